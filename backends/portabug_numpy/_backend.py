@@ -1,0 +1,103 @@
+"""The NumPy adapter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import array_api_compat.numpy
+import numpy as np
+import scipy.fft
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from portabug import _small
+from portabug._types import Array, DType, Rows, Small
+from portabug.backend import Backend
+from portabug_numpy import _kernels
+
+
+class NumPyBackend(Backend):
+    """Arrays in host memory, with LAPACK, pocketfft and SuperLU from SciPy."""
+
+    tile_entries = 2**16
+
+    def __init__(self) -> None:
+        super().__init__(array_api_compat.numpy, "cpu")
+
+    @classmethod
+    def for_array(cls, array: Array) -> Backend:
+        return cls()
+
+    def dtype(self, array: Array) -> DType:
+        dtype: DType = array.dtype
+        return dtype
+
+    def cast(self, array: Array, dtype: DType) -> Array:
+        return array.astype(dtype, copy=False)
+
+    def conj(self, array: Array) -> Array:
+        return array.conj() if array.dtype.kind == "c" else array
+
+    def asarray(self, array: Small) -> Array:
+        return array
+
+    def snapshot(self, array: Array) -> Array:
+        frozen = not array.flags.writeable and not (
+            isinstance(array.base, np.ndarray) and array.base.flags.writeable
+        )
+        return array if frozen else array.copy(order="K")
+
+    def read_only(self, array: Array) -> Array:
+        view = array.view()
+        view.flags.writeable = False
+        return view
+
+    def to_numpy(self, array: Array) -> Small:
+        return np.asarray(array)
+
+    def evaluate(
+        self, smalls: Sequence[Array], talls: Sequence[Array] = ()
+    ) -> tuple[list[Small], list[Array]]:
+        return list(smalls), list(talls)
+
+    def take_rows(self, array: Array, rows: Rows) -> Array:
+        return array[rows]
+
+    def gram(self, blocks: Sequence[Array], others: Sequence[Array]) -> Array:
+        return _kernels.gram(blocks, others)
+
+    def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
+        dtype = self.combined_dtype(blocks, coefficients)
+        return _kernels.combine(blocks, coefficients.astype(dtype, copy=False))
+
+    def matmul(self, A: Array, B: Array) -> Array:
+        return A @ B
+
+    def qr(self, array: Array) -> tuple[Array, Small]:
+        Q, R = scipy.linalg.qr(array, mode="economic", check_finite=False)
+        return Q, R
+
+    def svd(self, array: Array) -> tuple[Array, Small, Array]:
+        return _small.svd(array)
+
+    def pivot_rows(self, array: Array) -> Small:
+        _, order = scipy.linalg.qr(array.T, mode="r", pivoting=True, check_finite=False)
+        return np.sort(order[: array.shape[1]]).astype(np.intp)
+
+    def fft(self, array: Array, inverse: bool = False) -> Array:
+        return (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=0)
+
+    def sparse(self, matrix: Any) -> Callable[[Array], Array]:
+        return lambda X: matrix @ X
+
+    def host_map(self, function: Callable[[Small], Small], rows: int, array: Array) -> Array:
+        return function(array)
+
+    def solver(self, matrix: Any) -> Callable[[Array], Array]:
+        if not scipy.sparse.issparse(matrix):
+            factors = scipy.linalg.lu_factor(matrix)
+            return lambda X: scipy.linalg.lu_solve(factors, X, check_finite=False)
+        solve: Callable[[Array], Array] = scipy.sparse.linalg.splu(matrix.tocsc()).solve
+        return solve

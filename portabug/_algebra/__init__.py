@@ -1,0 +1,1 @@
+"""Low-rank matrices, and the lazy expressions that arithmetic on them builds."""

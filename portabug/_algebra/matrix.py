@@ -1,0 +1,302 @@
+"""A matrix as a sum of factored terms and other parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from portabug import _registry, _small
+from portabug._algebra.parts import ALL, Part, Stored
+from portabug._types import Array, DType, Rows, Small, absorbing, real_part
+from portabug.backend import Backend, Factors
+from portabug.backend._tiles import tile_grid
+from portabug.operators._base import Operator
+
+# Up to this many entries, evaluating a matrix once and keeping it beats tiles.
+DENSE_ENTRIES = 2**20
+# A step holds several right-hand sides at once; together they should stay well under n·m.
+_FACTORED_SHARE = 1 / 8
+
+
+class Term(NamedTuple):
+    """left @ core @ rightᵀ, with a small core.
+
+    The transpose is a plain one, so that both sides follow the same rules and nothing tall is
+    conjugated. For U S Vᴴ, `right` is the conjugate of V.
+    """
+
+    left: Array
+    core: Small
+    right: Array
+
+
+def once_each(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`function`, remembering its results: terms that share a tall array go on sharing it."""
+    results: dict[int, Array] = {}
+
+    def remembering(array: Array) -> Array:
+        if id(array) not in results:
+            results[id(array)] = function(array)
+        return results[id(array)]
+
+    return remembering
+
+
+def _layout(arrays: Iterable[Array]) -> tuple[list[Array], dict[int, slice], int]:
+    """The distinct arrays, the columns that each takes when they are joined, and the total."""
+    distinct, places, width = [], {}, 0
+    for array in arrays:
+        if id(array) not in places:
+            distinct.append(array)
+            places[id(array)] = slice(width, width + array.shape[1])
+            width += array.shape[1]
+    return distinct, places, width
+
+
+class Matrix:
+    """An immutable sum of terms and weighted parts. With neither, it is zero."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        shape: tuple[int, int],
+        dtype: DType,
+        terms: tuple[Term, ...] = (),
+        parts: tuple[tuple[complex, Part], ...] = (),
+    ) -> None:
+        self.backend, self.shape, self.dtype = backend, shape, dtype
+        self.terms, self.parts = terms, parts
+        self._copies: dict[Backend, Matrix] = {}
+
+    @staticmethod
+    def of(part: Part) -> Matrix:
+        return Matrix(part.backend, part.shape, part.dtype, (), ((1.0, part),))
+
+    def __getstate__(self) -> dict[str, object]:
+        kept = ("backend", "shape", "dtype", "terms", "parts")
+        return {"_copies": {}, **{name: self.__dict__[name] for name in kept}}
+
+    @property
+    def is_small(self) -> bool:
+        return self.shape[0] * self.shape[1] <= DENSE_ENTRIES
+
+    def only(
+        self, terms: tuple[Term, ...] = (), parts: tuple[tuple[complex, Part], ...] = ()
+    ) -> Matrix:
+        """A matrix like this one with other summands."""
+        return Matrix(self.backend, self.shape, self.dtype, terms, parts)
+
+    # Linear algebra
+
+    def plus(self, other: Matrix) -> Matrix:
+        terms = list(self.terms)
+        for new in other.terms:
+            for i, old in enumerate(terms):
+                if old.left is new.left and old.right is new.right:
+                    terms[i] = Term(old.left, old.core + new.core, old.right)
+                    break
+            else:
+                terms.append(new)
+        dtype = np.promote_types(self.dtype, other.dtype)
+        return Matrix(self.backend, self.shape, dtype, tuple(terms), self.parts + other.parts)
+
+    def scaled(self, factor: complex) -> Matrix:
+        dtype = self.dtype
+        if isinstance(factor, complex):
+            dtype = absorbing(dtype, np.dtype(complex))
+        terms = tuple(Term(A, factor * core, B) for A, core, B in self.terms)
+        parts = tuple((factor * weight, part) for weight, part in self.parts)
+        return Matrix(self.backend, self.shape, dtype, terms, parts)
+
+    @cached_property
+    def T(self) -> Matrix:
+        terms = tuple(Term(B, core.T, A) for A, core, B in self.terms)
+        parts = tuple((weight, part.transposed()) for weight, part in self.parts)
+        return Matrix(self.backend, self.shape[::-1], self.dtype, terms, parts)
+
+    @cached_property
+    def _conjugate(self) -> Matrix:
+        conj = once_each(self.backend.conj)
+        return self.only(
+            tuple(Term(conj(A), core.conj(), conj(B)) for A, core, B in self.terms),
+            tuple((weight.conjugate(), part.conjugated()) for weight, part in self.parts),
+        )
+
+    def conj(self) -> Matrix:
+        return self._conjugate if self.dtype.kind == "c" else self
+
+    def mapped(self, operator: Operator) -> Matrix:
+        """operator @ self."""
+        source = self.resolved()
+        apply = once_each(lambda A: operator._apply(self.backend, A))
+        terms = tuple(Term(apply(A), core, B) for A, core, B in source.terms)
+        parts = tuple((weight, part.mapped(operator)) for weight, part in source.parts)
+        shape, dtype = (operator.shape[0], self.shape[1]), absorbing(self.dtype, operator.dtype)
+        return Matrix(self.backend, shape, dtype, terms, parts)
+
+    def moved(self, backend: Backend) -> Matrix:
+        """This matrix on a backend. The copy is kept, so a constant in `f` moves once."""
+        if backend is self.backend or backend == self.backend:
+            return self
+        if backend not in self._copies:
+            move = once_each(lambda A: _registry.move(A, backend))
+            terms = tuple(Term(move(A), core, move(B)) for A, core, B in self.terms)
+            parts = tuple((weight, part.moved(backend)) for weight, part in self.parts)
+            copy = Matrix(backend, self.shape, self.dtype, terms, parts)
+            self._copies[backend] = copy.evaluated()
+        return self._copies[backend]
+
+    def evaluated(self) -> Matrix:
+        """This matrix with its factors computed, so that a lazy backend computes them once."""
+        if not self.backend.lazy:
+            return self
+        talls = _layout(X for A, _, B in self.terms for X in (A, B))[0]
+        done = dict(zip(map(id, talls), self.backend.evaluate([], talls)[1], strict=True))
+        terms = tuple(Term(done[id(A)], core, done[id(B)]) for A, core, B in self.terms)
+        return self.only(terms, self.parts)
+
+    # Choosing a form
+
+    def width(self) -> int | None:
+        """The columns that an exact factored form takes, if there is one."""
+        total = min(_layout(t.left for t in self.terms)[2], _layout(t.right for t in self.terms)[2])
+        for _, part in self.parts:
+            if (extra := part.width()) is None:
+                return None
+            total += extra
+        return total
+
+    def _factoring_pays(self, width: int | None) -> bool:
+        if width is None:
+            return False
+        n, m = self.shape
+        affordable = self.backend.memory() / (4 * self.dtype.itemsize)
+        return width * (n + m) <= _FACTORED_SHARE * min(n * m, affordable)
+
+    def resolved(self) -> Matrix:
+        """The same matrix with each part in its cheapest form: factored, dense or by tiles."""
+        return self._resolved if self.parts else self
+
+    @cached_property
+    def _resolved(self) -> Matrix:
+        result, remaining = self.only(self.terms), []
+        for weight, part in self.parts:
+            if self._factoring_pays(part.width()):
+                result = result.plus(part.expanded().scaled(weight))
+            else:
+                remaining.append((weight, part))
+        rest = self.only(parts=tuple(remaining))
+        if remaining and self.is_small:
+            rest = Matrix.of(Stored(self.backend, rest.block(ALL, ALL)))
+        return result.plus(rest)
+
+    def expanded(self) -> Matrix:
+        """The exact factored form. `width` tells whether there is one."""
+        result = self.only(self.terms)
+        for weight, part in self.parts:
+            result = result.plus(part.expanded().scaled(weight))
+        return result
+
+    def joined(self) -> tuple[list[Array], Small, list[Array]]:
+        """The terms as [lefts] @ core @ [rights]ᵀ, with each tall array once."""
+        terms = self.terms or (self._zero_term(),)
+        if len(terms) == 1:
+            return [terms[0].left], terms[0].core, [terms[0].right]
+        lefts, rows, height = _layout(term.left for term in terms)
+        rights, columns, width = _layout(term.right for term in terms)
+        core = np.zeros((height, width), np.result_type(*(term.core for term in terms)))
+        for term in terms:
+            core[rows[id(term.left)], columns[id(term.right)]] += term.core
+        return lefts, core, rights
+
+    def _zero_term(self) -> Term:
+        A, B = (constant_column(self.backend, n, 1.0, self.dtype) for n in self.shape)
+        return Term(A, np.zeros((1, 1)), B)
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The terms as one pair of tall arrays, as narrow as they can be without a QR."""
+        backend, (lefts, core, rights) = self.backend, self.joined()
+        if core.shape[0] < core.shape[1]:
+            A, B = backend.join(lefts), backend.combine(rights, core.T)
+        else:
+            A, B = backend.combine(lefts, core), backend.join(rights)
+        return Factors(*backend.evaluate([], [backend.cast(X, self.dtype) for X in (A, B)])[1])
+
+    # Evaluation
+
+    def weighted(self, summands: Iterable[tuple[complex, Array]]) -> Array:
+        """Σ weight · array, in at least this matrix's dtype."""
+        total = None
+        for weight, array in summands:
+            array = self.backend.cast(array, absorbing(self.dtype, self.backend.dtype(array)))
+            array = array if weight == 1 else weight * array
+            total = array if total is None else total + array
+        return total
+
+    def block(self, rows: Rows, columns: Rows) -> Array:
+        """Some rows and columns as a dense array, which may be a view of stored data."""
+        summands = [(weight, part.block(rows, columns)) for weight, part in self.parts]
+        if self.terms or not summands:
+            (A, B), take = self.factors, self.backend.take_rows
+            summands.append((1.0, self.backend.outer(take(A, rows), take(B, columns))))
+        return self.weighted(summands)
+
+    def part_products(self, right: Array, left: Array) -> tuple[Array, Array]:
+        """`Part.products` for the sum of the parts."""
+        weights = [weight for weight, _ in self.parts]
+        forward, backward = zip(*(p.products(right, left) for _, p in self.parts), strict=True)
+        return (
+            None if right is None else self.weighted(zip(weights, forward, strict=True)),
+            None if left is None else self.weighted(zip(weights, backward, strict=True)),
+        )
+
+    def times(self, X: Array) -> Array:
+        """self @ X for a tall X."""
+        backend, source, summands = self.backend, self.resolved(), []
+        if source.parts:
+            summands.append((1.0, source.part_products(X, None)[0]))
+        if source.terms or not summands:
+            lefts, core, rights = source.joined()
+            (inner,), _ = backend.evaluate([backend.gram(rights, [backend.conj(X)])])
+            summands.append((1.0, backend.combine(lefts, core @ inner.conj())))
+        return self.weighted(summands)
+
+    def orthogonalised(self) -> Term:
+        """The terms as one, with orthonormal tall factors."""
+        lefts, core, rights = self.joined()
+        (U, R), (W, T) = (
+            self.backend.qr(self.backend.cast(self.backend.join(blocks), self.dtype))
+            for blocks in (lefts, rights)
+        )
+        return Term(U, R @ core.astype(np.promote_types(core.dtype, float)) @ T.T, W)
+
+    def tile_values(self, value: Callable[[Array], Array]) -> Small:
+        """A number for each tile, without ever holding the whole matrix."""
+        panels, strips = tile_grid(self.shape, self.backend.tile_entries)
+        values = [value(self.block(rows, columns)) for rows in panels for columns in strips]
+        return np.array(self.backend.evaluate(values)[0])
+
+    def norm(self) -> float:
+        """The Frobenius norm, without cancellation between the summands."""
+        source = self.resolved()
+        if not source.parts:
+            return _small.norm(source.orthogonalised().core)
+        xp = self.backend.xp
+
+        def tile_norm(tile: Array) -> Array:
+            magnitudes = xp.abs(tile)
+            peak = xp.max(magnitudes)
+            scale = xp.where(peak > 0, peak, xp.ones_like(peak))
+            return peak * xp.sqrt(xp.sum((magnitudes / scale) ** 2))
+
+        return _small.norm(source.tile_values(tile_norm).astype(float))
+
+
+def constant_column(backend: Backend, n: int, value: float, like: DType) -> Array:
+    """A real n×1 array of one value, in the precision of `like`."""
+    dtype = real_part(like)
+    return backend.generate(lambda start, stop: np.full((stop - start, 1), value), (n, 1), dtype)

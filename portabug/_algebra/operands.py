@@ -1,0 +1,94 @@
+"""Turning what users combine with an expression into matrices, by NumPy's broadcasting rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from portabug import _registry
+from portabug._algebra.matrix import Matrix, Term, constant_column
+from portabug._algebra.parts import ALL, Stored
+from portabug._types import Array, DType
+from portabug.backend import Backend
+
+
+def as_scalar(value: Any) -> complex | None:
+    """`value` as a Python number, which never changes a precision, or None if it is no scalar."""
+    if isinstance(value, float | int):
+        return float(value)
+    if isinstance(value, complex):
+        return complex(value)
+    if isinstance(value, Matrix):
+        return None
+    array = _registry.numeric("an operand", value)
+    if any(length != 1 for length in array.shape) or array.ndim > 2:
+        return None
+    number: complex = _registry.owner(array).evaluate([array])[0][0].item()
+    return number
+
+
+def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, int]:
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        shape = ()
+    if len(shape) != 2:
+        listed = " and ".join(str(tuple(shape)) for shape in shapes)
+        raise ValueError(f"shapes {listed} do not broadcast to one matrix")
+    return shape[0], shape[1]
+
+
+def constant(backend: Backend, shape: tuple[int, int], value: complex, like: DType) -> Matrix:
+    A, B = (constant_column(backend, n, 1.0, like) for n in shape)
+    return Matrix(backend, shape, backend.dtype(A), (Term(A, np.ones((1, 1)), B),)).scaled(value)
+
+
+def from_array(array: Array, backend: Backend, shape: tuple[int, int]) -> Matrix:
+    """A floating array, broadcast to `shape`. Rows and columns become terms of rank one.
+
+    The data are copied: expressions are lazy, and `f` may well reuse its buffers.
+    """
+    array = _registry.move(_registry.owner(array).snapshot(array), backend)
+    if tuple(array.shape) == shape:
+        return Matrix.of(Stored(backend, array))
+    dtype = backend.dtype(array)
+    if (scalar := as_scalar(array)) is not None:
+        return constant(backend, shape, scalar, dtype)
+    if array.ndim == 2 and array.shape[0] > 1:
+        A, B = array, constant_column(backend, shape[1], 1.0, dtype)
+    else:
+        A = constant_column(backend, shape[0], 1.0, dtype)
+        B = array.T if array.ndim == 2 else array[:, None]
+    return Matrix(backend, shape, dtype, (Term(A, np.ones((1, 1)), B),))
+
+
+def meeting_point(values: Sequence[Any]) -> tuple[list[Any], Backend, tuple[int, int], DType]:
+    """The operands as matrices and floating arrays, and their common backend, shape and dtype."""
+    dtype = np.result_type(*(value.dtype for value in values if isinstance(value, Matrix)))
+    operands = [
+        value if isinstance(value, Matrix) else _registry.numeric("an operand", value, dtype)
+        for value in values
+    ]
+    backend = _registry.common(
+        *(x.backend if isinstance(x, Matrix) else _registry.owner(x) for x in operands)
+    )
+    return operands, backend, broadcast_shape([x.shape for x in operands]), dtype
+
+
+def aligned(values: Sequence[Any]) -> list[Matrix]:
+    """Matrices and arrays as matrices of one shape on one backend."""
+    first = values[0]
+    if all(
+        isinstance(value, Matrix) and value.shape == first.shape and value.backend is first.backend
+        for value in values
+    ):
+        return list(values)
+    operands, backend, shape, _ = meeting_point(values)
+    return [
+        x.moved(backend)
+        if isinstance(x, Matrix) and x.shape == shape
+        else from_array(x.block(ALL, ALL) if isinstance(x, Matrix) else x, backend, shape)
+        for x in operands
+    ]

@@ -1,0 +1,86 @@
+"""Entrywise products, which have an exact factored form when their factors do."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import operator
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial, reduce
+
+import array_api_compat
+import numpy as np
+
+from portabug._algebra.entrywise import Entrywise, namespace
+from portabug._algebra.matrix import Matrix, Term
+from portabug._algebra.parts import Part
+from portabug._types import Array, Small
+
+
+def _multiplied(*tiles: Array) -> Array:
+    return reduce(operator.mul, tiles)
+
+
+class Product(Entrywise):
+    """The entrywise product of its arguments. A power repeats one of them."""
+
+    def __init__(self, factors: Sequence[Matrix]) -> None:
+        super().__init__(_multiplied, factors, np.result_type(*(A.dtype for A in factors)))
+
+    def _with(self, arguments: Sequence[Matrix]) -> Entrywise:
+        return Product(arguments)
+
+    def conjugated(self) -> Part:
+        return Product([factor.conj() for factor in self.arguments])
+
+    def width(self) -> int | None:
+        total = 1
+        for factor, power in Counter(self.arguments).items():
+            if (width := factor.width()) is None:
+                return None
+            total *= math.comb(max(width, 1) + power - 1, power)
+        return total
+
+    def expanded(self) -> Matrix:
+        """Products of columns, one from each factor. In a power, their order does not matter."""
+        lefts, rights, choices = [], [], []
+        for factor, power in Counter(self.arguments).items():
+            A, B = (factor.expanded() if factor.parts else factor).factors
+            lefts += [A] * power
+            rights += [B] * power
+            choices.append(list(itertools.combinations_with_replacement(range(A.shape[1]), power)))
+        chosen = list(itertools.product(*choices))
+        columns = np.array([sum(choice, ()) for choice in chosen], np.int32).T
+        core = np.diag([float(math.prod(map(_orderings, choice))) for choice in chosen])
+        A, B = (
+            self.backend.rowwise(partial(_column_products, columns), side, len(core), self.dtype)
+            for side in (lefts, rights)
+        )
+        return Matrix(self.backend, self.shape, self.dtype, (Term(A, core, B),))
+
+
+def _orderings(choice: tuple[int, ...]) -> int:
+    return math.factorial(len(choice)) // math.prod(map(math.factorial, Counter(choice).values()))
+
+
+def _column_products(columns: Small, *blocks: Array) -> Array:
+    xp, device = namespace(blocks[0]), array_api_compat.device(blocks[0])
+    picked = (
+        xp.take(block, xp.asarray(np.ascontiguousarray(picks), device=device), axis=1)
+        for block, picks in zip(blocks, columns, strict=True)
+    )
+    return reduce(operator.mul, picked)
+
+
+def product(factors: Sequence[Matrix]) -> Matrix:
+    """The entrywise product, with nested products flattened so that Y·Y·Y counts as a power."""
+    flat: list[Matrix] = []
+    scale: complex = 1.0
+    for factor in factors:
+        if not factor.terms and len(factor.parts) == 1 and isinstance(factor.parts[0][1], Product):
+            scale *= factor.parts[0][0]
+            flat += factor.parts[0][1].arguments
+        else:
+            flat.append(factor)
+    return flat[0] if len(flat) == 1 else Matrix.of(Product(flat)).scaled(scale)

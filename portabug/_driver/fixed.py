@@ -1,0 +1,58 @@
+"""Steps of a given length."""
+
+from __future__ import annotations
+
+from portabug._driver.function import RightHandSide
+from portabug._driver.ranks import RankPolicy
+from portabug._driver.settings import Settings
+from portabug._driver.state import State
+from portabug._errors import NonFiniteError, StepFailure
+from portabug._stepping.frame import Outcome
+
+# A grid point this close to an output time, as a fraction of dt, is that time.
+_SNAP = 1e-9
+# This many overshooting steps in a row, with this growth between them, are an instability.
+_UNSTABLE_STEPS = 3
+_UNSTABLE_GROWTH = 100.0
+_ADVICE = "lower dt, or leave it out to have the step chosen"
+
+
+class FixedSteps:
+    """Follows the grid start + k·dt, and cuts a step in two where an output time lies within."""
+
+    def __init__(self, f: RightHandSide, settings: Settings, policy: RankPolicy, dt: float) -> None:
+        self._f, self._settings, self._policy, self._dt = f, settings, policy, dt
+
+    def advance(self, state: State, stop: float) -> tuple[State, Outcome]:
+        settings, dt = self._settings, self._dt
+        grid_time = settings.start + settings.direction * (state.grid_index + 1) * dt
+        past_stop, snap = settings.direction * (grid_time - stop), _SNAP * dt + settings.rounding
+        t = grid_time if past_stop < -snap else stop
+        h = t - state.t
+        rule = self._policy.rule(abs(h), abs(t - settings.start), state.spent)
+        try:
+            outcome = settings.method._step(self._f, state.t, state.y, h, rule, estimate=False)
+        except NonFiniteError:
+            raise StepFailure(self._non_finite_cause(state)) from None
+
+        count, growth = 0, 1.0
+        if outcome.overshot:
+            count = state.overshoots + 1
+            growth = state.overshoot_growth * outcome.y.norm() / state.y.norm()
+        if count >= _UNSTABLE_STEPS and growth > _UNSTABLE_GROWTH:
+            raise StepFailure(
+                f"the solution blows up, by a factor of {growth:.1e} in {count} steps. The method "
+                f"is unstable at dt={dt:g}, likely because the problem is stiff: {_ADVICE}"
+            )
+        index = state.grid_index + (past_stop <= snap)
+        return state._replace(
+            t=t, grid_index=index, overshoots=count, overshoot_growth=growth
+        ), outcome
+
+    def _non_finite_cause(self, state: State) -> str:
+        if state.overshoots:
+            return f"the solution blew up to inf. The method is unstable at this step: {_ADVICE}"
+        return (
+            f"the step from a state of norm {state.y.norm():.3g} gave NaN or inf. Either f is not "
+            f"finite there, the solution blows up, or dt={self._dt:g} is unstable: {_ADVICE}"
+        )

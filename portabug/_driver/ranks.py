@@ -1,0 +1,84 @@
+"""From the `rank` argument and the tolerances to the truncation rule of each step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+
+from portabug import _checks
+from portabug._stepping.truncation import Truncation
+
+
+@dataclass(frozen=True)
+class AdaptiveRank:
+    """A rank that follows the solution, between `min_rank` and `max_rank`.
+
+    With `alpha`, this is the paper's rule: a method of order p drops at most
+    max(`alpha`·hᵖ⁺¹, `beta`·‖Y‖) at each stage. Without it, `rtol` and `atol` decide.
+
+    A low rank can be blind to a source in new directions. The paper's remedy is a generous
+    `min_rank`. Unless both `alpha` and `min_rank` are given, `f` is probed for such directions.
+    """
+
+    alpha: float | None = None
+    beta: float = 1e-14
+    _: KW_ONLY
+    min_rank: int | None = None
+    max_rank: int | None = None
+
+    def __post_init__(self) -> None:
+        checks = {
+            "alpha": _checks.non_negative,
+            "min_rank": _checks.integer,
+            "max_rank": _checks.integer,
+        }
+        for name, check in checks.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check(name, getattr(self, name)))
+        object.__setattr__(self, "beta", _checks.non_negative("beta", self.beta))
+        if self.min_rank and self.max_rank and self.min_rank > self.max_rank:
+            raise ValueError(f"min_rank={self.min_rank} is above max_rank={self.max_rank}")
+
+
+@dataclass(frozen=True)
+class RankPolicy:
+    """A run may truncate `whole.tolerance` in all, and earns it evenly over time.
+
+    What a step leaves unspent stays available to later ones. Small steps thus cannot pile up
+    error, and a weak source is dropped only until it has used up what was earned.
+    """
+
+    whole: Truncation
+    duration: float
+    #: For the paper's rule, which has no budget: α, the order, and the fixed step if there is one.
+    paper: tuple[float, int, float | None] | None = None
+
+    def rule(self, h: float, elapsed: float = 0.0, spent: float = 0.0) -> Truncation:
+        """The rule for a step of length h that ends after `elapsed`."""
+        if self.paper is not None:
+            return replace(self.whole, absolute=self._rate(h) * h)
+        if not (self.whole.absolute or self.whole.relative):
+            return self.whole
+        share = h / self.duration
+        return replace(
+            self.whole,
+            absolute=self.whole.absolute * share,
+            relative=self.whole.relative * share,
+            reserve=max(1.0, (elapsed / self.duration - spent) / share),
+        )
+
+    def _rate(self, h: float) -> float:
+        assert self.paper is not None
+        alpha, order, dt = self.paper
+        # A step cut short to reach an output time need not be more accurate than the others.
+        return alpha * (dt or h) ** order
+
+    def fraction(self, lost: float, norm: float, h: float) -> float:
+        """The part of the whole run's allowance that a loss takes, or 0 if there is none."""
+        if self.paper is not None:
+            allowance = max(self._rate(h), self.whole.roundoff * norm / h) * self.duration
+        elif self.whole.absolute or self.whole.relative:
+            allowance = self.whole.tolerance(norm)
+        else:
+            return 0.0
+        return lost / allowance if allowance else math.inf if lost else 0.0

@@ -1,0 +1,164 @@
+"""One run: its state, its history, and the loop that takes it to the end."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from portabug import _registry
+from portabug._algebra.lowrank import LowRank, as_matrix
+from portabug._driver.control import ControlledSteps
+from portabug._driver.fixed import FixedSteps
+from portabug._driver.function import RightHandSide
+from portabug._driver.settings import checked_settings
+from portabug._driver.start import conserved_directions, first_state
+from portabug._driver.state import State
+from portabug._errors import IntegrationError, NonFiniteError, StepFailure, warn_of_rank
+from portabug._solution import Solution, Stats, Step
+from portabug._stepping.frame import Outcome
+from portabug._stepping.probe import Probe
+from portabug._types import Array
+from portabug.backend import Backend
+
+# What a limit forces out is summed as if none of it decayed, hence the margin before a warning.
+_FORCED_ALLOWANCES = 4.0
+
+
+def presented(Y: LowRank) -> LowRank:
+    """Y with a square S. Conserved moments can leave V wider than a very short U."""
+    return Y if Y._term.core.shape[0] == Y._term.core.shape[1] else Y.truncate(Y.rank)
+
+
+class Run:
+    def __init__(
+        self,
+        f: Callable[[float, Any], Any],
+        t_span: Any,
+        y0: Any,
+        *,
+        conserve: Any,
+        backend: str | Backend | None,
+        save: Callable[[float, LowRank], Any] | None = None,
+        keeps_outputs: bool = True,
+        **options: Any,
+    ) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be callable as f(t, Y), got {f!r}")
+        if save is not None and not callable(save):
+            raise TypeError(f"save must be callable as save(t, Y), got {save!r}")
+        X = as_matrix("y0", y0)
+        self.settings = settings = checked_settings(t_span, X.shape, X.dtype, **options)
+        if conserve is not None and not settings.method._conserves:
+            raise ValueError(f"{settings.method!r} does not support conserve: use RKBUG")
+        self._f = RightHandSide(settings.method._evaluated(f, X.shape), settings)
+        self._save, self._keeps_outputs = save, keeps_outputs
+
+        X = X if backend is None else X.moved(_registry.named(backend))
+        self.backend = X.backend
+        self.directions: Array = None if conserve is None else conserved_directions(conserve, X)
+        self.conserved: int = 0 if self.directions is None else self.directions.shape[1]
+        probe = Probe(X.backend, X.shape[1], X.dtype, settings.seed)
+        self._policy = settings.rank_policy(X.shape, X.dtype, self.conserved, probe)
+        h = settings.dt or 1e-3 * self._policy.duration
+        try:
+            with np.errstate(all="ignore"), X.backend.stepping():
+                Y, lost = first_state(X, self._policy.rule(h), self.directions, settings.seed)
+        except NonFiniteError:
+            raise ValueError("y0 holds NaN or inf") from None
+
+        self._stepper = (
+            ControlledSteps(self._f, settings, self._policy, Y.norm())
+            if settings.dt is None
+            else FixedSteps(self._f, settings, self._policy, settings.dt)
+        )
+        self.outputs: list[Any] = []
+        #: The time, rank and truncation error of each accepted step.
+        self.history: list[tuple[float, int, float]] = []
+        self.state = self._charged(State(Y, settings.start), Outcome(Y, lost), h)
+
+    def restore(
+        self, state: State, history: list[tuple[float, int, float]], outputs: list[Any]
+    ) -> None:
+        self.state, self.history, self.outputs = state, history, outputs
+        self._f.calls = state.nfev
+
+    def __iter__(self) -> Iterator[Step]:
+        settings = self.settings
+        self.collect_outputs()
+        while self.state.t != settings.end:
+            pending = settings.t_eval[len(self.outputs) :]
+            stop = float(pending[0]) if len(pending) else settings.end
+            self._advance(settings.end if abs(stop - settings.end) <= settings.rounding else stop)
+            self.collect_outputs()
+            yield Step(self.state.t, presented(self.state.y))
+
+    def _advance(self, stop: float) -> None:
+        before = self.state
+        try:
+            # Overflow is reported once, as an IntegrationError, not as a stream of warnings.
+            with np.errstate(all="ignore"), self.backend.stepping():
+                state, outcome = self._stepper.advance(before, stop)
+            if not outcome.y.norm() < float(np.finfo(outcome.y.dtype).max):
+                raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")
+        except StepFailure as failure:
+            raise self._failure(str(failure)) from None
+        except self.backend.failures as lost:
+            raise self._failure(
+                f"the {self.backend.name} backend lost its work ({lost!r})"
+            ) from lost
+        state = state._replace(y=outcome.y, steps=before.steps + 1, nfev=self._f.calls)
+        state = self._charged(state, outcome, abs(state.t - before.t))
+        self.history[before.steps :] = [(state.t, self._rank(state.y), outcome.truncation_error)]
+        self.state = state
+
+    def _rank(self, Y: LowRank) -> int:
+        return int(Y._term.core.shape[1]) - self.conserved
+
+    def _charged(self, state: State, outcome: Outcome, h: float) -> State:
+        """Book the step's truncation, and warn once if the rank limit costs too much accuracy."""
+        policy, norm, rank = self._policy, outcome.y.norm(), self._rank(outcome.y)
+        spent = policy.fraction(outcome.truncation_error, norm, h)
+        at_limit = (
+            rank == policy.whole.max_rank
+            and outcome.truncation_error > policy.whole.roundoff * norm
+        )
+        forced = state.forced + spent * at_limit + policy.fraction(outcome.missed, norm, h)
+        if state.forced <= _FORCED_ALLOWANCES < forced:
+            name = "rank" if isinstance(self.settings.rank, int) else "max_rank"
+            warn_of_rank(
+                f"{name}={policy.whole.max_rank}, not the tolerance, limits the accuracy from "
+                f"t = {state.t:g} on: raise {name}, or loosen the tolerance"
+            )
+        return state._replace(
+            spent=state.spent + (spent if math.isfinite(spent) else 0), forced=forced
+        )
+
+    def collect_outputs(self) -> None:
+        settings, t = self.settings, self.state.t
+        for time in settings.t_eval[len(self.outputs) :]:
+            if settings.direction * (time - t) > settings.rounding:
+                return
+            self.outputs.append(self._output(float(time)))
+
+    def _output(self, t: float) -> Any:
+        if not self._keeps_outputs:
+            return None
+        Y = presented(self.state.y)
+        return Y if self._save is None else self._save(t, Y)
+
+    def stats(self) -> Stats:
+        state = self.state
+        times, ranks, errors = np.array(self.history[: state.steps]).reshape(-1, 3).T
+        return Stats(state.nfev, state.rejected, times.copy(), ranks.astype(int), errors.copy())
+
+    def solution(self) -> Solution:
+        final, outputs = presented(self.state.y), list(self.outputs) * self._keeps_outputs
+        if self._save is None:  # A real start of a complex run joins the others.
+            outputs = [Y if Y.dtype == final.dtype else Y._in_dtype(final.dtype) for Y in outputs]
+        return Solution(self.settings.t_eval[: len(outputs)].copy(), outputs, final, self.stats())
+
+    def _failure(self, cause: str) -> IntegrationError:
+        return IntegrationError(f"stopped at t = {self.state.t:.10g}: {cause}", self.solution())

@@ -1,0 +1,84 @@
+"""The first state: truncated, padded to the rank asked for, and split for conservation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from portabug import _registry, _small
+from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
+from portabug._algebra.lowrank import LowRank
+from portabug._algebra.matrix import Matrix, Term
+from portabug._random import Stream, gaussian
+from portabug._stepping.basis import Basis
+from portabug._stepping.trips import Routine, together
+from portabug._stepping.truncation import Truncation
+from portabug._types import Array, double, epsilon
+
+
+def conserved_directions(W: Any, X: Matrix) -> Array:
+    """An orthonormal basis of the columns of W, on the backend of X."""
+    backend, W = X.backend, _registry.numeric("conserve", W, X.dtype)
+    if W.ndim not in (1, 2) or W.shape[0] != X.shape[1] or 0 in W.shape:
+        raise ValueError(
+            f"conserve must have {X.shape[1]} rows, one for each column of y0: "
+            f"got shape {tuple(W.shape)} for y0 of shape {X.shape}"
+        )
+    Q, R = backend.qr(backend.as_tall(_registry.move(W if W.ndim == 2 else W[:, None], backend)))
+    sizes = np.abs(R).max(axis=0)
+    if not np.isfinite(sizes).all() or not sizes.any():
+        raise ValueError("conserve must be finite and not all zero")
+    # Each moment counts, however small its column is beside the others.
+    left, sigma, _ = _small.svd((R[:, sizes > 0] / sizes[sizes > 0]).astype(double(R.dtype)))
+    count = np.count_nonzero(sigma > 8 * ROUNDOFF * epsilon(X.dtype) * sigma[0])
+    return backend.evaluate([], [backend.combine([Q], left[:, :count])])[1][0]
+
+
+def _filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
+    """Pad with generic directions, through which the first steps can see a source."""
+    while (missing := min(width, basis.rows) - basis.width) > 0:
+        key = (*key, basis.width)
+        yield from basis.include(gaussian(basis.backend, basis.rows, missing, basis.dtype, key))
+
+
+def first_state(X: Matrix, rule: Truncation, directions: Array, seed: int) -> tuple[LowRank, float]:
+    """An orthonormal state in the layout that `Frame` expects, and its distance from X."""
+    backend, conserved = X.backend, rule.conserved
+    left, right = (Basis(backend, n, X.dtype) for n in X.shape)
+    remainder, moments, norm = X, None, 0.0
+    if conserved:
+        norm, pinned = X.norm(), backend.conj(directions)
+        _, (moments, pinned) = backend.evaluate([], [X.times(directions), pinned])
+        remainder = X.plus(X.only((Term(moments, -np.eye(conserved), pinned),)))
+        together(backend, right.adopt(pinned, exact=conserved))
+
+    loose = rule.min_rank == 1
+    (U, core, W), missed = orthonormal_form(
+        remainder, rule.max_rank, loose * rule.relative, loose * rule.absolute
+    )
+    u, sigma, w = _small.svd(core)
+    tails = tail_norms(sigma)
+    norm = max(norm, tails[0])
+    # Directions that are only roundoff would differ between backends; seeded ones do not.
+    kept = rule.rank(tails, rule.tolerance(norm))
+    kept = min(kept, rank_for(tails, ROUNDOFF * epsilon(X.dtype) * norm))
+    rank, core = max(kept, rule.min_rank), np.diag(sigma[:kept])
+    if kept:
+        factors = [backend.combine([U], u[:, :kept]), backend.combine([W], w[:, :kept])]
+        _, (U, W) = backend.evaluate([], factors)
+        _, w = together(backend, left.adopt(U), right.include(W) if conserved else right.adopt(W))
+        core = core @ w.T if conserved else core
+    key = (seed, Stream.PADDING)
+    together(backend, _filled(left, rank, (*key, 0)), _filled(right, conserved + rank, (*key, 1)))
+    if conserved:
+        (K,) = together(backend, left.include(moments))
+        together(backend, _filled(left, rank + conserved, (*key, 0)))
+        shape = left.width, right.width
+        core = _small.padded(core, *shape) + _small.padded(K, *shape)
+
+    factors = [basis.expand(np.eye(basis.width)) for basis in (left, right)]
+    _, (U, W) = backend.evaluate([], factors)
+    core = _small.padded(core, left.width, right.width)
+    core = core.astype(np.promote_types(core.dtype, double(X.dtype)))
+    return LowRank._of(backend, Term(U, core, W)), float(np.hypot(missed, tails[kept]))

@@ -1,0 +1,1 @@
+"""The integrators. Each takes one step, and knows nothing of output or step control."""

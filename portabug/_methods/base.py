@@ -1,0 +1,37 @@
+"""What the driver asks of a method."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Protocol
+
+from portabug._algebra.lowrank import LowRank
+from portabug._algebra.matrix import Matrix
+from portabug._stepping.frame import Outcome
+from portabug._stepping.truncation import Truncation
+
+
+class Function(Protocol):
+    """A right-hand side whose results are checked, and in their cheapest form."""
+
+    def __call__(self, t: float, Y: LowRank) -> Matrix: ...
+
+
+class Method(ABC):
+    #: The order of convergence.
+    order: int
+    _conserves: ClassVar[bool] = False
+    _adapts_rank: ClassVar[bool] = True
+
+    @property
+    def _error_order(self) -> int | None:
+        """The order of the method's own error estimate, or None if it has none."""
+        return None
+
+    def _evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
+        """The function that `_step` is given, where that is only a part of the user's `f`."""
+        return f
+
+    @abstractmethod
+    def _step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        """One step from an orthonormal Y, with an error estimate if asked and able."""

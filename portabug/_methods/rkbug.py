@@ -1,0 +1,71 @@
+"""The Runge–Kutta basis-update & Galerkin integrator of Nobile and Riffaud."""
+
+from portabug import _small
+from portabug._algebra.lowrank import LowRank
+from portabug._methods.base import Function, Method
+from portabug._methods.tableau import Tableau, Weights, as_tableau, describe
+from portabug._stepping.frame import Frame, Outcome, Point, Slope
+from portabug._stepping.truncation import Truncation
+from portabug._types import Small
+
+
+class RKBUG(Method):
+    """RK-BUG for an explicit `Tableau`, or the name of one.
+
+    It has the order of its tableau, down to an error that the rank decides. It is the only method
+    that takes `conserve`.
+    """
+
+    _conserves = True
+
+    def __init__(self, tableau: str | Tableau = "rk4") -> None:
+        self.tableau = as_tableau("tableau", tableau)
+        self.order = self.tableau.order
+        self._stages = self.tableau._stages()
+
+    def _step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        frame = Frame(Y, h, rule)
+        point, slopes = frame.start, []
+        for c, weights in self._stages:
+            # K- and L-steps: the bases take in F V and Fᴴ U.
+            slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
+            # S-step: the Runge–Kutta sum, projected.
+            S = frame.origin + frame.increment(weights, slopes)
+            final = len(slopes) == len(self._stages)
+            point = frame.truncate(S, _spaces(frame, weights, slopes), final)
+        error = self._error(f, t, frame, slopes, point) if estimate else None
+        return frame.outcome(point, slopes[0], error)
+
+    @property
+    def _error_order(self) -> int | None:
+        return self.tableau._error_order
+
+    def _error(
+        self, f: Function, t: float, frame: Frame, slopes: list[Slope], result: Point
+    ) -> float | None:
+        a, b, c, embedded = self.tableau.a, self.tableau.b, self.tableau.c, self.tableau.embedded
+        if embedded is None:
+            return None
+        for i in range(len(slopes), len(b)):
+            # A stage at the result is the next step's first, and needs no basis update here.
+            point = (
+                result
+                if a[i] == b
+                else frame.truncate(frame.origin + frame.increment(a[i], slopes))
+            )
+            F = f(t + c[i] * frame.h, frame.matrix(point))
+            slopes.append((frame.slope if i == len(b) - 1 else frame.absorb)(F, point))
+        differences = [high - low for high, low in zip(b, embedded, strict=True)]
+        return _small.norm(frame.increment(differences, slopes))
+
+    def __repr__(self) -> str:
+        return f"RKBUG({describe(self.tableau)})"
+
+
+def _spaces(frame: Frame, weights: Weights, slopes: list[Slope]) -> tuple[Small, Small] | None:
+    """The paper's Û and V̂, which leave out the stages of weight zero. None is the whole frame."""
+    if frame.rule.probe is not None or (all(weights) and not frame.rule.conserved):
+        return None
+    return frame.spaces([slope for weight, slope in zip(weights, slopes, strict=True) if weight])

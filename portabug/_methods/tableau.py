@@ -1,0 +1,177 @@
+"""Butcher tableaux of explicit Runge–Kutta methods."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from portabug import _checks
+from portabug._types import Small
+
+Weights: TypeAlias = tuple[float, ...]
+Tree: TypeAlias = tuple["Tree", ...]
+
+_HIGHEST_CHECKED_ORDER = 8
+# Loose enough for coefficients printed to ten digits.
+_SLACK = 1e-9
+
+
+@cache
+def _trees(order: int) -> frozenset[Tree]:
+    """The rooted trees with `order` nodes, each as the sorted tuple of its subtrees."""
+    if order == 1:
+        return frozenset({()})
+    return frozenset(
+        tuple(sorted((*trunk, branch)))
+        for size in range(1, order)
+        for trunk, branch in itertools.product(_trees(order - size), _trees(size))
+    )
+
+
+def _condition(tree: Tree, a: Small) -> tuple[Small, int, int]:
+    """A tree's stage weights Φ, density γ and size: its order condition is b·Φ = 1/γ."""
+    weights, density, size = np.ones(len(a)), 1, 1
+    for branch in tree:
+        inner, inner_density, inner_size = _condition(branch, a)
+        weights, density, size = weights * (a @ inner), density * inner_density, size + inner_size
+    return weights, density * size, size
+
+
+def _order(a: Small, b: Small) -> int:
+    def defects(order: int) -> Iterator[float]:
+        for tree in _trees(order):
+            weights, density, _ = _condition(tree, a)
+            yield abs(b @ weights - 1 / density)
+
+    orders = range(1, _HIGHEST_CHECKED_ORDER + 1)
+    return next((p - 1 for p in orders if max(defects(p)) > _SLACK), _HIGHEST_CHECKED_ORDER)
+
+
+def _numbers(name: str, values: Any, length: int | None = None) -> Small:
+    try:
+        array = np.array([_checks.finite(name, value) for value in values])
+    except TypeError:
+        raise TypeError(f"{name} must be a list of real numbers, got {values!r}") from None
+    if length is not None and len(array) != length:
+        raise ValueError(f"{name} has {len(array)} entries, but the tableau has {length} stages")
+    return array
+
+
+def _square(a: Any, stages: int) -> Small:
+    if not hasattr(a, "__len__") or len(a) != stages:
+        raise ValueError(f"a must have one row for each of the {stages} entries of b, got {a!r}")
+    square = np.zeros((stages, stages))
+    for i, given in enumerate(a):
+        row = _numbers(f"row {i} of a", given)
+        if len(row) not in (i, stages):
+            raise ValueError(f"row {i} of a must have {i} or {stages} entries, got {len(row)}")
+        square[i, : len(row)] = row
+    if np.triu(square).any():
+        raise ValueError("a has entries on or above its diagonal: the tableau is implicit")
+    return square
+
+
+@dataclass(frozen=True, init=False)
+class Tableau:
+    """An explicit Runge–Kutta method. `a` is square, or its rows stop before the diagonal.
+
+    `c` is the row sums of `a`. `order` is found from the order conditions, or checked against
+    them if given (up to order 8). `embedded` holds the weights of a second solution, of another
+    order, whose distance from the first estimates the error.
+    """
+
+    a: tuple[Weights, ...]
+    b: Weights
+    c: Weights
+    order: int
+    embedded: Weights | None
+
+    def __init__(
+        self, a: Any, b: Any, *, order: int | None = None, c: Any = None, embedded: Any = None
+    ) -> None:
+        weights = _numbers("b", b)
+        square = _square(a, len(weights))
+        nodes = square.sum(axis=1)
+        if c is not None and np.abs(_numbers("c", c, len(nodes)) - nodes).max() > _SLACK:
+            raise ValueError(f"c is inconsistent: the rows of a sum to {nodes.tolist()}")
+        nodes[np.abs(nodes - 1) < _SLACK] = 1
+        found = _order(square, weights)
+        if found == 0:
+            raise ValueError(f"b is inconsistent: it sums to {weights.sum()}, not to 1")
+        order = found if order is None else _checks.integer("order", order)
+        if found < min(order, _HIGHEST_CHECKED_ORDER):
+            raise ValueError(f"order={order} is inconsistent: a and b have order {found}")
+        if embedded is not None:
+            second = _numbers("embedded", embedded, len(weights))
+            if _order(square, second) == 0 or np.array_equal(second, weights):
+                raise ValueError("embedded must sum to 1 and differ from b")
+            embedded = tuple(second.tolist())
+        rows = tuple(map(tuple, square.tolist()))
+        fields = rows, tuple(weights.tolist()), tuple(nodes.tolist()), order, embedded
+        for name, value in zip(self.__dataclass_fields__, fields, strict=True):
+            object.__setattr__(self, name, value)
+
+    @property
+    def _error_order(self) -> int | None:
+        if self.embedded is None:
+            return None
+        return min(self.order, _order(np.array(self.a), np.array(self.embedded)))
+
+    def _stages(self) -> list[tuple[float, Weights]]:
+        """For each stage that b uses: its node, and the weights that lead to the next point."""
+        count = max(i for i, weight in enumerate(self.b) if weight) + 1
+        rows = [*self.a[1:count], self.b]
+        return [(self.c[i], row[: i + 1]) for i, row in enumerate(rows)]
+
+
+_DOPRI5 = [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]
+_NAMED: dict[str, dict[str, Any]] = {
+    "euler": {"a": [[]], "b": [1]},
+    "midpoint": {"a": [[], [1 / 2]], "b": [0, 1]},
+    "heun": {"a": [[], [1]], "b": [1 / 2, 1 / 2]},
+    "ssp33": {"a": [[], [1], [1 / 4, 1 / 4]], "b": [1 / 6, 1 / 6, 2 / 3]},
+    "heun3": {"a": [[], [1 / 3], [0, 2 / 3]], "b": [1 / 4, 0, 3 / 4]},
+    "rk4": {"a": [[], [1 / 2], [0, 1 / 2], [0, 0, 1]], "b": [1 / 6, 1 / 3, 1 / 3, 1 / 6]},
+    "bs3": {
+        "a": [[], [1 / 2], [0, 3 / 4], [2 / 9, 1 / 3, 4 / 9]],
+        "b": [2 / 9, 1 / 3, 4 / 9, 0],
+        "embedded": [7 / 24, 1 / 4, 1 / 3, 1 / 8],
+    },
+    "dopri5": {
+        "a": [
+            [],
+            [1 / 5],
+            [3 / 40, 9 / 40],
+            [44 / 45, -56 / 15, 32 / 9],
+            [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+            [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+            _DOPRI5,
+        ],
+        "b": [*_DOPRI5, 0],
+        "embedded": [5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40],
+    },
+}
+
+
+@cache
+def _named(name: str) -> Tableau:
+    return Tableau(**_NAMED[name])
+
+
+def as_tableau(argument: str, value: str | Tableau) -> Tableau:
+    if isinstance(value, Tableau):
+        return value
+    if not isinstance(value, str):
+        raise TypeError(f"{argument} must be a name or a Tableau, got {value!r}")
+    if value.lower() not in _NAMED:
+        raise ValueError(f"unknown {argument} {value!r}: choose from {', '.join(_NAMED)}")
+    return _named(value.lower())
+
+
+def describe(tableau: Tableau) -> str:
+    return next((repr(name) for name in _NAMED if _named(name) == tableau), repr(tableau))

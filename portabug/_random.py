@@ -1,0 +1,38 @@
+"""Seeded Gaussian directions that are the same on every backend and for every chunking."""
+
+from enum import IntEnum
+from functools import partial
+
+import numpy as np
+
+from portabug._types import Array, DType, Small, real_part
+from portabug.backend import Backend
+
+_ROWS_PER_STREAM = 4096
+
+
+class Stream(IntEnum):
+    """The part of a key that keeps different uses of one seed independent."""
+
+    PADDING = 1
+    PROBE = 2
+    ENLARGE = 3
+    SKETCH = 4
+    CROSS = 5
+
+
+def _gaussian_rows(key: tuple[int, ...], n: int, width: int, start: int, stop: int) -> Small:
+    first = start // _ROWS_PER_STREAM
+    blocks = [
+        np.random.default_rng((*key, row // _ROWS_PER_STREAM)).standard_normal(
+            (min(_ROWS_PER_STREAM, n - row), width)
+        )
+        for row in range(first * _ROWS_PER_STREAM, stop, _ROWS_PER_STREAM)
+    ]
+    skipped = first * _ROWS_PER_STREAM
+    return np.concatenate(blocks)[start - skipped : stop - skipped]
+
+
+def gaussian(backend: Backend, n: int, width: int, dtype: DType, key: tuple[int, ...]) -> Array:
+    """A real n×width array of standard normal entries, in the precision of `dtype`."""
+    return backend.generate(partial(_gaussian_rows, key, n, width), (n, width), real_part(dtype))

@@ -1,0 +1,107 @@
+"""Dense algebra on small host matrices."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from portabug._errors import NonFiniteError
+from portabug._types import Small
+
+
+@cache
+def _lapack(name: str, dtype: str) -> Any:
+    # SciPy's wrappers cost several times more than the work itself at these sizes.
+    return scipy.linalg.get_lapack_funcs(name, dtype=np.dtype(dtype))
+
+
+def adjoint(A: Small) -> Small:
+    return A.conj().T if A.dtype.kind == "c" else A.T
+
+
+def largest(A: Small) -> float:
+    return float(np.abs(A).max(initial=0.0))
+
+
+def norm(A: Small) -> float:
+    """The Frobenius norm, also where the squares of the entries leave the floating range."""
+    plain = math.sqrt(abs(np.vdot(A, A).real))
+    if 1e-140 < plain < 1e140:
+        return plain
+    scale = largest(A)
+    if not 0 < scale < math.inf:
+        return scale
+    return scale * float(np.linalg.norm(np.abs(A) / scale))
+
+
+def svd(A: Small) -> tuple[Small, Small, Small]:
+    """U, σ and W with A = U diag(σ) Wᵀ."""
+    if not np.isfinite(A).all():  # LAPACK can loop for ever on inf.
+        raise NonFiniteError
+    try:
+        U, sigma, Wt = np.linalg.svd(A, full_matrices=False)
+    except np.linalg.LinAlgError:
+        U, sigma, Wt = scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
+    return U, sigma, Wt.T
+
+
+def cholesky(G: Small) -> Small | None:
+    """Upper triangular R with RᴴR = G, or None if G is not positive definite."""
+    R, info = _lapack("potrf", G.dtype.char)(G)
+    return None if info else R
+
+
+def pivoted_cholesky(G: Small, floor: float) -> tuple[Small, Small, int]:
+    """R, the pivot order and the count of pivots above `floor`.
+
+    Only the upper triangle of that many leading rows of R is meaningful.
+    """
+    R, order, count, _ = _lapack("pstrf", G.dtype.char)(G, tol=floor)
+    return R, order - 1, count
+
+
+def invert_triangle(R: Small) -> Small:
+    inverse: Small = _lapack("trtri", R.dtype.char)(R)[0]
+    inverse[_below_diagonal(len(R))] = 0  # LAPACK leaves that half as it found it.
+    return inverse
+
+
+@cache
+def _below_diagonal(n: int) -> Small:
+    return np.tri(n, k=-1, dtype=bool)
+
+
+def column_space(A: Small, floor: float) -> Small:
+    """An orthonormal basis of the directions in which A exceeds `floor`."""
+    if A.size == 0:
+        return np.zeros((len(A), 0))
+    packed, _, tau, _, _ = _lapack("geqp3", A.dtype.char)(A)
+    count = int(np.count_nonzero(np.abs(packed.diagonal()) > floor))
+    if count in (0, len(A)):
+        return np.eye(len(A), count)
+    basis: Small = _lapack("orgqr", A.dtype.char)(packed[:, :count], tau[:count])[0]
+    return basis
+
+
+def padded(A: Small, rows: int, columns: int | None = None) -> Small:
+    """A, with zeros below and to the right up to the given shape."""
+    shape = (rows, A.shape[1] if columns is None else columns)
+    if A.shape == shape:
+        return A
+    grown = np.zeros(shape, A.dtype)
+    grown[: A.shape[0], : A.shape[1]] = A
+    return grown
+
+
+def block_diagonal(A: Small, B: Small) -> Small:
+    joined = np.zeros((len(A) + len(B), A.shape[1] + B.shape[1]), np.result_type(A, B))
+    joined[: len(A), : A.shape[1]] = A
+    joined[len(A) :, A.shape[1] :] = B
+    return joined
+
+
+def inverse(A: Small) -> Small:
+    """A⁻¹ in the dtype of A, computed in double precision."""
+    return np.linalg.inv(A.astype(np.result_type(A, float))).astype(A.dtype)

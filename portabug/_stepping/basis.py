@@ -1,0 +1,222 @@
+"""An orthonormal basis that grows, from matrix products alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from portabug import _small
+from portabug._errors import NonFiniteError
+from portabug._stepping.trips import Routine
+from portabug._types import Array, DType, Small, double, epsilon, in_precision, is_single
+from portabug.backend import Backend
+
+# Each is a multiple of the machine epsilon.
+_NOISE = 32  # A direction this small, relative to its block, is roundoff and is dropped.
+_GRAM_ERROR = 16  # The error of a Gram matrix, relative to its diagonal.
+_RESOLUTION = 1000  # The smallest relative pivot of a Gram matrix that is trusted.
+# The Gram matrix of a block may be this far from the identity; T corrects the rest.
+_ALMOST_ORTHONORMAL = 0.25
+_MOST_PASSES = 24
+
+
+class Located:
+    """A tall array X and its coordinates QᴴX, which grow with the basis Q.
+
+    `outside` is X, or None if X lies in the basis. Later coordinates are then zero, and omitted.
+    """
+
+    __slots__ = ("coordinates", "outside")
+
+    def __init__(self, coordinates: Small, outside: Array = None) -> None:
+        self.coordinates, self.outside = coordinates, outside
+
+
+class _Separation(NamedTuple):
+    transform: Small
+    #: The size of each new direction, or None if some still need another pass.
+    lengths: Small | None
+
+
+def _separated(G: Small, floor: float, room: int, eps: float) -> _Separation:
+    """From the Gram matrix of W, a transform after which the columns of W are more orthogonal.
+
+    Squaring hides directions below √ε. Columns that may hold some are only freed of the larger
+    directions, and keep their true size so that the next pass can tell them from roundoff.
+    """
+    squares = G.diagonal().real
+    if squares.max() <= floor:
+        return _Separation(np.zeros((len(G), 0)), None)
+    R, order, count = _small.pivoted_cholesky(G, floor)
+    lengths, squares = R.diagonal().real[: min(count, room)], squares[order]
+    trusted = lengths**2 > _RESOLUTION * eps * squares[: len(lengths)]
+    p = len(lengths) if trusted.all() else int(trusted.argmin())
+    inverse = _small.invert_triangle(R[:p, :p])
+
+    pending = order[:0]
+    if p < min(len(G), room):
+        remains = squares[p:] * (1 + _GRAM_ERROR * eps) - (np.abs(R[:p, p:]) ** 2).sum(axis=0)
+        pending = p + np.flatnonzero(remains > floor)
+    transform = np.zeros((len(G), p + len(pending)), G.dtype)
+    if not len(pending):
+        transform[order[:p]] = inverse
+        return _Separation(transform, lengths[:p])
+    transform[order[:p], :p] = inverse * lengths[:p]
+    transform[order[:p], p:] = -inverse @ R[:p, pending]
+    transform[order[pending], np.arange(p, transform.shape[1])] = 1
+    return _Separation(transform, None)
+
+
+class Basis:
+    """The orthonormal columns Q = [blocks] T, with T small and upper triangular.
+
+    The tall blocks are only nearly orthonormal. Keeping the last correction in T, instead of
+    applying it, saves a pass over all of them for each extension.
+    """
+
+    def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
+        self.backend, self.rows, self.dtype = backend, rows, dtype
+        self.blocks: list[Array] = []
+        self.T: Small = np.zeros((0, 0))
+        self._eps = epsilon(dtype)
+        # By id. Each entry holds its array, so that the id is not given to another.
+        self._known: dict[int, tuple[Array, Located]] = {}
+        self._tracked: list[Located] = []
+
+    @property
+    def width(self) -> int:
+        return len(self.T)
+
+    def adopt(self, X: Array, exact: int = 0) -> Routine[Small]:
+        """Start from columns that are orthonormal but for roundoff, and give their coordinates.
+
+        Measuring that roundoff keeps it from adding up over the steps. The first `exact`
+        columns are taken as they are, and `expand` reproduces them to the last bit.
+        """
+        (G,), _ = yield [self.backend.gram([X], [X])], []
+        G = G.astype(double(G.dtype))
+        G[:exact, :exact] = np.eye(exact)
+        R = _small.cholesky(G) if np.isfinite(G).all() else None
+        if R is None:
+            raise NonFiniteError
+        self.blocks, self.T = [X], _small.invert_triangle(R)
+        self.declare(X, R)
+        return R
+
+    def declare(self, X: Array, coordinates: Small) -> None:
+        """Record that X lies in the basis, so that it is never projected."""
+        self._known[id(X)] = X, Located(coordinates)
+
+    def forget(self, X: Array) -> None:
+        """Let go of X, and stop updating its coordinates."""
+        _, located = self._known.pop(id(X), (None, None))
+        if located in self._tracked:
+            self._tracked.remove(located)
+
+    def expand(self, coordinates: Small) -> Array:
+        """Q @ coordinates. Coordinates from when the basis was smaller are fine."""
+        blocks, width = [], 0
+        for block in self.blocks:
+            if width < len(coordinates):
+                blocks.append(block)
+                width += block.shape[1]
+        return self.backend.combine(blocks, self.T[:width, : len(coordinates)] @ coordinates)
+
+    def locate(self, arrays: Sequence[Array]) -> Routine[list[Located]]:
+        backend = self.backend
+        new = list({id(X): X for X in arrays if id(X) not in self._known}.values())
+        if new:
+            cast = [backend.cast(X, in_precision(backend.dtype(X), self.dtype)) for X in new]
+            grams = [backend.gram(self.blocks, [X]) for X in cast if self.blocks]
+            products, cast = yield grams, cast
+            for i, X in enumerate(new):
+                product = products[i] if products else np.zeros((0, X.shape[1]))
+                self._tracked.append(Located(_small.adjoint(self.T) @ product, cast[i]))
+                self._known[id(X)] = X, self._tracked[-1]
+        return [self._known[id(X)][1] for X in arrays]
+
+    def measure(self, W: Array) -> Routine[tuple[Array, Small, float]]:
+        """W / scale, its Gram matrix, and a scale that keeps that matrix in the floating range."""
+        backend, scale = self.backend, 1.0
+        (G,), (W,) = yield [backend.gram([W], [W])], [W]
+        limit = 1e20 if is_single(self.dtype) else 1e200
+        if not 1 / limit < G.trace().real < limit:
+            (peak,), _ = yield [backend.peak(W)], []
+            if not math.isfinite(peak):
+                raise NonFiniteError
+            if peak >= np.finfo(self.dtype).tiny:
+                scale = float(peak)
+                W = backend.combine([W], np.eye(W.shape[1]) / scale)
+                (G,), (W,) = yield [backend.gram([W], [W])], [W]
+        return W, G.astype(double(G.dtype), copy=False), scale
+
+    def extend(self, summands: Sequence[tuple[Located, Small]]) -> Routine[None]:
+        """Add the range of Σ X @ weights, down to roundoff."""
+        outside = [(X, weights) for X, weights in summands if X.outside is not None]
+        room = self.rows - self.width
+        if not outside or not room:
+            return
+        inside = sum(
+            (X.coordinates @ w for X, w in outside[1:]), outside[0][0].coordinates @ outside[0][1]
+        )
+        coefficients = np.concatenate([-self.T @ inside, *(weights for _, weights in outside)])
+        scale = _small.largest(coefficients)
+        if not math.isfinite(scale):
+            raise NonFiniteError
+        if scale < 1e-300:
+            return
+        backend = self.backend
+        W = backend.combine([*self.blocks, *(X.outside for X, _ in outside)], coefficients / scale)
+        W, G, rescale = yield from self.measure(W)
+        size = max(_small.largest(inside) / scale / rescale, math.sqrt(G.diagonal().real.max()))
+        floor = min(_NOISE * self._eps * size, 1e150) ** 2
+
+        for _ in range(_MOST_PASSES):
+            transform, lengths = _separated(G, floor, room, self._eps)
+            if not transform.size:
+                return
+            W = backend.combine([W], transform)
+            if lengths is not None:
+                W = yield from self._append(W, lengths)
+                if W is None:
+                    return
+            (G,), (W,) = yield [backend.gram([W], [W])], [W]
+            G = G.astype(double(G.dtype), copy=False)
+        raise np.linalg.LinAlgError("the orthonormalisation did not converge")
+
+    def _append(self, W: Array, lengths: Small) -> Routine[Array]:
+        """Take W as the next block. If it is too skewed, give it back, projected once more."""
+        backend, k, p = self.backend, self.width, len(lengths)
+        talls = [*self.blocks, W, *(X.outside for X in self._tracked)]
+        (products,), (W,) = yield [backend.gram(talls, [W])], [W]
+        overlap = _small.adjoint(self.T) @ products[:k]
+        remainder = products[k : k + p] - _small.adjoint(overlap) @ overlap
+        identity = np.eye(p)
+        R = None
+        if _small.norm(remainder - identity) < _ALMOST_ORTHONORMAL:
+            R = _small.cholesky(remainder)
+        if R is None:
+            coefficients = np.concatenate([-self.T @ overlap, identity]) * lengths
+            return backend.combine([*self.blocks, W], coefficients)
+
+        inverse = _small.invert_triangle(R)
+        T = _small.block_diagonal(self.T, inverse)
+        T[:k, k:] = -self.T @ (overlap @ inverse)
+        self.T = T
+        self.blocks.append(W)
+        start = k + p
+        for X in self._tracked:
+            stop = start + X.coordinates.shape[1]
+            new = (products[start:stop] - _small.adjoint(X.coordinates) @ overlap) @ inverse
+            X.coordinates, start = np.concatenate([X.coordinates, _small.adjoint(new)]), stop
+        return None
+
+    def include(self, X: Array) -> Routine[Small]:
+        """Add the range of X, and give its coordinates."""
+        (located,) = yield from self.locate([X])
+        yield from self.extend([(located, np.eye(X.shape[1]))])
+        self.forget(X)
+        return located.coordinates

@@ -1,0 +1,271 @@
+"""The pair of bases in which one step takes place.
+
+With left basis Q and right basis P, a small matrix S stands for Q S Pᵀ. As in `Term`, the right
+side holds the conjugate of the paper's V.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from portabug import _small
+from portabug._algebra.compress import tail_norms
+from portabug._algebra.lowrank import LowRank
+from portabug._algebra.matrix import Matrix, Term
+from portabug._stepping.basis import Basis, Located
+from portabug._stepping.probe import DIRECTIONS, Probe
+from portabug._stepping.trips import Routine, together
+from portabug._stepping.truncation import Truncation
+from portabug._types import Array, Small, epsilon
+
+# Multiples of the machine epsilon.
+_RANGE_FLOOR = 64
+_PROBE_FLOOR = 256
+
+
+class Point(NamedTuple):
+    """A low-rank matrix, with its orthonormal factors in the coordinates of a frame."""
+
+    left: Small
+    core: Small
+    right: Small
+    #: The norm of what truncation dropped to get here.
+    dropped: float = 0.0
+
+
+class Outcome(NamedTuple):
+    """What one step gives."""
+
+    y: LowRank
+    truncation_error: float
+    #: An estimate of the part of h·F that the bases could not hold.
+    missed: float = 0.0
+    #: An estimate of the local error, if the method has one.
+    error: float | None = None
+    #: Whether the norm grew, in a step too long to follow an F that does not make it grow.
+    overshot: bool = False
+
+
+class Slope:
+    """F at a point, and its projection on the frame as that was when last asked."""
+
+    def __init__(
+        self, point: Point, terms: list[tuple[Located, Small, Located]], rest: Matrix
+    ) -> None:
+        self.point, self.terms, self.rest = point, terms, rest
+        self.projected: Small = np.zeros((0, 0))
+
+
+class Frame:
+    def __init__(self, Y: LowRank, h: float, rule: Truncation) -> None:
+        self.backend, self.h, self.rule = Y._backend, h, rule
+        U, core, W = Y._term
+        self.left, self.right = (Basis(self.backend, n, Y.dtype) for n in Y.shape)
+        left, right = together(
+            self.backend, self.left.adopt(U), self.right.adopt(W, exact=rule.conserved)
+        )
+        self.start = Point(left, core, right)
+        self._origin = left @ core @ right.T
+        self._norm, self._eps = _small.norm(core), epsilon(Y.dtype)
+        self._first = self._latest = self.start, Y
+        self._missed = 0.0
+
+    @property
+    def origin(self) -> Small:
+        """The state at the start of the step, in the present bases."""
+        return _small.padded(self._origin, self.left.width, self.right.width)
+
+    def matrix(self, point: Point) -> LowRank:
+        """The point as an ordinary low-rank matrix."""
+        if point is self.start:
+            return self._first[1]
+        if point is not self._latest[0]:
+            self._release_latest()
+            factors = [self.left.expand(point.left), self.right.expand(point.right)]
+            _, (U, W) = self.backend.evaluate([], factors)
+            self.left.declare(U, point.left)
+            self.right.declare(W, point.right)
+            self._latest = point, LowRank._of(self.backend, Term(U, point.core, W))
+        return self._latest[1]
+
+    def _release_latest(self) -> None:
+        if self._latest is not self._first:
+            self.left.forget(self._latest[1]._term.left)
+            self.right.forget(self._latest[1]._term.right)
+            self._latest = self._first
+
+    # The basis update
+
+    def slope(self, F: Matrix, point: Point) -> Slope:
+        """Make F ready for projection, and leave the bases as they are."""
+        lefts, rights = together(
+            self.backend,
+            self.left.locate([term.left for term in F.terms]),
+            self.right.locate([term.right for term in F.terms]),
+        )
+        terms = [(A, term.core, B) for A, term, B in zip(lefts, F.terms, rights, strict=True)]
+        return Slope(point, terms, F.only(parts=F.parts))
+
+    def absorb(self, F: Matrix, point: Point) -> Slope:
+        """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""
+        slope, rank = self.slope(F, point), self._rank(point)
+        # Conserved moments need F·W on the left, but add nothing on the right.
+        u, w = point.left[:, :rank].conj(), point.right.conj()
+        columns = [(A, core @ _overlap(B.coordinates, w)) for A, core, B in slope.terms]
+        rows = [(B, core.T @ _overlap(A.coordinates, u)) for A, core, B in slope.terms]
+        rest_columns = rest_rows = None
+        if F.parts:
+            U, _, W = self.matrix(point)._term
+            U = U if U.shape[1] == rank else self.backend.combine([U], np.eye(U.shape[1], rank))
+            rest_columns, rest_rows = F.part_products(self.backend.conj(W), self.backend.conj(U))
+        together(
+            self.backend,
+            _extended(self.left, columns, rest_columns),
+            _extended(self.right, rows, rest_rows),
+        )
+        if self.rule.probe is not None:
+            self._capture(F, slope, self.rule.probe)
+        return slope
+
+    def _capture(self, F: Matrix, slope: Slope, probe: Probe) -> None:
+        """Enlarge the bases until they hold F to within the tolerance, or reach the rank limit."""
+        sample, added, h = probe.sample(F), 0, abs(self.h)
+        while True:
+            projected = self.projected(slope)
+            missed = h * probe.missed(sample, projected, self.left, self.right)
+            size = max(self._norm, h * _small.norm(projected))
+            if missed <= max(self.rule.tolerance(size), _PROBE_FLOOR * self._eps * size):
+                return
+            count = min(max(DIRECTIONS, added), self.rule.max_rank - added)
+            if count <= 0:
+                self._missed = max(self._missed, missed)
+                return
+            probe.enlarge(F, self.left, self.right, count)
+            if projected.shape == (self.left.width, self.right.width):
+                return  # What is left is roundoff.
+            added += count
+
+    # The Galerkin step
+
+    def projected(self, slope: Slope) -> Small:
+        """The Galerkin projection of F on the present bases."""
+        shape = self.left.width, self.right.width
+        if slope.projected.shape != shape:
+            summands = [A.coordinates @ core @ B.coordinates.T for A, core, B in slope.terms]
+            if slope.rest.parts:
+                summands.append(self._projected_parts(slope.rest))
+            slope.projected = np.zeros(shape, np.result_type(float, *summands))
+            for summand in summands:
+                slope.projected[: summand.shape[0], : summand.shape[1]] += summand
+        return slope.projected
+
+    def _projected_parts(self, F: Matrix) -> Small:
+        backend = self.backend
+        columns, _ = F.part_products(backend.conj(backend.join(self.right.blocks)), None)
+        (product,), _ = backend.evaluate([backend.gram(self.left.blocks, [columns])])
+        projected: Small = _small.adjoint(self.left.T) @ product @ self.right.T.conj()
+        return projected
+
+    def increment(self, weights: Iterable[float], slopes: Iterable[Slope]) -> Small:
+        """h Σ weight · F, projected."""
+        total: Small = np.zeros((self.left.width, self.right.width))
+        for weight, slope in zip(weights, slopes, strict=False):
+            if weight:
+                total = total + (self.h * weight) * self.projected(slope)
+        return total
+
+    def _rank(self, point: Point) -> int:
+        return int(point.core.shape[1]) - self.rule.conserved
+
+    def spaces(self, slopes: Sequence[Slope]) -> tuple[Small, Small]:
+        """Coordinates of orth[U, Uⱼ, Fⱼ Vⱼ, …] and orth[V, Vⱼ, Fⱼᴴ Uⱼ, …] over the given slopes."""
+        rank, conserved = self._rank(self.start), self.rule.conserved
+        columns, rows = [], []
+        for slope in slopes:
+            F = self.projected(slope)
+            u, w = slope.point.left[:, : self._rank(slope.point)], slope.point.right[:, conserved:]
+            columns += [u, _normalised(F[:, : len(w)] @ w.conj())]
+            rows += [w, _normalised(F[: len(u)].T @ u.conj())]
+        return (
+            self._span(columns, self.left.width, rank, 0),
+            self._span(rows, self.right.width, rank, conserved),
+        )
+
+    def _span(self, blocks: list[Small], width: int, rank: int, skipped: int) -> Small:
+        # The factors of the start are the first coordinates, so only the others need a QR.
+        first = skipped + rank
+        new = [_small.padded(block, width)[first:] for block in blocks if len(block) > first]
+        joined = np.concatenate(new, axis=1) if new else np.zeros((width - first, 0))
+        space = _small.column_space(joined, _RANGE_FLOOR * self._eps)
+        return _small.block_diagonal(np.eye(rank), space)
+
+    # Truncation
+
+    def truncate(
+        self, S: Small, spaces: tuple[Small, Small] | None = None, final: bool = False
+    ) -> Point:
+        """The best low-rank approximation of S within the spaces, by default the whole bases."""
+        rule = self.rule
+        moments, remainder = S[:, : rule.conserved], S[:, rule.conserved :]
+        if spaces is not None:
+            remainder = _small.adjoint(spaces[0]) @ remainder @ spaces[1].conj()
+        left, sigma, right = _small.svd(remainder)
+        tails = tail_norms(sigma)
+        norm = math.hypot(tails[0], _small.norm(moments)) if rule.conserved else tails[0]
+        rank = rule.rank(tails, rule.tolerance(norm, final))
+        left, right = left[:, :rank], right[:, :rank]
+        if spaces is not None:
+            left, right = spaces[0] @ left, spaces[1] @ right
+        point = Point(left, np.diag(sigma[:rank]), right, float(tails[rank]))
+        return _with_moments(point, moments) if rule.conserved else point
+
+    def outcome(
+        self, point: Point, first: Slope | None = None, error: float | None = None
+    ) -> Outcome:
+        """The end of the step. An explicit method passes its `first` slope to have it judged."""
+        overshot = first is not None and self._overshot(point, first.projected)
+        return Outcome(self.matrix(point), point.dropped, self._missed, error, overshot)
+
+    def _overshot(self, point: Point, F: Small) -> bool:
+        if not 0 < self._norm < _small.norm(point.core):
+            return False
+        speed = _small.norm(F)
+        if abs(self.h) * speed <= self._norm:
+            return False
+        rows, columns = self._origin.shape
+        alignment = np.vdot(self._origin / self._norm, F[:rows, :columns] / speed).real
+        return bool(math.copysign(1, self.h) * alignment < 0.1)
+
+
+def _overlap(A: Small, B: Small) -> Small:
+    """Aᵀ B, where the shorter one continues with zeros."""
+    rows = min(len(A), len(B))
+    product: Small = A[:rows].T @ B[:rows]
+    return product
+
+
+def _normalised(A: Small) -> Small:
+    scale = _small.largest(A)
+    return A / scale if scale > 1e-300 else A
+
+
+def _extended(basis: Basis, summands: list[tuple[Located, Small]], rest: Array) -> Routine[None]:
+    if rest is not None:
+        (located,) = yield from basis.locate([rest])
+        summands = [*summands, (located, np.eye(rest.shape[1]))]
+    yield from basis.extend(summands)
+    basis.forget(rest)
+
+
+def _with_moments(remainder: Point, moments: Small) -> Point:
+    """K Vcᴴ + U S Vᴴ as one point, with left factor orth[U, K] and right factor [Vc, V]."""
+    u, S, w, dropped = remainder
+    rank, conserved = len(S), moments.shape[1]
+    beyond = np.linalg.qr(np.concatenate([u, moments], axis=1))[0][:, rank:]
+    left = np.concatenate([u, beyond], axis=1)
+    core = np.concatenate([_small.adjoint(left) @ moments, _small.padded(S, left.shape[1])], axis=1)
+    return Point(left, core, _small.block_diagonal(np.eye(conserved), w), dropped)

@@ -1,0 +1,42 @@
+"""Letting both sides of a step share their trips between tall and small data.
+
+A routine is a generator. It yields what it needs from `Backend.evaluate` and is sent the answer.
+"""
+
+from collections.abc import Generator
+from typing import Any, TypeAlias, TypeVar
+
+from portabug._types import Array, Small
+from portabug.backend import Backend
+
+T = TypeVar("T")
+Request: TypeAlias = tuple[list[Array], list[Array]]
+Routine: TypeAlias = Generator[Request, tuple[list[Small], list[Array]], T]
+
+
+def together(backend: Backend, *routines: Routine[Any]) -> list[Any]:
+    """Run routines side by side, with one trip for each round of requests."""
+    results: list[Any] = [None] * len(routines)
+    answers: dict[int, Any] = dict.fromkeys(range(len(routines)))
+    while answers:
+        requests: dict[int, Request] = {}
+        for i in list(answers):
+            try:
+                requests[i] = routines[i].send(answers.pop(i))
+            except StopIteration as finished:
+                results[i] = finished.value
+        if requests:
+            answers = _answered(backend, requests)
+    return results
+
+
+def _answered(backend: Backend, requests: dict[int, Request]) -> dict[int, Any]:
+    smalls, talls = backend.evaluate(
+        [small for wanted, _ in requests.values() for small in wanted],
+        [tall for _, wanted in requests.values() for tall in wanted],
+    )
+    answers = {}
+    for i, (own_smalls, own_talls) in requests.items():
+        answers[i] = smalls[: len(own_smalls)], talls[: len(own_talls)]
+        del smalls[: len(own_smalls)], talls[: len(own_talls)]
+    return answers

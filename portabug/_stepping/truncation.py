@@ -1,0 +1,42 @@
+"""How one step chooses its rank."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from portabug._algebra.compress import rank_for
+from portabug._types import Small
+
+if TYPE_CHECKING:
+    from portabug._stepping.probe import Probe
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """Keep the lowest rank within the limits whose error is at most max(absolute, relative·‖Y‖)."""
+
+    min_rank: int
+    max_rank: int
+    absolute: float = 0.0
+    relative: float = 0.0
+    #: The result of the step, but not its stages, may lose this many times the tolerance.
+    reserve: float = 1.0
+    #: A share of the norm that is always dropped, because it is roundoff.
+    roundoff: float = 0.0
+    #: The number of leading columns of V that span the conserved moments.
+    conserved: int = 0
+    #: If given, the bases are enlarged until they hold each F to within the tolerance.
+    probe: Probe | None = None
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.min_rank == self.max_rank
+
+    def tolerance(self, norm: float, final: bool = False) -> float:
+        allowed = max(self.absolute, self.relative * norm) * (self.reserve if final else 1.0)
+        return max(allowed, self.roundoff * norm)
+
+    def rank(self, tails: Small, tolerance: float) -> int:
+        wanted = min(max(rank_for(tails, tolerance), self.min_rank), self.max_rank)
+        return min(wanted, len(tails) - 1)

@@ -1,0 +1,252 @@
+"""What all operators share, and their sums and products."""
+
+from __future__ import annotations
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from portabug import _registry
+from portabug._types import Array, DType, Small, absorbing, in_precision
+from portabug.backend import Backend
+
+Action: TypeAlias = Callable[[Array], Array]
+
+_FACTORISATIONS_KEPT = 8
+
+
+def mismatch(left: tuple[int, ...], right: tuple[int, ...]) -> ValueError:
+    return ValueError(f"shapes {tuple(left)} and {tuple(right)} do not fit in a matrix product")
+
+
+class Operator(ABC):
+    """The base class of the operators. It has `shape`, `dtype`, `T`, `conj()` and `to_dense()`.
+
+    Operators add, multiply by scalars and compose with `@`. A product keeps the precision of
+    the array or expression that the operator acts on.
+    """
+
+    __array_ufunc__ = None  # Makes `array @ operator` come here.
+
+    def __init__(self, shape: tuple[int, int], dtype: DType) -> None:
+        self.shape = shape
+        self.dtype = dtype
+        self._actions: dict[Hashable, Action] = {}
+        self._solvers: dict[Hashable, Action] = {}
+
+    @abstractmethod
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        """Move the operator to a backend, with its values in `dtype`."""
+
+    @abstractmethod
+    def _transposed(self) -> Operator: ...
+
+    @abstractmethod
+    def _conjugated(self) -> Operator: ...
+
+    def _explicit(self) -> Any:
+        """The operator as a SciPy CSR or NumPy array, or None if it has no such form."""
+        return None
+
+    def _sparse_rows(self, indices: Small) -> Any:
+        """Some rows as a SciPy CSR array, or None if the operator is not sparse."""
+        matrix = self._explicit()
+        return matrix[indices] if scipy.sparse.issparse(matrix) else None
+
+    def _symbol(self) -> Small | None:
+        """The eigenvalues in FFT order, if the Fourier modes are the eigenvectors."""
+        return None
+
+    def _prepare_shifted(self, backend: Backend, dtype: DType, shift: float) -> Action:
+        """X ↦ (I − shift·self)⁻¹ X."""
+        if (symbol := self._symbol()) is not None:
+            return fourier_action(backend, 1 / (1 - shift * symbol), dtype, self.dtype)
+        matrix = self._explicit()
+        if matrix is None:
+            raise NotImplementedError(
+                f"shifted solves are not available for {self!r}: pass a sparse or dense matrix, "
+                "a Stencil, a Fourier or a Diagonal operator"
+            )
+        identity = scipy.sparse.eye_array(self.shape[0], format="csr")
+        return backend.solver((identity - shift * matrix).astype(dtype))
+
+    def _apply(self, backend: Backend, X: Array) -> Array:
+        key = (backend, in_precision(self.dtype, backend.dtype(X)))
+        action = self._actions.get(key)
+        if action is None:
+            action = self._actions[key] = self._prepare(*key)
+        return action(X)
+
+    def _solve_shifted(self, backend: Backend, X: Array, shift: float) -> Array:
+        dtype = absorbing(backend.dtype(X), self.dtype)
+        key = (backend, dtype, shift)
+        solver = self._solvers.pop(key, None) or self._prepare_shifted(*key)
+        self._solvers[key] = solver  # Reinserted, so that the first key is the stalest.
+        if len(self._solvers) > _FACTORISATIONS_KEPT:
+            del self._solvers[next(iter(self._solvers))]
+        return solver(backend.cast(X, dtype))
+
+    @cached_property
+    def T(self) -> Operator:
+        """The transpose."""
+        return self._transposed()
+
+    @cached_property
+    def _conjugate(self) -> Operator:
+        return self._conjugated()
+
+    def conj(self) -> Operator:
+        """The complex conjugate."""
+        return self._conjugate if self.dtype.kind == "c" else self
+
+    def to_dense(self) -> Small:
+        """The operator as a NumPy array."""
+        require_memory(_registry.host(), self.shape, self.dtype)
+        return np.asarray(self @ np.eye(self.shape[1]))
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            if self.shape[1] != other.shape[0]:
+                raise mismatch(self.shape, other.shape)
+            return Composition(self, other)
+        if not (_registry.is_array(other) or isinstance(other, list | tuple)):
+            return NotImplemented
+        X = _registry.numeric("the operand of @", other)
+        if X.ndim not in (1, 2) or X.shape[0] != self.shape[1]:
+            raise mismatch(self.shape, X.shape)
+        backend = _registry.owner(X)
+        return self._apply(backend, X) if X.ndim == 2 else self._apply(backend, X[:, None])[:, 0]
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if not (_registry.is_array(other) or isinstance(other, list | tuple)):
+            return NotImplemented
+        X = _registry.numeric("the operand of @", other)
+        if X.ndim not in (1, 2) or X.shape[-1] != self.shape[0]:
+            raise mismatch(X.shape, self.shape)
+        return (self.T @ X.T).T if X.ndim == 2 else self.T @ X
+
+    def __mul__(self, factor: Any) -> Operator:
+        if not isinstance(factor, numbers.Complex):
+            return NotImplemented
+        real = isinstance(factor, numbers.Real)
+        return Combination([(complex(factor).real if real else complex(factor), self)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> Operator:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Operator:
+        return self * -1.0
+
+    def __add__(self, other: Operator) -> Operator:
+        if not isinstance(other, Operator):
+            return NotImplemented
+        if self.shape != other.shape:
+            raise ValueError(f"cannot add operators of shapes {self.shape} and {other.shape}")
+        return Combination([(1.0, self), (1.0, other)])
+
+    def __sub__(self, other: Operator) -> Operator:
+        return self + -other
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, {self.dtype}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_actions": {}, "_solvers": {}}
+
+
+class Combination(Operator):
+    """A weighted sum of operators."""
+
+    def __init__(self, summands: list[tuple[complex, Operator]]) -> None:
+        dtypes = [np.result_type(weight, operator.dtype) for weight, operator in summands]
+        super().__init__(summands[0][1].shape, np.result_type(*dtypes))
+        self._summands = summands
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        def action(X: Array) -> Array:
+            result = absorbing(backend.dtype(X), dtype)
+            terms = [w * backend.cast(A._apply(backend, X), result) for w, A in self._summands]
+            return sum(terms[1:], terms[0])
+
+        return action
+
+    def _transposed(self) -> Operator:
+        return Combination([(w, A.T) for w, A in self._summands])
+
+    def _conjugated(self) -> Operator:
+        return Combination([(w.conjugate(), A.conj()) for w, A in self._summands])
+
+    def _weighted(self, forms: list[Any]) -> Any:
+        if any(form is None for form in forms):
+            return None
+        terms = [w * form for (w, _), form in zip(self._summands, forms, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def _explicit(self) -> Any:
+        return self._weighted([A._explicit() for _, A in self._summands])
+
+    def _sparse_rows(self, indices: Small) -> Any:
+        return self._weighted([A._sparse_rows(indices) for _, A in self._summands])
+
+    def _symbol(self) -> Small | None:
+        symbol: Small | None = self._weighted([A._symbol() for _, A in self._summands])
+        return symbol
+
+
+class Composition(Operator):
+    """One operator after another."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        dtype = np.result_type(outer.dtype, inner.dtype)
+        super().__init__((outer.shape[0], inner.shape[1]), dtype)
+        self._outer, self._inner = outer, inner
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        return lambda X: self._outer._apply(backend, self._inner._apply(backend, X))
+
+    def _transposed(self) -> Operator:
+        return Composition(self._inner.T, self._outer.T)
+
+    def _conjugated(self) -> Operator:
+        return Composition(self._outer.conj(), self._inner.conj())
+
+    def _explicit(self) -> Any:
+        outer, inner = self._outer._explicit(), self._inner._explicit()
+        return None if outer is None or inner is None else outer @ inner
+
+    def _symbol(self) -> Small | None:
+        outer, inner = self._outer._symbol(), self._inner._symbol()
+        return None if outer is None or inner is None else outer * inner
+
+
+def scale_rows(backend: Backend, column: Array, X: Array) -> Array:
+    dtype = np.result_type(backend.dtype(X), backend.dtype(column))
+    return backend.rowwise(lambda block, scale: block * scale, [X, column], X.shape[1], dtype)
+
+
+def fourier_action(backend: Backend, symbol: Small, precision: DType, kind: DType) -> Action:
+    """X ↦ ifft(symbol · fft(X)), real if both X and `kind` are."""
+    column = backend.asarray(symbol.astype(in_precision(symbol.dtype, precision))[:, None])
+
+    def action(X: Array) -> Array:
+        result = backend.fft(scale_rows(backend, column, backend.fft(X)), inverse=True)
+        real = kind.kind != "c" and backend.dtype(X).kind != "c"
+        return backend.xp.real(result) if real else result
+
+    return action
+
+
+def require_memory(backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
+    size, limit = shape[0] * shape[1] * dtype.itemsize, backend.memory()
+    if size > limit:
+        raise MemoryError(
+            f"a dense {shape[0]}×{shape[1]} {dtype} array takes {size / 1e9:,.1f} GB, and there "
+            f"are {limit / 1e9:,.1f} GB: slice it first, or work with the factors"
+        )

@@ -1,0 +1,124 @@
+"""Operators around the matrices that users already have."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from portabug import _registry
+from portabug._types import Array, DType, Small, absorbing, floating
+from portabug.backend import Backend
+from portabug.operators._base import Action, Operator
+
+
+class Sparse(Operator):
+    """A SciPy sparse matrix."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape, floating(matrix.dtype))
+        self._matrix = matrix
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        matrix = self._matrix
+        # SciPy multiplies its compressed and diagonal formats as they are.
+        if backend.name != "numpy" or matrix.format not in ("csr", "csc", "dia"):
+            matrix = self._explicit()
+        return backend.sparse(matrix if matrix.dtype == dtype else matrix.astype(dtype))
+
+    def _transposed(self) -> Operator:
+        return Sparse(self._matrix.T)
+
+    def _conjugated(self) -> Operator:
+        return Sparse(self._matrix.conj())
+
+    def _explicit(self) -> Any:
+        return scipy.sparse.csr_array(self._matrix)
+
+
+class Dense(Operator):
+    """A two-dimensional array of any backend."""
+
+    def __init__(self, array: Array) -> None:
+        self._owner = _registry.owner(array)
+        super().__init__((array.shape[0], array.shape[1]), self._owner.dtype(array))
+        self._array = array
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        array = _registry.move(self._owner.cast(self._array, dtype), backend)
+        return lambda X: backend.matmul(array, X)
+
+    def _transposed(self) -> Operator:
+        return Dense(self._array.T)
+
+    def _conjugated(self) -> Operator:
+        return Dense(self._owner.conj(self._array))
+
+    def _explicit(self) -> Any:
+        return self._owner.to_numpy(self._array)
+
+    def _sparse_rows(self, indices: Small) -> Any:
+        return None
+
+
+class MatrixFree(Operator):
+    """A SciPy `LinearOperator`."""
+
+    def __init__(self, operator: Any) -> None:
+        super().__init__(operator.shape, floating(np.dtype(operator.dtype)))
+        self._operator = operator
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        def product(X: Small) -> Small:
+            try:
+                result = self._operator @ X
+            except (NotImplementedError, TypeError) as error:
+                error.add_note("A LinearOperator needs rmatvec wherever its transpose is applied.")
+                raise
+            return np.asarray(result, absorbing(X.dtype, np.result_type(result, dtype)))
+
+        return lambda X: backend.host_map(product, self.shape[0], X)
+
+    def _transposed(self) -> Operator:
+        transposed = MatrixFree(self._operator.T)
+        transposed.__dict__["T"] = self  # Transposing twice would need rmatvec for nothing.
+        return transposed
+
+    def _conjugated(self) -> Operator:
+        return MatrixFree(self._operator.H.T)
+
+
+def as_operator(name: str, matrix: Any) -> Operator:
+    """`matrix` as an operator that shares its memory."""
+    if isinstance(matrix, Operator):
+        return matrix
+    if isinstance(matrix, LinearOperator):
+        return MatrixFree(matrix)
+    if not scipy.sparse.issparse(matrix):
+        matrix = _registry.numeric(name, matrix)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be two-dimensional, got shape {tuple(matrix.shape)}")
+    return Sparse(matrix) if scipy.sparse.issparse(matrix) else Dense(matrix)
+
+
+def wrap(matrix: Any) -> Operator:
+    """A dense array, a SciPy sparse matrix or a SciPy `LinearOperator` as an operator.
+
+    A bare matrix in `f` is converted and moved at every use; a wrapped one is moved to a backend
+    once. The entries are copied, so later changes to `matrix` have no effect.
+    """
+    operator = as_operator("matrix", matrix)
+    if isinstance(operator, Sparse) and operator is not matrix:
+        return Sparse(scipy.sparse.csr_array(matrix, copy=True))
+    if isinstance(operator, Dense) and operator is not matrix:
+        return Dense(operator._owner.snapshot(operator._array))
+    return operator
+
+
+def selection(indices: Small, n: int) -> Operator:
+    """The operator that picks the given rows out of n."""
+    count = len(indices)
+    entries = (np.ones(count), indices, np.arange(count + 1))
+    return Sparse(scipy.sparse.csr_array(entries, shape=(count, n)))

@@ -1,0 +1,42 @@
+import os
+
+# The suite's matrices are small, and several test processes share the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import numpy as np
+import pytest
+
+from libraries import LIBRARIES
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backends",
+        default="numpy,strict",
+        help=f"where the shared tests run, from: {', '.join(LIBRARIES)}",
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if "lib" in metafunc.fixturenames:
+        names = metafunc.config.getoption("backends").split(",")
+        metafunc.parametrize("lib", names, indirect=True, scope="session")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "lib" in item.fixturenames:
+            item.add_marker("shared")
+
+
+@pytest.fixture(scope="session")
+def lib(request):
+    """An array library under test."""
+    with LIBRARIES[request.param]() as library:
+        yield library
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2024)
