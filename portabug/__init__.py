@@ -8,6 +8,8 @@ from portabug._algebra.lowrank import LowRank
 from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.solve import solve, steps
 from portabug._errors import IntegrationError, RankWarning
+from portabug._methods.midpoint import MidpointBUG
+from portabug._methods.prk import PRK
 from portabug._methods.rkbug import RKBUG
 from portabug._methods.tableau import Tableau
 from portabug._solution import Solution
@@ -16,6 +18,8 @@ __version__ = _version("portabug")
 
 __all__ = [
     "RKBUG",
+    "PRK",
+    "MidpointBUG",
     "AdaptiveRank",
     "Expression",
     "IntegrationError",

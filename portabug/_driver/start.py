@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from portabug import _registry, _small
+from portabug._algebra.arithmetic import astype
 from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
 from portabug._algebra.lowrank import LowRank
 from portabug._algebra.matrix import Matrix, Term
@@ -14,7 +15,7 @@ from portabug._random import Stream, gaussian
 from portabug._stepping.basis import Basis
 from portabug._stepping.trips import Routine, together
 from portabug._stepping.truncation import Truncation
-from portabug._types import Array, double, epsilon
+from portabug._types import Array, absorbing, double, epsilon
 
 
 def conserved_directions(W: Any, X: Matrix) -> Array:
@@ -32,7 +33,9 @@ def conserved_directions(W: Any, X: Matrix) -> Array:
     # Each moment counts, however small its column is beside the others.
     left, sigma, _ = _small.svd((R[:, sizes > 0] / sizes[sizes > 0]).astype(double(R.dtype)))
     count = np.count_nonzero(sigma > 8 * ROUNDOFF * epsilon(X.dtype) * sigma[0])
-    return backend.evaluate([], [backend.combine([Q], left[:, :count])])[1][0]
+    if count < Q.shape[1]:  # Otherwise Q stays: mixing moments would mix their roundoff too.
+        Q = backend.combine([Q], left[:, :count])
+    return backend.evaluate([], [Q])[1][0]
 
 
 def _filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
@@ -48,6 +51,7 @@ def first_state(X: Matrix, rule: Truncation, directions: Array, seed: int) -> tu
     left, right = (Basis(backend, n, X.dtype) for n in X.shape)
     remainder, moments, norm = X, None, 0.0
     if conserved:
+        X = astype(X, absorbing(X.dtype, backend.dtype(directions)))
         norm, pinned = X.norm(), backend.conj(directions)
         _, (moments, pinned) = backend.evaluate([], [X.times(directions), pinned])
         remainder = X.plus(X.only((Term(moments, -np.eye(conserved), pinned),)))

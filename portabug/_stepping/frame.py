@@ -68,6 +68,10 @@ class Frame:
         left, right = together(
             self.backend, self.left.adopt(U), self.right.adopt(W, exact=rule.conserved)
         )
+        if rule.conserved:
+            # The remainder's overlap with Vc is roundoff. It is dropped, not added to the moments.
+            right = right.copy()
+            right[: rule.conserved, rule.conserved :] = 0
         self.start = Point(left, core, right)
         self._origin = left @ core @ right.T
         self._norm, self._eps = _small.norm(core), epsilon(Y.dtype)
@@ -112,7 +116,8 @@ class Frame:
 
     def absorb(self, F: Matrix, point: Point) -> Slope:
         """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""
-        slope, rank = self.slope(F, point), self._rank(point)
+        slope = self.slope(F, point)
+        rank = self._rank(point) if self.rule.conserved else point.left.shape[1]
         # Conserved moments need F·W on the left, but add nothing on the right.
         u, w = point.left[:, :rank].conj(), point.right.conj()
         columns = [(A, core @ _overlap(B.coordinates, w)) for A, core, B in slope.terms]
@@ -267,5 +272,7 @@ def _with_moments(remainder: Point, moments: Small) -> Point:
     rank, conserved = len(S), moments.shape[1]
     beyond = np.linalg.qr(np.concatenate([u, moments], axis=1))[0][:, rank:]
     left = np.concatenate([u, beyond], axis=1)
-    core = np.concatenate([_small.adjoint(left) @ moments, _small.padded(S, left.shape[1])], axis=1)
+    K = _small.adjoint(left) @ moments
+    K += _small.adjoint(left) @ (moments - left @ K)  # Else a bias of one ε a step adds up.
+    core = np.concatenate([K, _small.padded(S, left.shape[1])], axis=1)
     return Point(left, core, _small.block_diagonal(np.eye(conserved), w), dropped)

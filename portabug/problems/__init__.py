@@ -1,5 +1,6 @@
 """The test problems of the RK-BUG paper, at any size."""
 
-from portabug.problems._lattice import Problem, allen_cahn, dnls, lyapunov
+from portabug.problems._lattice import allen_cahn, dnls, lyapunov
+from portabug.problems._vlasov import vlasov_poisson
 
-__all__ = ["Problem", "allen_cahn", "dnls", "lyapunov"]
+__all__ = ["allen_cahn", "dnls", "lyapunov", "vlasov_poisson"]

@@ -1,0 +1,31 @@
+"""The midpoint BUG integrator of Ceruti, Einkemmer, Kusch and Lubich."""
+
+import numpy as np
+
+from portabug._algebra.lowrank import LowRank
+from portabug._methods.base import Function, Method
+from portabug._stepping.frame import Frame, Outcome, Point
+from portabug._stepping.truncation import Truncation
+
+
+class MidpointBUG(Method):
+    """The first variant of midpoint BUG, of order 2, with explicit substeps.
+
+    Unlike `RKBUG("midpoint")` it does not truncate at the half step, so its bases grow to 4r.
+    """
+
+    order = 2
+
+    def _step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        frame = Frame(Y, h, rule)
+        first = frame.absorb(f(t, Y), frame.start)
+        S = frame.origin + frame.increment([0.5], [first])
+        half = Point(np.eye(S.shape[0]), S, np.eye(S.shape[1]))
+        middle = frame.absorb(f(t + h / 2, frame.matrix(half)), half)
+        point = frame.truncate(frame.origin + frame.increment([1.0], [middle]), final=True)
+        return frame.outcome(point, first)
+
+    def __repr__(self) -> str:
+        return "MidpointBUG()"

@@ -1,0 +1,47 @@
+"""The projected Runge–Kutta methods of Kieri and Vandereycken."""
+
+from portabug import _small
+from portabug._algebra.lowrank import LowRank
+from portabug._methods.base import Function, Method
+from portabug._methods.tableau import Tableau, as_tableau, describe
+from portabug._stepping.frame import Frame, Outcome, Point
+from portabug._stepping.truncation import Truncation
+from portabug._types import Small
+
+
+def _tangent_part(F: Small, point: Point) -> Small:
+    u, w = _small.padded(point.left, F.shape[0]), _small.padded(point.right, F.shape[1])
+    along_u = u @ (_small.adjoint(u) @ F)
+    tangent: Small = along_u + ((F - along_u) @ w.conj()) @ w.T
+    return tangent
+
+
+class PRK(Method):
+    """Projected Runge–Kutta: each slope is projected on its own stage's tangent space.
+
+    It sees nothing of F outside that space, and so is less accurate than `RKBUG` where that part
+    matters. It needs a fixed rank, or an `AdaptiveRank` with both `alpha` and `min_rank`.
+    """
+
+    _probes = False
+
+    def __init__(self, tableau: str | Tableau = "rk4") -> None:
+        self.tableau = as_tableau("tableau", tableau)
+        self.order = self.tableau.order
+
+    def _step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        frame, stages = Frame(Y, h, rule), self.tableau._stages()
+        point, slopes, tangents = frame.start, [], []
+        for c, weights in stages:
+            slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
+            tangents.append(_tangent_part(frame.projected(slopes[-1]), point))
+            S = frame.origin
+            for weight, tangent in zip(weights, tangents, strict=True):
+                S = S + h * weight * _small.padded(tangent, *S.shape)
+            point = frame.truncate(S, final=len(slopes) == len(stages))
+        return frame.outcome(point, slopes[0])
+
+    def __repr__(self) -> str:
+        return f"PRK({describe(self.tableau)})"

@@ -1,0 +1,107 @@
+"""The Vlasov–Poisson equations in one space and one velocity dimension."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from portabug import _checks, _registry
+from portabug._algebra.lowrank import LowRank
+from portabug._types import Array, Small
+from portabug.operators import Diagonal, Fourier, Stencil, wrap
+
+_SPEED_LIMIT = 9.0
+_WINDOW_EDGE = 7.0
+# The wave number, the amplitude of the perturbation, and the speed of the two beams.
+_STARTS = {"two_stream": (0.2, 1e-3, 2.4), "landau": (0.5, 1e-2, 0.0)}
+_END_TIMES = {"two_stream": 50.0, "landau": 30.0}
+
+
+def upwind_in_space(n: int, dx: float) -> tuple[Stencil, Stencil]:
+    """D⁺ and D⁻ of second order on a periodic grid."""
+    weights, offsets = np.array([-3, 4, -1]) / (2 * dx), np.arange(3)
+    return Stencil(weights, offsets, n, True), Stencil(-weights, -offsets, n, True)
+
+
+def upwind_in_velocity(n: int, dv: float) -> tuple[Stencil, Stencil, Small]:
+    """The summation-by-parts pair D⁺ and D⁻ of Mattsson (2017), and the diagonal of its norm."""
+    weights, offsets = np.array([-3, 4, -1]) / (2 * dv), np.arange(3)
+    top = np.array([[-3, 5, -2, 0], [-0.2, -1, 1.6, -0.4]]) / dv
+    bottom = np.array([[-1, 1], [-1, 1]]) / dv
+    forward = Stencil(weights, offsets, n, top=top, bottom=bottom)
+    backward = Stencil(-weights, -offsets, n, top=-np.flip(bottom), bottom=-np.flip(top))
+    norm = np.full(n, dv)
+    norm[[0, 1, -2, -1]] *= [0.25, 1.25, 1.25, 0.25]
+    return forward, backward, norm
+
+
+class VlasovPoisson:
+    """∂f/∂t + v ∂f/∂x − E ∂f/∂v = 0 with ∂E/∂x = 1 − ∫ f dv. Rows are places, columns velocities.
+
+    Besides `f`, `t_span` and `y0` it has the grids `x` and `v`, and `W`, the two columns to pass
+    as `conserve` for mass and momentum. Its methods take a low-rank or a dense state.
+    """
+
+    def __init__(self, nx: int, nv: int, start: str) -> None:
+        nx, nv = _checks.integer("nx", nx, minimum=4), _checks.integer("nv", nv, minimum=6)
+        if start not in _STARTS:
+            raise ValueError(f"unknown start {start!r}: choose from {', '.join(_STARTS)}")
+        wave_number, amplitude, drift = _STARTS[start]
+        self.x, self._dx = np.linspace(0, 2 * np.pi / wave_number, nx, endpoint=False, retstep=True)
+        self.v, dv = np.linspace(-_SPEED_LIMIT, _SPEED_LIMIT, nv, retstep=True)
+        x, v = self.x, self.v
+
+        beams = (np.exp(-((v - drift) ** 2) / 2) + np.exp(-((v + drift) ** 2) / 2)) / 2
+        self.y0 = LowRank.from_factors(
+            1 + amplitude * np.cos(wave_number * x), beams / np.sqrt(2 * np.pi)
+        )
+        self.t_span = (0.0, _END_TIMES[start])
+
+        self._dx_plus, self._dx_minus = upwind_in_space(nx, float(self._dx))
+        self._rightward, self._leftward = Diagonal(np.maximum(v, 0)), Diagonal(np.minimum(v, 0))
+        dv_plus, dv_minus, quadrature = upwind_in_velocity(nv, float(dv))
+        self.W = np.column_stack([quadrature, quadrature * v])
+        # The window acts on the flux as well as the density; otherwise mass leaves through v = ±9.
+        window = 1e-16 ** ((np.maximum(np.abs(v) - _WINDOW_EDGE, 0) / 2) ** 2)
+        self._dv_plus, self._dv_minus = ((D @ Diagonal(window)).T for D in (dv_plus, dv_minus))
+        self._density = wrap((quadrature * window)[:, None])
+
+        k = wave_number * np.fft.fftfreq(nx, 1 / nx)
+        self._poisson = Fourier(np.divide(1j, k, out=np.zeros(nx, complex), where=k != 0))
+
+    def electric_field(self, Y: Any) -> Array:
+        """E on the grid `x`, as a vector on the backend of Y."""
+        return self._poisson @ (Y @ self._density).sum(axis=1)
+
+    def f(self, t: float, Y: Any) -> Any:
+        """The right-hand side: four factored terms."""
+        E = self.electric_field(Y)[:, None]
+        streaming = self._dx_minus @ Y @ self._rightward + self._dx_plus @ Y @ self._leftward
+        slowing, speeding = (E + abs(E)) / 2, (E - abs(E)) / 2
+        return (Y @ self._dv_plus) * slowing + (Y @ self._dv_minus) * speeding - streaming
+
+    def _moment(self, Y: Any, index: int) -> float:
+        return float(self._dx * (Y @ self.W[:, index : index + 1]).sum().real)
+
+    def mass(self, Y: Any) -> float:
+        """∬ f dx dv."""
+        return self._moment(Y, 0)
+
+    def momentum(self, Y: Any) -> float:
+        """∬ v f dx dv."""
+        return self._moment(Y, 1)
+
+    def field_energy(self, Y: Any) -> float:
+        """½ ∫ E² dx."""
+        E = self.electric_field(Y)
+        backend = _registry.owner(E)
+        return float(self._dx / 2 * backend.evaluate([backend.xp.sum(abs(E) ** 2)])[0][0])
+
+
+def vlasov_poisson(nx: int = 128, nv: int = 128, start: str = "two_stream") -> VlasovPoisson:
+    """The paper's two-stream instability to t = 50, or with `start="landau"`, Landau damping to 30.
+
+    Explicit steps must stay below about 1.6/nx for the first and 0.6/nx for the second.
+    """
+    return VlasovPoisson(nx, nv, start)

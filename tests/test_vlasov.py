@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import scipy.signal
+from oracles import distance, random_lowrank
+
+import portabug as pb
+from portabug.problems._vlasov import upwind_in_space, upwind_in_velocity
+
+
+def test_summation_by_parts_in_space():
+    plus, minus = (D.to_dense() for D in upwind_in_space(9, 0.5))
+    assert np.array_equal(plus[-1], [4, -1, 0, 0, 0, 0, 0, 0, -3])
+    assert np.array_equal(0.5 * plus + (0.5 * minus).T, np.zeros((9, 9)))
+
+
+@pytest.mark.parametrize("n", [6, 7, 20])
+def test_summation_by_parts_in_velocity(n):
+    plus, minus, norm = upwind_in_velocity(n, 0.3)
+    plus, minus, v = plus.to_dense(), minus.to_dense(), 0.3 * np.arange(n)
+    Q = -6 * np.eye(n) + 8 * np.eye(n, k=1) - 2 * np.eye(n, k=2)
+    Q[:2, :2], Q[-2:, -2:] = [[-1, 5], [-1, -5]], [[-5, 5], [-1, -1]]
+    B = np.diag(np.eye(n)[-1] - np.eye(n)[0])
+    assert np.allclose(norm[:, None] * plus, Q / 4 + B / 2, rtol=0, atol=1e-14)
+    assert np.allclose(norm[:, None] * plus + (norm[:, None] * minus).T, B, rtol=0, atol=1e-14)
+    for D in plus, minus:
+        assert np.allclose(D @ (1 + v), 1)
+        assert np.allclose((D @ v**2)[2:-2], 2 * v[2:-2])
+    assert norm @ v == pytest.approx(v[-1] ** 2 / 2)
+
+
+def test_start_and_its_diagnostics(lib):
+    problem = pb.problems.vlasov_poisson(32, 64)
+    Y = lib.lowrank(problem.y0)
+    assert problem.mass(Y) == pytest.approx(10 * np.pi, rel=1e-9)
+    assert abs(problem.momentum(Y)) < 1e-13
+    assert np.allclose(
+        lib.get(problem.electric_field(Y)), -5e-3 * np.sin(0.2 * problem.x), atol=1e-8
+    )
+    assert problem.field_energy(Y) == pytest.approx(2.5 * np.pi * 5e-3**2, rel=1e-5)
+
+
+def test_function_stays_factored_and_conserves(lib, rng):
+    problem, Y = pb.problems.vlasov_poisson(24, 30), random_lowrank(rng, 24, 30, 3)
+    F = problem.f(0, lib.lowrank(Y))
+    assert not F._matrix.parts
+    assert distance(lib.get(F), problem.f(0, Y.to_dense())) < 1e-13
+    assert max(abs(problem.mass(F)), abs(problem.momentum(F))) < 1e-12
+
+
+@pytest.mark.parametrize("conserve", [True, False])
+def test_two_stream(conserve):
+    problem = pb.problems.vlasov_poisson()
+    Y = pb.solve(
+        problem.f, problem.t_span, problem.y0, dt=0.01, rank=25, method="heun",
+        conserve=problem.W if conserve else None, t_eval=[0, 10, 20, 30, 50],
+    ).y  # fmt: skip
+    norms = [np.sqrt(2 * problem.field_energy(y)) for y in Y[1:4]]
+    assert norms == pytest.approx([2.6316e-2, 1.6822e-1, 1.5795], rel=1e-4)
+    mass_error = abs(problem.mass(Y[-1]) / problem.mass(Y[0]) - 1)
+    if conserve:
+        assert max(mass_error, abs(problem.momentum(Y[-1]))) < 1e-12
+    else:
+        assert 1e-5 < mass_error < 1e-4
+
+
+def test_landau_damping():
+    problem, times = pb.problems.vlasov_poisson(64, 256, "landau"), np.arange(0, 2501) / 100
+    energy = pb.solve(
+        problem.f, (0, 25), problem.y0, dt=0.01, rank=6, method="ssp33", t_eval=times,
+        save=lambda t, Y: problem.field_energy(Y),
+    ).y  # fmt: skip
+    peaks = scipy.signal.find_peaks(energy)[0][1:]  # The first still holds faster modes.
+    rate = -np.polyfit(times[peaks], np.log(energy)[peaks], 1)[0] / 2
+    assert rate == pytest.approx(0.15336, rel=0.01)
+    assert np.pi / np.diff(times[peaks]).mean() == pytest.approx(1.41566, rel=0.01)
+
+
+def test_unknown_start():
+    with pytest.raises(ValueError, match="unknown start 'bump': choose from two_stream, landau"):
+        pb.problems.vlasov_poisson(start="bump")
