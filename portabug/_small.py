@@ -21,6 +21,13 @@ def adjoint(A: Small) -> Small:
     return A.conj().T if A.dtype.kind == "c" else A.T
 
 
+@cache
+def identity(n: int) -> Small:
+    shared = np.eye(n)
+    shared.flags.writeable = False
+    return shared
+
+
 def largest(A: Small) -> float:
     return float(np.abs(A).max(initial=0.0))
 
@@ -40,9 +47,8 @@ def svd(A: Small) -> tuple[Small, Small, Small]:
     """U, σ and W with A = U diag(σ) Wᵀ."""
     if not np.isfinite(A).all():  # LAPACK can loop for ever on inf.
         raise NonFiniteError
-    try:
-        U, sigma, Wt = np.linalg.svd(A, full_matrices=False)
-    except np.linalg.LinAlgError:
+    U, sigma, Wt, failed = _lapack("gesdd", A.dtype.char)(A, full_matrices=False)
+    if failed:
         U, sigma, Wt = scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
     return U, sigma, Wt.T
 

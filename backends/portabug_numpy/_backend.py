@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import array_api_compat.numpy
@@ -14,8 +15,13 @@ import scipy.sparse.linalg
 
 from portabug import _small
 from portabug._types import Array, DType, Rows, Small
-from portabug.backend import Backend
-from portabug_numpy import _kernels
+from portabug.backend import Backend, Stack, Tiled
+from portabug.backend._tiles import panel_products, tile_grid
+from portabug_numpy import _kernels, _threads
+from portabug_numpy._stack import BufferStack
+
+# Up to this many entries, a dense product is done before SciPy has checked its arguments.
+_TINY_MATRIX = 2**14
 
 
 class NumPyBackend(Backend):
@@ -62,6 +68,27 @@ class NumPyBackend(Backend):
     ) -> tuple[list[Small], list[Array]]:
         return list(smalls), list(talls)
 
+    def stepping(self) -> _threads.Limit:
+        return _threads.Limit(held=True)
+
+    def calling_user(self) -> _threads.Limit:
+        return _threads.Limit(held=False)
+
+    def stack(self, capacity: int) -> Stack:
+        return BufferStack(self, capacity)
+
+    def sweep(self, matrix: Tiled, right: Array, left: Array) -> tuple[Array, Array]:
+        panels, _ = tile_grid(matrix.shape, self.tile_entries)
+        shares = _threads.spread(
+            lambda some: panel_products(self, matrix, some, right, left), panels
+        )
+        return (
+            None
+            if right is None
+            else np.concatenate([X for forward, _ in shares for X in forward]),
+            None if left is None else sum(backward for _, backward in shares),
+        )
+
     def take_rows(self, array: Array, rows: Rows) -> Array:
         return array[rows]
 
@@ -73,7 +100,11 @@ class NumPyBackend(Backend):
         return _kernels.combine(blocks, coefficients.astype(dtype, copy=False))
 
     def matmul(self, A: Array, B: Array) -> Array:
-        return A @ B
+        if A.size < 2**20 or B.shape[1] > len(B):
+            return A @ B
+        return np.concatenate(
+            _threads.spread(lambda rows: A[rows[0] : rows[-1] + 1] @ B, range(len(A)))
+        )
 
     def qr(self, array: Array) -> tuple[Array, Small]:
         Q, R = scipy.linalg.qr(array, mode="economic", check_finite=False)
@@ -90,7 +121,9 @@ class NumPyBackend(Backend):
         return (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=0)
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
-        return lambda X: matrix @ X
+        if matrix.shape[0] * matrix.shape[1] <= _TINY_MATRIX:
+            return partial(np.matmul, matrix.toarray())
+        return partial(_kernels.sparse_product, matrix)
 
     def host_map(self, function: Callable[[Small], Small], rows: int, array: Array) -> Array:
         return function(array)

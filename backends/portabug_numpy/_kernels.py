@@ -1,51 +1,84 @@
 """Products of tall blocks, a cache-sized slab of rows at a time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from portabug._types import Small
+from portabug_numpy._threads import spread
 
 _SLAB_ROWS = 4096
+# Below this, calls cost more than copies: blocks are joined and multiplied at once.
+_JOINED_ROWS = 512
 
 
 def _joined(blocks: Sequence[Small]) -> Small:
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
 
 
+def _slabs(n: int) -> list[slice]:
+    height = _SLAB_ROWS if n > _SLAB_ROWS else -(-n // 2) if n > _SLAB_ROWS // 2 else n
+    return [slice(start, start + height) for start in range(0, n, height)]
+
+
 def _slab_gram(blocks: Sequence[Small], other: Small) -> Small:
     # Conjugating the narrow side, and then the small result, saves copies of the wide side.
-    conjugate = other.dtype.kind == "c" or any(block.dtype.kind == "c" for block in blocks)
-    if conjugate:
+    if other.dtype.kind == "c":
         other = other.conj()
-    products = [block.T @ other for block in blocks]
-    product = products[0] if len(products) == 1 else np.concatenate(products)
-    return product.conj() if conjugate else product
+    if len(blocks) == 1:
+        product: Small = blocks[0].T @ other
+    else:
+        product = np.concatenate([block.T @ other for block in blocks])
+    return product.conj() if product.dtype.kind == "c" else product
 
 
 def gram(blocks: Sequence[Small], others: Sequence[Small]) -> Small:
     n = len(blocks[0])
-    if n <= _SLAB_ROWS:
-        return _slab_gram(blocks, _joined(others))
-    total: Small = np.zeros(())  # Double precision, whatever the blocks have.
-    for start in range(0, n, _SLAB_ROWS):
-        rows = slice(start, start + _SLAB_ROWS)
-        total = total + _slab_gram([b[rows] for b in blocks], _joined([b[rows] for b in others]))
+    if n <= _JOINED_ROWS:
+        return _slab_gram([_joined(blocks)], _joined(others))
+
+    def products(slabs: Sequence[slice]) -> list[Small]:
+        return [
+            _slab_gram([X[rows] for X in blocks], _joined([X[rows] for X in others]))
+            for rows in slabs
+        ]
+
+    # Summed in one order and in double precision, so the thread count cannot change the result.
+    pieces = [piece for share in spread(products, _slabs(n)) for piece in share]
+    total: Small = np.sum(pieces, axis=0, dtype=np.promote_types(pieces[0].dtype, float))
     return total
 
 
-def combine(blocks: Sequence[Small], coefficients: Small) -> Small:
+def combine(blocks: Sequence[Small], coefficients: Small, out: Small | None = None) -> Small:
     n, width = len(blocks[0]), coefficients.shape[1]
-    result = np.empty((n, width), coefficients.dtype, order="F")
-    scratch = np.empty((min(n, _SLAB_ROWS), width), coefficients.dtype, order="F")
-    for start in range(0, n, _SLAB_ROWS):
-        rows = slice(start, start + _SLAB_ROWS)
-        target, first = result[rows], 0
-        for block in blocks:
-            weights = coefficients[first : first + block.shape[1]]
-            if first == 0:
-                np.matmul(block[rows], weights, out=target)
-            else:
-                target += np.matmul(block[rows], weights, out=scratch[: len(target)])
-            first += block.shape[1]
+    result = np.empty((n, width), coefficients.dtype, order="F") if out is None else out
+    if n <= _JOINED_ROWS:
+        np.matmul(_joined(blocks), coefficients, out=result)
+        return result
+
+    def fill(slabs: Sequence[slice]) -> None:
+        scratch = np.empty((min(n, _SLAB_ROWS), width), coefficients.dtype, order="F")
+        for rows in slabs:
+            target, first = result[rows], 0
+            for block in blocks:
+                weights = coefficients[first : first + block.shape[1]]
+                if first == 0:
+                    np.matmul(block[rows], weights, out=target)
+                else:
+                    target += np.matmul(block[rows], weights, out=scratch[: len(target)])
+                first += block.shape[1]
+
+    spread(fill, _slabs(n))
+    return result
+
+
+def sparse_product(matrix: Any, X: Small) -> Small:
+    """matrix @ X. SciPy would first copy a tall, column-major X into row-major order."""
+    if len(X) <= _SLAB_ROWS or not X.flags.f_contiguous:
+        product: Small = matrix @ X
+        return product
+    result = np.empty((matrix.shape[0], X.shape[1]), np.result_type(matrix.dtype, X), order="F")
+    for j in range(X.shape[1]):
+        result[:, j] = matrix @ X[:, j]
     return result

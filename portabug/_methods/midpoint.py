@@ -19,7 +19,7 @@ class MidpointBUG(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        frame = Frame(Y, h, rule)
+        frame = Frame(Y, h, rule, 3)
         first = frame.absorb(f(t, Y), frame.start)
         S = frame.origin + frame.increment([0.5], [first])
         half = Point(np.eye(S.shape[0]), S, np.eye(S.shape[1]))

@@ -32,7 +32,8 @@ class PRK(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        frame, stages = Frame(Y, h, rule), self.tableau._stages()
+        stages = self.tableau._stages()
+        frame = Frame(Y, h, rule, len(stages))
         point, slopes, tangents = frame.start, [], []
         for c, weights in stages:
             slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))

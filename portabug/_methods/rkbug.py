@@ -26,7 +26,7 @@ class RKBUG(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        frame = Frame(Y, h, rule)
+        frame = Frame(Y, h, rule, len(self._stages))
         point, slopes = frame.start, []
         for c, weights in self._stages:
             # K- and L-steps: the bases take in F V and Fᴴ U.

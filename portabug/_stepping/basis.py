@@ -77,14 +77,18 @@ class Basis:
     applying it, saves a pass over all of them for each extension.
     """
 
-    def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
+    def __init__(self, backend: Backend, rows: int, dtype: DType, capacity: int = 0) -> None:
         self.backend, self.rows, self.dtype = backend, rows, dtype
-        self.blocks: list[Array] = []
+        self._stack = backend.stack(capacity)
         self.T: Small = np.zeros((0, 0))
         self._eps = epsilon(dtype)
         # By id. Each entry holds its array, so that the id is not given to another.
         self._known: dict[int, tuple[Array, Located]] = {}
         self._tracked: list[Located] = []
+
+    @property
+    def blocks(self) -> list[Array]:
+        return self._stack.blocks
 
     @property
     def width(self) -> int:
@@ -102,7 +106,8 @@ class Basis:
         R = _small.cholesky(G) if np.isfinite(G).all() else None
         if R is None:
             raise NonFiniteError
-        self.blocks, self.T = [X], _small.invert_triangle(R)
+        self._stack.add(X)
+        self.T = _small.invert_triangle(R)
         self.declare(X, R)
         return R
 
@@ -118,12 +123,8 @@ class Basis:
 
     def expand(self, coordinates: Small) -> Array:
         """Q @ coordinates. Coordinates from when the basis was smaller are fine."""
-        blocks, width = [], 0
-        for block in self.blocks:
-            if width < len(coordinates):
-                blocks.append(block)
-                width += block.shape[1]
-        return self.backend.combine(blocks, self.T[:width, : len(coordinates)] @ coordinates)
+        weights = self.T[:, : len(coordinates)] @ coordinates
+        return self.backend.combine(self.blocks, weights)
 
     def locate(self, arrays: Sequence[Array]) -> Routine[list[Located]]:
         backend = self.backend
@@ -178,9 +179,10 @@ class Basis:
             transform, lengths = _separated(G, floor, room, self._eps)
             if not transform.size:
                 return
-            W = backend.combine([W], transform)
-            if lengths is not None:
-                W = yield from self._append(W, lengths)
+            if lengths is None:
+                W = backend.combine([W], transform)
+            else:
+                W = yield from self._append(self._stack.propose(W, transform), lengths)
                 if W is None:
                     return
             (G,), (W,) = yield [backend.gram([W], [W])], [W]
@@ -190,11 +192,11 @@ class Basis:
     def _append(self, W: Array, lengths: Small) -> Routine[Array]:
         """Take W as the next block. If it is too skewed, give it back, projected once more."""
         backend, k, p = self.backend, self.width, len(lengths)
-        talls = [*self.blocks, W, *(X.outside for X in self._tracked)]
+        talls = [*self._stack.with_proposal(W), *(X.outside for X in self._tracked)]
         (products,), (W,) = yield [backend.gram(talls, [W])], [W]
         overlap = _small.adjoint(self.T) @ products[:k]
         remainder = products[k : k + p] - _small.adjoint(overlap) @ overlap
-        identity = np.eye(p)
+        identity = _small.identity(p)
         R = None
         if _small.norm(remainder - identity) < _ALMOST_ORTHONORMAL:
             R = _small.cholesky(remainder)
@@ -206,12 +208,14 @@ class Basis:
         T = _small.block_diagonal(self.T, inverse)
         T[:k, k:] = -self.T @ (overlap @ inverse)
         self.T = T
-        self.blocks.append(W)
-        start = k + p
-        for X in self._tracked:
-            stop = start + X.coordinates.shape[1]
-            new = (products[start:stop] - _small.adjoint(X.coordinates) @ overlap) @ inverse
-            X.coordinates, start = np.concatenate([X.coordinates, _small.adjoint(new)]), stop
+        self._stack.accept(W)
+        if self._tracked:
+            old = np.concatenate([X.coordinates for X in self._tracked], axis=1)
+            new = (products[k + p :] - _small.adjoint(old) @ overlap) @ inverse
+            grown, start = np.concatenate([old, _small.adjoint(new)]), 0
+            for X in self._tracked:
+                stop = start + X.coordinates.shape[1]
+                X.coordinates, start = grown[:, start:stop], stop
         return None
 
     def include(self, X: Array) -> Routine[Small]:

@@ -61,10 +61,11 @@ class Slope:
 
 
 class Frame:
-    def __init__(self, Y: LowRank, h: float, rule: Truncation) -> None:
+    def __init__(self, Y: LowRank, h: float, rule: Truncation, extensions: int) -> None:
         self.backend, self.h, self.rule = Y._backend, h, rule
         U, core, W = Y._term
-        self.left, self.right = (Basis(self.backend, n, Y.dtype) for n in Y.shape)
+        capacity = (extensions + 1) * max(core.shape)
+        self.left, self.right = (Basis(self.backend, n, Y.dtype, capacity) for n in Y.shape)
         left, right = together(
             self.backend, self.left.adopt(U), self.right.adopt(W, exact=rule.conserved)
         )

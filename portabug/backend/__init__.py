@@ -2,6 +2,7 @@
 
 from portabug.backend._band import Band
 from portabug.backend._protocol import Backend
+from portabug.backend._stack import Stack
 from portabug.backend._tiles import Factors, Tiled
 
-__all__ = ["Backend", "Band", "Factors", "Tiled"]
+__all__ = ["Backend", "Band", "Factors", "Stack", "Tiled"]

@@ -16,6 +16,7 @@ from portabug._errors import NonFiniteError
 from portabug._types import Array, DType, Rows, Small, absorbing
 from portabug.backend._band import Band
 from portabug.backend._jagged import jagged_product
+from portabug.backend._stack import Stack
 from portabug.backend._tiles import Tiled, panel_products, tile_grid
 
 _DTYPE_NAMES = ("float64", "float32", "complex128", "complex64")
@@ -175,6 +176,10 @@ class Backend:
         """Tall blocks side by side."""
         return blocks[0] if len(blocks) == 1 else self.xp.concat(list(blocks), axis=1)
 
+    def stack(self, capacity: int) -> Stack:
+        """Room for a basis that is expected to reach `capacity` columns."""
+        return Stack(self)
+
     def gram(self, blocks: Sequence[Array], others: Sequence[Array]) -> Array:
         """[blocks]ᴴ [others], to be fetched by `evaluate`."""
         other = self.join(others)
@@ -187,7 +192,10 @@ class Backend:
 
     def combined_dtype(self, blocks: Sequence[Array], coefficients: Small) -> DType:
         """The precision of the blocks, complex if they or the coefficients are."""
-        return absorbing(np.result_type(*map(self.dtype, blocks)), coefficients.dtype)
+        dtype = self.dtype(blocks[0])
+        for block in blocks[1:]:
+            dtype = np.promote_types(dtype, self.dtype(block))
+        return dtype if dtype == coefficients.dtype else absorbing(dtype, coefficients.dtype)
 
     def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
         """[blocks] @ coefficients, in `combined_dtype`."""

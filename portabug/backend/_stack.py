@@ -1,0 +1,32 @@
+"""Tall columns that are added a block at a time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from portabug._types import Array, Small
+
+if TYPE_CHECKING:
+    from portabug.backend._protocol import Backend
+
+
+class Stack:
+    """`blocks` holds the columns so far. An adapter may merge them to get larger products."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.blocks: list[Array] = []
+
+    def add(self, array: Array) -> None:
+        self.blocks.append(array)
+
+    def propose(self, array: Array, transform: Small) -> Array:
+        """array @ transform, which is only valid until the next proposal unless it is accepted."""
+        return self._backend.combine([array], transform)
+
+    def with_proposal(self, proposal: Array) -> list[Array]:
+        """What `blocks` would be after `accept`."""
+        return [*self.blocks, proposal]
+
+    def accept(self, proposal: Array) -> None:
+        self.blocks = self.with_proposal(proposal)
