@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 
 import portabug as pb
 from portabug import _registry
@@ -41,4 +42,77 @@ def strict():
     )
 
 
-LIBRARIES = {"numpy": numpy, "strict": strict}
+def ragged(x):
+    """Uneven row chunks, one of them shorter than any rank, and column chunks."""
+    import dask.array as da
+
+    n = len(x)
+    rows = tuple(filter(None, (n // 2, min(1, n // 3), n - n // 2 - min(1, n // 3))))
+    return da.from_array(np.array(x), chunks=(rows, *(max(1, k - 1) for k in x.shape[1:])))
+
+
+@contextmanager
+def dask():
+    yield Library("dask", ragged, np.asarray)
+
+
+@contextmanager
+def cluster():
+    from distributed import Client, LocalCluster
+
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        Client(workers) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def distributed():
+    with cluster():
+        yield Library("distributed", ragged, np.asarray)
+
+
+@contextmanager
+def cupy():
+    import cupy as cp
+
+    if not cp.is_available():
+        pytest.skip("CuPy is installed, but there is no CUDA device")
+    yield Library("cupy", cp.asarray, cp.asnumpy)
+
+
+@contextmanager
+def cupy_stand_in():
+    from cupy_stand_in import StandIn
+
+    with StandIn() as device:
+        library = Library("cupy-stand-in", device.upload, device.peek)
+        library.device = device
+        yield library
+
+
+@contextmanager
+def torch():
+    import torch
+
+    yield Library("torch", lambda x: torch.asarray(np.array(x)), lambda x: x.resolve_conj().numpy())
+
+
+@contextmanager
+def jax():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    yield Library("jax", jax.numpy.asarray, np.asarray)
+
+
+LIBRARIES = {
+    library.__name__.replace("_", "-"): library
+    for library in (numpy, strict, dask, distributed, cupy, cupy_stand_in, torch, jax)
+}

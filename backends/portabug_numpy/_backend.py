@@ -15,13 +15,15 @@ import scipy.sparse.linalg
 
 from portabug import _small
 from portabug._types import Array, DType, Rows, Small
-from portabug.backend import Backend, Stack, Tiled
+from portabug.backend import Backend, Band, Stack, Tiled
 from portabug.backend._tiles import panel_products, tile_grid
 from portabug_numpy import _kernels, _threads
 from portabug_numpy._stack import BufferStack
 
 # Up to this many entries, a dense product is done before SciPy has checked its arguments.
 _TINY_MATRIX = 2**14
+# From this many rows, shifted slices beat a sparse matrix.
+_LONG_STENCIL = 8192
 
 
 class NumPyBackend(Backend):
@@ -124,6 +126,19 @@ class NumPyBackend(Backend):
         if matrix.shape[0] * matrix.shape[1] <= _TINY_MATRIX:
             return partial(np.matmul, matrix.toarray())
         return partial(_kernels.sparse_product, matrix)
+
+    def stencil(self, band: Band) -> Callable[[Array], Array]:
+        if band.n < _LONG_STENCIL:
+            return super().stencil(band)
+        edges = band.edge_rows(0, band.n)
+        matrix = band.rows(edges)
+
+        def product(X: Small) -> Small:
+            result = _kernels.band_interior(band, 0, X)
+            result[edges] = _kernels.sparse_product(matrix, X)
+            return result
+
+        return product
 
     def host_map(self, function: Callable[[Small], Small], rows: int, array: Array) -> Array:
         return function(array)

@@ -1,14 +1,17 @@
 """Products of tall blocks, a cache-sized slab of rows at a time."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from portabug._types import Small
+from portabug.backend import Band
 from portabug_numpy._threads import spread
 
 _SLAB_ROWS = 4096
+_STENCIL_ROWS = 16384
 # Below this, calls cost more than copies: blocks are joined and multiplied at once.
 _JOINED_ROWS = 512
 
@@ -81,4 +84,25 @@ def sparse_product(matrix: Any, X: Small) -> Small:
     result = np.empty((matrix.shape[0], X.shape[1]), np.result_type(matrix.dtype, X), order="F")
     for j in range(X.shape[1]):
         result[:, j] = matrix @ X[:, j]
+    return result
+
+
+def band_interior(band: Band, start: int, X: Small) -> Small:
+    """The rows of a stencil's product that X, placed at row `start`, determines. Others are 0."""
+    first, last = (row - start for row in band.interior(start, start + len(X)))
+    result = np.empty(X.shape, np.result_type(band.weights, X), order="F")
+    result[:first], result[last:] = 0, 0
+
+    def fill(columns: Sequence[int]) -> None:
+        scratch = np.empty(_STENCIL_ROWS, result.dtype)
+        for j, row in itertools.product(columns, range(first, last, _STENCIL_ROWS)):
+            target = result[row : min(row + _STENCIL_ROWS, last), j]
+            for k, (weight, offset) in enumerate(zip(band.weights, band.offsets, strict=True)):
+                source = X[row + offset : row + offset + len(target), j]
+                if k == 0:
+                    np.multiply(weight, source, out=target)
+                else:
+                    target += np.multiply(weight, source, out=scratch[: len(target)])
+
+    spread(fill, range(X.shape[1]))
     return result

@@ -109,7 +109,7 @@ class Expression:
         matrix = self._matrix
         require_memory(matrix.backend, self.shape, self.dtype)
         dense = matrix.block(ALL, ALL)
-        return matrix.backend.xp.asarray(dense, copy=True) if matrix.parts else dense
+        return 1 * dense if matrix.parts else dense  # A part may hand out its own storage.
 
     def norm(self) -> float:
         """The Frobenius norm."""

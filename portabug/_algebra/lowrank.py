@@ -57,7 +57,7 @@ class LowRank(Expression):
         U, core, W = self._term = term
         dtype = backend.combined_dtype([U, W], core)
         super().__init__(Matrix(backend, (U.shape[0], W.shape[0]), dtype, (term,)))
-        self._backend, self._orthonormal = backend, orthonormal
+        self._backend, self._matrix.is_orthonormal = backend, orthonormal
         return self
 
     @staticmethod
@@ -112,7 +112,7 @@ class LowRank(Expression):
 
     @cached_property
     def _orthonormal_core(self) -> Small:
-        return (self._term if self._orthonormal else self._matrix.orthogonalised()).core
+        return self._matrix.orthogonalised().core
 
     def singular_values(self) -> Small:
         """The r singular values, largest first, as a NumPy vector."""
@@ -128,13 +128,13 @@ class LowRank(Expression):
     def to(self, backend: str | Backend) -> LowRank:
         """The same matrix on another backend, such as "numpy", "dask" or "cupy"."""
         target = _registry.named(backend)
-        return LowRank._of(target, self._matrix.moved(target).terms[0], self._orthonormal)
+        return LowRank._of(target, self._matrix.moved(target).terms[0], self._matrix.is_orthonormal)
 
     def _in_dtype(self, dtype: DType) -> LowRank:
         U, core, W = self._term
         cast = self._backend.cast
         term = Term(cast(U, dtype), core.astype(double(dtype)), cast(W, dtype))
-        return LowRank._of(self._backend, term, self._orthonormal)
+        return LowRank._of(self._backend, term, self._matrix.is_orthonormal)
 
     def _writable(self) -> bool:
         return False
@@ -143,7 +143,7 @@ class LowRank(Expression):
         raise TypeError("a LowRank is immutable: assign into Y.copy() instead")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LowRank._of, (self._backend, self._term, self._orthonormal)
+        return LowRank._of, (self._backend, self._term, self._matrix.is_orthonormal)
 
     def __repr__(self) -> str:
         n, m = self.shape

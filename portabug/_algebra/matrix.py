@@ -69,6 +69,8 @@ class Matrix:
     ) -> None:
         self.backend, self.shape, self.dtype = backend, shape, dtype
         self.terms, self.parts = terms, parts
+        #: Whether there is a single term, and its tall factors are known to be orthonormal.
+        self.is_orthonormal = False
         self._copies: dict[Backend, Matrix] = {}
 
     @staticmethod
@@ -76,7 +78,7 @@ class Matrix:
         return Matrix(part.backend, part.shape, part.dtype, (), ((1.0, part),))
 
     def __getstate__(self) -> dict[str, object]:
-        kept = ("backend", "shape", "dtype", "terms", "parts")
+        kept = ("backend", "shape", "dtype", "terms", "parts", "is_orthonormal")
         return {"_copies": {}, **{name: self.__dict__[name] for name in kept}}
 
     @property
@@ -146,6 +148,7 @@ class Matrix:
             terms = tuple(Term(move(A), core, move(B)) for A, core, B in self.terms)
             parts = tuple((weight, part.moved(backend)) for weight, part in self.parts)
             copy = Matrix(backend, self.shape, self.dtype, terms, parts)
+            copy.is_orthonormal = self.is_orthonormal
             self._copies[backend] = copy.evaluated()
         return self._copies[backend]
 
@@ -156,7 +159,9 @@ class Matrix:
         talls = _layout(X for A, _, B in self.terms for X in (A, B))[0]
         done = dict(zip(map(id, talls), self.backend.evaluate([], talls)[1], strict=True))
         terms = tuple(Term(done[id(A)], core, done[id(B)]) for A, core, B in self.terms)
-        return self.only(terms, self.parts)
+        result = self.only(terms, self.parts)
+        result.is_orthonormal = self.is_orthonormal
+        return result
 
     # Choosing a form
 
@@ -267,6 +272,8 @@ class Matrix:
 
     def orthogonalised(self) -> Term:
         """The terms as one, with orthonormal tall factors."""
+        if self.is_orthonormal:
+            return self.terms[0]
         lefts, core, rights = self.joined()
         (U, R), (W, T) = (
             self.backend.qr(self.backend.cast(self.backend.join(blocks), self.dtype))

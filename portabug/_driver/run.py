@@ -105,7 +105,7 @@ class Run:
                 raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")
         except StepFailure as failure:
             raise self._failure(str(failure)) from None
-        except self.backend.failures as lost:
+        except self.backend.failures() as lost:
             raise self._failure(
                 f"the {self.backend.name} backend lost its work ({lost!r})"
             ) from lost

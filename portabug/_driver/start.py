@@ -81,8 +81,9 @@ def first_state(X: Matrix, rule: Truncation, directions: Array, seed: int) -> tu
         shape = left.width, right.width
         core = _small.padded(core, *shape) + _small.padded(K, *shape)
 
-    factors = [basis.expand(np.eye(basis.width)) for basis in (left, right)]
-    _, (U, W) = backend.evaluate([], factors)
+    if conserved or kept < rank:
+        factors = [basis.expand(np.eye(basis.width)) for basis in (left, right)]
+        _, (U, W) = backend.evaluate([], factors)
     core = _small.padded(core, left.width, right.width)
     core = core.astype(np.promote_types(core.dtype, double(X.dtype)))
     return LowRank._of(backend, Term(U, core, W)), float(np.hypot(missed, tails[kept]))

@@ -58,14 +58,17 @@ def _separated(G: Small, floor: float, room: int, eps: float) -> _Separation:
 
     pending = order[:0]
     if p < min(len(G), room):
-        remains = squares[p:] * (1 + _GRAM_ERROR * eps) - (np.abs(R[:p, p:]) ** 2).sum(axis=0)
-        pending = p + np.flatnonzero(remains > floor)
+        along = inverse @ R[:p, p:]
+        # What is left of a column is a difference, as uncertain as its summands are large.
+        summands = np.sqrt(squares[p:]) + np.sqrt(squares[:p]) @ np.abs(along)
+        remains = squares[p:] - (np.abs(R[:p, p:]) ** 2).sum(axis=0)
+        pending = p + np.flatnonzero(remains + _GRAM_ERROR * eps * summands**2 > floor)
     transform = np.zeros((len(G), p + len(pending)), G.dtype)
     if not len(pending):
         transform[order[:p]] = inverse
         return _Separation(transform, lengths[:p])
     transform[order[:p], :p] = inverse * lengths[:p]
-    transform[order[:p], p:] = -inverse @ R[:p, pending]
+    transform[order[:p], p:] = -along[:, pending - p]
     transform[order[pending], np.arange(p, transform.shape[1])] = 1
     return _Separation(transform, None)
 
@@ -131,6 +134,7 @@ class Basis:
         new = list({id(X): X for X in arrays if id(X) not in self._known}.values())
         if new:
             cast = [backend.cast(X, in_precision(backend.dtype(X), self.dtype)) for X in new]
+            cast = [backend.as_tall(X, *self.blocks[:1]) for X in cast]
             grams = [backend.gram(self.blocks, [X]) for X in cast if self.blocks]
             products, cast = yield grams, cast
             for i, X in enumerate(new):

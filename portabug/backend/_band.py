@@ -45,11 +45,15 @@ class Band:
         value, row, column = (np.concatenate(part) for part in zip(*entries, strict=True))
         return scipy.sparse.csr_array((value, (row, column)), shape=(count, n))
 
-    def edge_rows(self, start: int, stop: int) -> Small:
-        """The rows in [start, stop) that touch a corner or read outside that range."""
+    def interior(self, start: int, stop: int) -> tuple[int, int]:
+        """The range of rows in [start, stop) that touch no corner and read nothing outside."""
         before, after = max(0, -int(self.offsets.min())), max(0, int(self.offsets.max()))
         first = min(stop, max(start + before, len(self.top)))
-        last = max(first, min(stop - after, self.n - len(self.bottom)))
+        return first, max(first, min(stop - after, self.n - len(self.bottom)))
+
+    def edge_rows(self, start: int, stop: int) -> Small:
+        """The other rows in [start, stop)."""
+        first, last = self.interior(start, stop)
         return np.concatenate([np.arange(start, first), np.arange(last, stop)])
 
     def transposed(self) -> Band:

@@ -35,8 +35,6 @@ class Backend:
     tile_entries: ClassVar[int] = 2**20
     #: Whether arrays are recipes until `evaluate` computes them.
     lazy: ClassVar[bool] = False
-    #: Exceptions that mean that the computation was lost, not that it is wrong.
-    failures: tuple[type[BaseException], ...] = ()
 
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.xp = xp
@@ -106,8 +104,8 @@ class Backend:
         """A small NumPy array in the form that combines with this library's arrays."""
         return self.asarray(array)
 
-    def as_tall(self, array: Array) -> Array:
-        """A user's array in the layout that the other methods expect."""
+    def as_tall(self, array: Array, like: Array = None) -> Array:
+        """An array in the layout that the other methods expect, or in that of `like`."""
         return array
 
     def snapshot(self, array: Array) -> Array:
@@ -137,6 +135,10 @@ class Backend:
             return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         except (AttributeError, ValueError):  # Windows has no sysconf.
             return 2**37
+
+    def failures(self) -> tuple[type[BaseException], ...]:
+        """The exceptions that mean that work was lost, not that it is wrong."""
+        return ()
 
     def stepping(self) -> contextlib.AbstractContextManager[Any]:
         """A context around the library's own work on a step."""

@@ -1,0 +1,287 @@
+"""The Dask adapter."""
+
+from __future__ import annotations
+
+import contextlib
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import array_api_compat.dask.array
+import dask.array as da
+import numpy as np
+
+from portabug import _checks, _small
+from portabug._registry import host
+from portabug._types import Array, DType, Rows, Small, absorbing, double
+from portabug.backend import Backend, Band, Factors, Tiled
+from portabug_dask import _scheduler
+from portabug_dask._graphs import (
+    Chunks,
+    Key,
+    Layer,
+    aligned,
+    bounds,
+    chunk_keys,
+    new_name,
+    rechunked,
+)
+from portabug_dask._operators import SparseProduct, StencilProduct
+
+# A task on fewer rows is mostly overhead; one on more strains a small worker's memory.
+_FEWEST_ROWS = 2**15
+_MOST_ROWS = 2**18
+
+
+def _gram(count: int, *blocks: Small) -> Small:
+    product: Small = host().gram(blocks[:count], blocks[count:])
+    return product.astype(double(product.dtype))
+
+
+def _combine(coefficients: Small, *blocks: Small) -> Array:
+    return host().combine(blocks, coefficients)
+
+
+def _local_qr(block: Small) -> tuple[Small, Small]:
+    Q, R = host().qr(block)
+    return _small.padded(Q, len(Q), block.shape[1]), R
+
+
+def _local_pivots(start: int, block: Small) -> Small:
+    """Candidate rows, each followed by its index, in double precision."""
+    rows = host().pivot_rows(block)
+    return np.column_stack([block[rows].astype(double(block.dtype)), rows + start])
+
+
+def _local_sweep(kernel: Any, dtype: DType, wanted: tuple[bool, bool], *blocks: Small) -> Any:
+    remaining = iter(blocks)
+    right, left = (next(remaining) if given else None for given in wanted)
+    sources = [Factors(A, next(remaining)) for A in remaining]
+    shape = len(sources[0].left), len(sources[0].right)
+    return host().sweep(Tiled(kernel, sources, shape, dtype), right, left)
+
+
+class DaskBackend(Backend):
+    """Tall arrays in row chunks, with the small algebra on the client.
+
+    Dask arrays keep their row chunks. NumPy data are cut into chunks of `chunk_rows` rows, by
+    default about one for each thread of the scheduler.
+    """
+
+    lazy = True
+    tile_entries = 2**22
+
+    def __init__(self, chunk_rows: int | None = None) -> None:
+        super().__init__(array_api_compat.dask.array, "cpu")
+        self._chunk_rows = None if chunk_rows is None else _checks.integer("chunk_rows", chunk_rows)
+
+    @classmethod
+    def for_array(cls, array: Array) -> Backend:
+        return cls()
+
+    def _identity(self) -> Hashable:
+        return self.name, _scheduler.place()
+
+    def _chunks(self, n: int) -> Chunks:
+        rows = self._chunk_rows
+        if rows is None:
+            threads = 1 if n < 2 * _FEWEST_ROWS else min(_scheduler.threads(), n // _FEWEST_ROWS)
+            rows = -(-n // (threads * -(-n // (threads * _MOST_ROWS)))) if n else 1
+        return (rows,) * (n // rows) + (n % rows,) * bool(n % rows or not n)
+
+    def failures(self) -> tuple[type[BaseException], ...]:
+        return _scheduler.lost_work()
+
+    def asarray(self, array: Small) -> Array:
+        chunks = (self._chunks(len(array)), *array.shape[1:]) if array.ndim else ()
+        return da.from_array(array, chunks=chunks, name=False)
+
+    def small(self, array: Small) -> Array:
+        return array
+
+    def as_tall(self, array: Array, like: Array = None) -> Array:
+        return aligned([array if like is None else like, array])[1]
+
+    def snapshot(self, array: Array) -> Array:
+        return array.copy()
+
+    def cast(self, array: Array, dtype: DType) -> Array:
+        return array if array.dtype == dtype else array.astype(dtype)
+
+    def to_numpy(self, array: Array) -> Small:
+        return np.asarray(array)
+
+    def evaluate(
+        self, smalls: Sequence[Array], talls: Sequence[Array] = ()
+    ) -> tuple[list[Small], list[Array]]:
+        return _scheduler.evaluate(smalls, talls)
+
+    def stepping(self) -> contextlib.AbstractContextManager[Any]:
+        return host().stepping()  # Dask's threads and a threaded BLAS would fight for the cores.
+
+    def generate(
+        self, rows: Callable[[int, int], Small], shape: tuple[int, int], dtype: DType
+    ) -> Array:
+        def chunk(start: int, stop: int) -> Small:
+            return np.asfortranarray(rows(start, stop), dtype)
+
+        chunks, layer = self._chunks(shape[0]), Layer("generate", [])
+        keys = [layer.task(partial(chunk, start, stop)) for start, stop in bounds(chunks)]
+        return layer.array(keys, chunks, shape[1], dtype)
+
+    def store(self, array: Array, target: Any) -> None:
+        # Whole Zarr chunks for each task, so that no two write to one file.
+        height = target.chunks[0] * max(1, max(array.chunks[0]) // target.chunks[0])
+        da.store(array.rechunk((height, -1), method="tasks"), target, lock=False)
+
+    def rowwise(
+        self, function: Callable[..., Array], arrays: Sequence[Array], width: int, dtype: DType
+    ) -> Array:
+        arrays = aligned(arrays)
+        rows, layer = arrays[0].chunks[0], Layer("rowwise", arrays)
+        keys = [layer.task(function, *chunk_keys(arrays, i)) for i in range(len(rows))]
+        return layer.array(keys, rows, width, dtype)
+
+    def take_rows(self, array: Array, rows: Rows) -> Array:
+        return array[rows]
+
+    def join(self, blocks: Sequence[Array]) -> Array:
+        if len(blocks) == 1:
+            return self.as_tall(blocks[0])
+        width, dtype = sum(X.shape[1] for X in blocks), np.result_type(*(X.dtype for X in blocks))
+        return self.rowwise(lambda *parts: np.concatenate(parts, axis=1), blocks, width, dtype)
+
+    def gram(self, blocks: Sequence[Array], others: Sequence[Array]) -> Array:
+        arrays = aligned([*blocks, *others])
+        layer, product = Layer("gram", arrays), partial(_gram, len(blocks))
+        parts = [layer.task(product, *chunk_keys(arrays, i)) for i in range(arrays[0].numblocks[0])]
+        height, width = (sum(X.shape[1] for X in side) for side in (blocks, others))
+        dtype = double(np.result_type(*(X.dtype for X in arrays)))
+        return layer.array([layer.total(parts)], (height,), width, dtype)
+
+    def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
+        dtype = self.combined_dtype(blocks, coefficients)
+        return self.rowwise(partial(_combine, coefficients), blocks, coefficients.shape[1], dtype)
+
+    def qr(self, array: Array) -> tuple[Array, Small]:
+        """A QR of each chunk, and one of their triangles on the client."""
+        array = self.as_tall(array)
+        rows, k, dtype = array.chunks[0], array.shape[1], array.dtype
+        heights = tuple(min(height, k) for height in rows)
+        pairs = self.rowwise(_local_qr, [array], k, dtype)
+        local, triangles = (
+            self._picked(pairs, i, chunks, k) for i, chunks in enumerate([rows, heights])
+        )
+        (stacked,), (local,) = self.evaluate([triangles], [local])
+        Q, R = host().qr(stacked)
+        layer = Layer("qr", [local])
+        keys = [
+            layer.task(partial(_combine, _small.padded(Q[start:stop], k)), (local.name, i, 0))
+            for i, (start, stop) in enumerate(bounds(heights))
+        ]
+        return self.evaluate([], [layer.array(keys, rows, len(R), dtype)])[1][0], R
+
+    @staticmethod
+    def _picked(pairs: Array, index: int, rows: Chunks, width: int) -> Array:
+        layer = Layer("pick", [pairs])
+        keys = [
+            layer.task(operator.itemgetter(index), (pairs.name, i, 0)) for i in range(len(rows))
+        ]
+        return layer.array(keys, rows, width, pairs.dtype)
+
+    def svd(self, array: Array) -> tuple[Array, Small, Array]:
+        if array.shape[0] < array.shape[1]:
+            W, sigma, U = self.svd(array.T)
+            return U, sigma, W
+        Q, R = self.qr(array)
+        left, sigma, right = _small.svd(R)
+        return self.combine([Q], left), sigma, self.asarray(right)
+
+    def pivot_rows(self, array: Array) -> Small:
+        """A tournament: each chunk names its best rows, and the client chooses among them."""
+        array = self.as_tall(array)
+        rows, k, layer = array.chunks[0], array.shape[1], Layer("pivots", [array])
+        keys = [
+            layer.task(partial(_local_pivots, start), (array.name, i, 0))
+            for i, (start, _) in enumerate(bounds(rows))
+        ]
+        heights = tuple(min(height, k) for height in rows)
+        (best,), _ = self.evaluate([layer.array(keys, heights, k + 1, double(array.dtype))])
+        chosen: Small = best[host().pivot_rows(best[:, :k]), k].real.astype(np.intp)
+        return chosen
+
+    def fft(self, array: Array, inverse: bool = False) -> Array:
+        (n, k), rows = array.shape, array.chunks[0]
+        dtype = absorbing(array.dtype, np.dtype(complex))
+        # As many whole columns as make up one chunk.
+        columns = array.rechunk((n, max(1, k // len(rows))), method="tasks")
+        transform = partial(host().fft, inverse=inverse)
+        return rechunked(self.entrywise(transform, [columns], dtype), rows)
+
+    def sparse(self, matrix: Any) -> Callable[[Array], Array]:
+        return SparseProduct(matrix, self._chunks)
+
+    def stencil(self, band: Band) -> Callable[[Array], Array]:
+        return StencilProduct(band)
+
+    def matmul(self, A: Array, B: Array) -> Array:
+        if 0 in (*A.shape, *B.shape):
+            return da.zeros((A.shape[0], B.shape[1]), dtype=np.result_type(A.dtype, B.dtype))
+        # With one chunking of the shared axis, Dask has nothing to unify and fragment.
+        A = A.rechunk({1: B.chunks[0]}, method="tasks")
+        return da.matmul(A, B)
+
+    def outer(self, left: Array, right: Array) -> Array:
+        width = max(1, 4 * self.tile_entries // max(1, *left.chunks[0]))
+        if max(right.chunks[0]) > width:
+            right = right.rechunk((width, -1), method="tasks")
+        dtype = np.result_type(left.dtype, right.dtype)
+        return da.blockwise(
+            np.inner, "ij", left, "ik", right, "jk", concatenate=True, meta=np.empty((0, 0), dtype)
+        )
+
+    def entrywise(
+        self, kernel: Callable[..., Array], tiles: Sequence[Array], dtype: DType
+    ) -> Array:
+        @np.errstate(all="ignore")
+        def tile(*blocks: Small) -> Small:
+            return np.asarray(kernel(*blocks), dtype)
+
+        tiles = [X.rechunk(tiles[0].chunks, method="tasks") for X in tiles]
+        name = new_name("entrywise")
+        return da.map_blocks(tile, *tiles, name=name, meta=np.empty((0, 0), dtype))
+
+    def sweep(self, matrix: Tiled, right: Array, left: Array) -> tuple[Array, Array]:
+        """A task for each pair of chunks, which goes through its own tiles."""
+        factors = [source for source in matrix.sources if isinstance(source, Factors)]
+        if len(factors) < len(matrix.sources):
+            return super().sweep(matrix, right, left)
+        wanted = right is not None, left is not None
+        lefts = aligned([A for A, _ in factors] + [left] * wanted[1])
+        rights = aligned([B for _, B in factors] + [right] * wanted[0])
+        rows, columns = lefts[0].chunks[0], rights[0].chunks[0]
+        layer = Layer("sweep", [*lefts, *rights])
+        local, tasks = partial(_local_sweep, matrix.kernel, matrix.dtype, wanted), []
+        for i in range(len(rows)):
+            for j in range(len(columns)):
+                A, B = chunk_keys(lefts, i), chunk_keys(rights, j)
+                operands = B[len(factors) :] + A[len(factors) :]
+                sources = [key for pair in zip(A, B[: len(factors)], strict=False) for key in pair]
+                tasks.append(layer.task(local, *operands, *sources))
+        # Only a carrier of the tasks, whose results are pairs.
+        pairs = layer.array(tasks, (1,) * len(tasks), 1, matrix.dtype)
+        grid = np.arange(len(tasks)).reshape(len(rows), len(columns))
+        return self._summed(pairs, 0, grid, rows, right), self._summed(
+            pairs, 1, grid.T, columns, left
+        )
+
+    @staticmethod
+    def _summed(pairs: Array, index: int, grid: Small, rows: Chunks, operand: Array) -> Array:
+        if operand is None:
+            return None
+        layer, pick = Layer("sum", [pairs]), operator.itemgetter(index)
+        keys: list[Key] = [
+            layer.total([layer.task(pick, (pairs.name, int(k), 0)) for k in line]) for line in grid
+        ]
+        return layer.array(keys, rows, operand.shape[1], np.result_type(pairs.dtype, operand.dtype))

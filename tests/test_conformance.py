@@ -1,0 +1,142 @@
+"""Each operation of the backend protocol against NumPy, and whole solves."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from oracles import H, distance, normal, orthogonality
+
+import portabug as pb
+from portabug._random import gaussian
+from portabug._registry import host
+from portabug.backend import Factors, Tiled
+
+DTYPES = [np.float64, np.complex128, np.float32, np.complex64]
+SHAPES = {
+    "tall": (30, 4, 4),
+    "deficient": (30, 6, 2),
+    "wide": (4, 9, 4),
+    "zero": (8, 3, 0),
+    "column": (7, 1, 1),
+}
+
+
+def sample(rng, name, dtype):
+    n, k, rank = SHAPES[name]
+    return normal(rng, n, rank, dtype=dtype) @ normal(rng, rank, k, dtype=dtype)
+
+
+def close(lib, result, expected, dtype):
+    result = lib.get(result)
+    return result.dtype == expected.dtype and distance(result, expected) < 30 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+@pytest.mark.parametrize("name", SHAPES)
+def test_qr_and_svd(lib, rng, name, dtype):
+    X, tolerance = sample(rng, name, dtype), 30 * np.finfo(dtype).eps
+    Q, R = lib.backend.qr(lib.put(X))
+    Q = lib.get(Q)
+    assert Q.shape == (len(X), min(X.shape))
+    assert close(lib, Q @ R, X, dtype)
+    U, sigma, W = lib.backend.svd(lib.put(X))
+    U, W = lib.get(U), lib.get(W)
+    assert close(lib, (U * sigma) @ W.T, X, dtype)
+    assert distance(sigma, np.linalg.svd(X, compute_uv=False)) < tolerance
+    assert max(map(orthogonality, (Q, U, W))) < tolerance
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_svd_refuses_what_would_hang(lib, bad):
+    with pytest.raises(ValueError, match="NaN or inf"):
+        lib.backend.svd(lib.put(np.diag([1, bad, 2])))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_products_of_blocks(lib, rng, dtype):
+    backend, real = lib.backend, np.finfo(dtype).dtype
+    A, B, M = normal(rng, 20, 3, dtype=dtype), normal(rng, 20, 2, dtype=real), normal(rng, 5, 4)
+    blocks, joined = [lib.put(A), lib.put(B)], np.hstack([A, B])
+    smalls = [backend.gram(blocks, blocks[::-1]), backend.peak(blocks[1])]
+    (G, peak), (combined,) = backend.evaluate(smalls, [backend.combine(blocks, M)])
+    assert distance(G, H(joined) @ np.hstack([B, A])) < 30 * np.finfo(dtype).eps
+    assert peak == np.abs(B).max()
+    assert close(lib, combined, joined @ M.astype(real), dtype)
+    assert close(lib, backend.join(blocks), joined, dtype)
+    assert close(lib, backend.take_rows(blocks[0], np.array([19, 0, 0])), A[[19, 0, 0]], dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [16, 21])
+def test_fft(lib, rng, n, dtype):
+    X = normal(rng, n, 4, dtype=dtype)
+    assert close(lib, lib.backend.fft(lib.put(X)), np.fft.fft(X, axis=0), dtype)
+    assert close(lib, lib.backend.fft(lib.put(X), inverse=True), np.fft.ifft(X, axis=0), dtype)
+
+
+@pytest.mark.parametrize("density", [0, 0.1, 1])
+def test_sparse(lib, rng, density):
+    A, X = (
+        scipy.sparse.random_array((9, 15), density=density, random_state=0, format="csr"),
+        normal(rng, 15, 3, dtype=complex),
+    )
+    assert close(lib, lib.backend.sparse(A)(lib.put(X)), A @ X, float)
+
+
+def test_long_stencil(lib, rng):
+    X, D = normal(rng, 40_000, 2), pb.operators.Stencil([1, 2], [-2, 1], 40_000, periodic=True)
+    assert close(lib, D @ lib.put(X), np.roll(X, 2, axis=0) + 2 * np.roll(X, -1, axis=0), float)
+
+
+def test_sweep(lib, rng, monkeypatch):
+    monkeypatch.setattr(type(lib.backend), "tile_entries", 100)
+    A, B, right, left = (
+        normal(rng, *shape, dtype=complex) for shape in [(19, 2), (13, 2), (13, 3), (19, 4)]
+    )
+    tiled = Tiled(lambda x: x * x, [Factors(lib.put(A), lib.put(B))], (19, 13), A.dtype)
+    forward, backward = lib.backend.sweep(tiled, lib.put(right), lib.put(left))
+    assert close(lib, forward, (A @ B.T) ** 2 @ right, float)
+    assert close(lib, backward, (B @ A.T) ** 2 @ left, float)
+    assert lib.backend.sweep(tiled, None, lib.put(left))[0] is None
+
+
+def test_pivot_rows(lib, rng):
+    X = 1e-3 * normal(rng, 30, 3, dtype=complex)
+    X[[4, 15, 29]] += np.eye(3)
+    assert lib.backend.pivot_rows(lib.put(X)).tolist() == [4, 15, 29]
+
+
+def test_random_directions_are_the_same_everywhere(lib):
+    here, there = (
+        gaussian(backend, 70_000, 2, np.dtype(float), (3,)) for backend in (host(), lib.backend)
+    )
+    assert np.array_equal(here, lib.get(there))
+
+
+PROBLEMS = {
+    "allen_cahn": (lambda: pb.problems.allen_cahn(40), {"dt": 0.05, "rank": 4}),
+    "lyapunov": (lambda: pb.problems.lyapunov(24), {"dt": 0.005, "rank": 3, "method": "heun"}),
+    "dnls": (
+        lambda: pb.problems.dnls(40),
+        {"dt": 0.05, "rank": pb.AdaptiveRank(0.01, min_rank=2), "method": "heun"},
+    ),
+    "vlasov": (
+        lambda: pb.problems.vlasov_poisson(16, 24),
+        {"dt": 0.05, "rank": 2, "method": "heun"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_problems_agree_with_numpy(lib, rng, name):
+    problem, options = PROBLEMS[name][0](), dict(PROBLEMS[name][1])
+    # The symmetric starts have equal singular values, between which roundoff would choose.
+    n, m = problem.y0.shape
+    y0 = (
+        problem.y0 + pb.LowRank.from_factors(normal(rng, n, 4) / 100, normal(rng, m, 4))
+    ).truncate()
+    options.update(t_span=(0, 2 * options["dt"]), conserve=getattr(problem, "W", None))
+    expected = pb.solve(problem.f, y0=y0, **options).final
+    for start, backend in (lib.lowrank(y0), None), (y0, lib.backend):
+        result = pb.solve(problem.f, y0=start, backend=backend, **options).final
+        assert isinstance(result.U, lib.kind)
+        assert distance(lib.get(result), expected) < 1e-10
