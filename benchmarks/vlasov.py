@@ -2,10 +2,10 @@
 
 import numpy as np
 import scipy.sparse
-from baselines import dense_rk4
-from measure import report, seconds
 
 import portabug as pb
+from baselines import dense_rk4
+from measure import report, seconds
 from portabug.problems._vlasov import upwind_in_space, upwind_in_velocity
 
 

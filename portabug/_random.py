@@ -19,6 +19,7 @@ class Stream(IntEnum):
     ENLARGE = 3
     SKETCH = 4
     CROSS = 5
+    FINGERPRINT = 6
 
 
 def _gaussian_rows(key: tuple[int, ...], n: int, width: int, start: int, stop: int) -> Small:

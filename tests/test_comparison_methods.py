@@ -1,11 +1,11 @@
 """PRK and midpoint BUG against dense transcriptions."""
 
 import numpy as np
-import oracles
 import pytest
-from oracles import TABLEAUX, H, best, distance, orth, random_lowrank
 
+import oracles
 import portabug as pb
+from oracles import TABLEAUX, H, best, distance, orth, random_lowrank
 
 
 def dense_prk(f, X, h, r, name):

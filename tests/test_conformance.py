@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import H, distance, normal, orthogonality
 
 import portabug as pb
+from oracles import H, distance, normal, orthogonality
 from portabug._random import gaussian
 from portabug._registry import host
 from portabug.backend import Factors, Tiled

@@ -1,11 +1,11 @@
 """The conservative variant."""
 
 import numpy as np
-import oracles
 import pytest
-from oracles import TABLEAUX, H, distance, normal, orthogonality, random_lowrank
 
+import oracles
 import portabug as pb
+from oracles import TABLEAUX, H, distance, normal, orthogonality, random_lowrank
 
 
 def start(rng, n, m, r, W, dtype):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import scipy.signal
-from oracles import distance, random_lowrank
 
 import portabug as pb
+from oracles import distance, random_lowrank
 from portabug.problems._vlasov import upwind_in_space, upwind_in_velocity
 
 

@@ -27,13 +27,13 @@ class Study:
 # The paper's text gives the end times and the smallest steps. The ranks and other steps are ours.
 FULL = {
     "allen_cahn": Study(10, (5e-2, 2.5e-2, 1e-2, 5e-3, 2.5e-3, 1e-3), (10, 15, 20, 25, 30)),
-    "lyapunov": Study(10, (5e-4, 2.5e-4, 1e-4, 5e-5), (5, 10, 15), min_rank=5),
+    "lyapunov": Study(10, (5e-4, 2.5e-4, 1e-4, 5e-5), (3, 5, 10, 15), min_rank=5),
     "dnls": Study(5, (1e-1, 5e-2, 2.5e-2, 1e-2, 5e-3), (5, 10, 15, 20, 30)),
     "vlasov_poisson": Study(50, (1e-2,), (25,)),
 }
 SHORT = {
     "allen_cahn": Study(10, (5e-2, 2.5e-2, 1.25e-2), (10, 15, 25)),
-    "lyapunov": Study(0.05, (5e-4, 2.5e-4, 1.25e-4), (5, 10, 15), min_rank=5),
+    "lyapunov": Study(0.05, (5e-4, 2.5e-4, 1.25e-4), (2, 3, 15), min_rank=5),
     "dnls": Study(5, (1e-1, 5e-2, 2.5e-2), (5, 10, 15)),
     "vlasov_poisson": Study(50, (2.5e-2,), (12,), n=64),
 }

@@ -4,8 +4,9 @@ import csv
 
 import matplotlib.pyplot as plt
 import numpy as np
-from experiments import ORDERS, RIVALS
 from matplotlib.ticker import MaxNLocator, NullLocator
+
+from experiments import ORDERS, RIVALS
 
 
 class Figure:

@@ -8,9 +8,10 @@ import signal
 from functools import partial
 from pathlib import Path
 
+from tqdm import tqdm
+
 from experiments import FULL, SHORT, carry_out, runs
 from figures import draw
-from tqdm import tqdm
 
 
 def shortenings(problem):

@@ -35,8 +35,11 @@ def checked_result(value: Any, Y: LowRank) -> Matrix:
 class RightHandSide:
     """`f`, counted and checked. Under step control it remembers F where the next step starts."""
 
-    def __init__(self, f: Callable[[float, Any], Any], settings: Settings) -> None:
-        self._f, self._rounding = f, settings.rounding
+    def __init__(
+        self, f: Callable[[float, Any], Any], shape: tuple[int, int], settings: Settings
+    ) -> None:
+        self.given, self._f = f, settings.method._evaluated(f, shape)
+        self._rounding = settings.rounding
         self._earliest, self._latest = sorted((settings.start, settings.end))
         self._remembers = settings.dt is None
         self._memory: list[tuple[float, LowRank, Matrix]] = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,8 +20,11 @@ from portabug._errors import IntegrationError, NonFiniteError, StepFailure, warn
 from portabug._solution import Solution, Stats, Step
 from portabug._stepping.frame import Outcome
 from portabug._stepping.probe import Probe
-from portabug._types import Array
+from portabug._types import Array, Small
 from portabug.backend import Backend
+
+# The time, rank and truncation error of each accepted step.
+History: TypeAlias = list[tuple[float, int, float]]
 
 # What a limit forces out is summed as if none of it decayed, hence the margin before a warning.
 _FORCED_ALLOWANCES = 4.0
@@ -30,6 +33,17 @@ _FORCED_ALLOWANCES = 4.0
 def presented(Y: LowRank) -> LowRank:
     """Y with a square S. Conserved moments can leave V wider than a very short U."""
     return Y if Y._term.core.shape[0] == Y._term.core.shape[1] else Y.truncate(Y.rank)
+
+
+def assembled(
+    state: State, history: History, t_eval: Small, outputs: list[Any], saved: bool
+) -> Solution:
+    final = presented(state.y)
+    if not saved:  # A real start of a complex run joins the others.
+        outputs = [Y if Y.dtype == final.dtype else Y._in_dtype(final.dtype) for Y in outputs]
+    times, ranks, errors = np.array(history[: state.steps]).reshape(-1, 3).T
+    stats = Stats(state.nfev, state.rejected, times.copy(), ranks.astype(int), errors.copy())
+    return Solution(t_eval[: len(outputs)].copy(), outputs, final, stats)
 
 
 class Run:
@@ -53,8 +67,8 @@ class Run:
         self.settings = settings = checked_settings(t_span, X.shape, X.dtype, **options)
         if conserve is not None and not settings.method._conserves:
             raise ValueError(f"{settings.method!r} does not support conserve: use RKBUG")
-        self._f = RightHandSide(settings.method._evaluated(f, X.shape), settings)
-        self._save, self._keeps_outputs = save, keeps_outputs
+        self._f = RightHandSide(f, X.shape, settings)
+        self.save, self._keeps_outputs = save, keeps_outputs
 
         X = X if backend is None else X.moved(_registry.named(backend))
         self.backend = X.backend
@@ -75,13 +89,11 @@ class Run:
             else FixedSteps(self._f, settings, self._policy, settings.dt)
         )
         self.outputs: list[Any] = []
-        #: The time, rank and truncation error of each accepted step.
-        self.history: list[tuple[float, int, float]] = []
+        self._warned = False
+        self.history: History = []
         self.state = self._charged(State(Y, settings.start), Outcome(Y, lost), h)
 
-    def restore(
-        self, state: State, history: list[tuple[float, int, float]], outputs: list[Any]
-    ) -> None:
+    def restore(self, state: State, history: History, outputs: list[Any]) -> None:
         self.state, self.history, self.outputs = state, history, outputs
         self._f.calls = state.nfev
 
@@ -104,9 +116,9 @@ class Run:
             if not outcome.y.norm() < float(np.finfo(outcome.y.dtype).max):
                 raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")
         except StepFailure as failure:
-            raise self._failure(str(failure)) from None
+            raise self.failure(str(failure)) from None
         except self.backend.failures() as lost:
-            raise self._failure(
+            raise self.failure(
                 f"the {self.backend.name} backend lost its work ({lost!r})"
             ) from lost
         state = state._replace(y=outcome.y, steps=before.steps + 1, nfev=self._f.calls)
@@ -126,7 +138,8 @@ class Run:
             and outcome.truncation_error > policy.whole.roundoff * norm
         )
         forced = state.forced + spent * at_limit + policy.fraction(outcome.missed, norm, h)
-        if state.forced <= _FORCED_ALLOWANCES < forced:
+        if forced > _FORCED_ALLOWANCES and not self._warned:
+            self._warned = True
             name = "rank" if isinstance(self.settings.rank, int) else "max_rank"
             warn_of_rank(
                 f"{name}={policy.whole.max_rank}, not the tolerance, limits the accuracy from "
@@ -147,18 +160,13 @@ class Run:
         if not self._keeps_outputs:
             return None
         Y = presented(self.state.y)
-        return Y if self._save is None else self._save(t, Y)
-
-    def stats(self) -> Stats:
-        state = self.state
-        times, ranks, errors = np.array(self.history[: state.steps]).reshape(-1, 3).T
-        return Stats(state.nfev, state.rejected, times.copy(), ranks.astype(int), errors.copy())
+        return Y if self.save is None else self.save(t, Y)
 
     def solution(self) -> Solution:
-        final, outputs = presented(self.state.y), list(self.outputs) * self._keeps_outputs
-        if self._save is None:  # A real start of a complex run joins the others.
-            outputs = [Y if Y.dtype == final.dtype else Y._in_dtype(final.dtype) for Y in outputs]
-        return Solution(self.settings.t_eval[: len(outputs)].copy(), outputs, final, self.stats())
+        outputs = self.outputs * self._keeps_outputs
+        return assembled(
+            self.state, self.history, self.settings.t_eval, outputs, self.save is not None
+        )
 
-    def _failure(self, cause: str) -> IntegrationError:
+    def failure(self, cause: str) -> IntegrationError:
         return IntegrationError(f"stopped at t = {self.state.t:.10g}: {cause}", self.solution())

@@ -12,6 +12,9 @@ from portabug._stepping.truncation import Truncation
 class Function(Protocol):
     """A right-hand side whose results are checked, and in their cheapest form."""
 
+    #: What the user passed as `f`.
+    given: Any
+
     def __call__(self, t: float, Y: LowRank) -> Matrix: ...
 
 

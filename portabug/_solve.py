@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from portabug._algebra.lowrank import LowRank
+from portabug._driver.progress import followed
 from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.run import Run
+from portabug._errors import IntegrationError
 from portabug._methods.base import Method
 from portabug._methods.tableau import Tableau
 from portabug._solution import Solution, Step
+from portabug._storage.checkpoint import Checkpoint
 from portabug.backend import Backend
 
 
@@ -28,6 +33,8 @@ def solve(
     t_eval: Any = None,
     save: Callable[[float, LowRank], Any] | None = None,
     backend: str | Backend | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     seed: int = 0,
 ) -> Solution:
     """Integrate X' = f(t, X) in low-rank form.
@@ -46,17 +53,41 @@ def solve(
     - `t_eval` holds the output times; the default is both ends. A step ends on each.
     - `save(t, Y)` turns the state at an output time into what `Solution.y` keeps.
     - `backend` moves `y0` to "numpy", "dask", "cupy", "torch", "jax" or a `Backend` first.
+    - `progress` shows a bar with the time, rank and step. It needs the extra `progress`.
+    - `checkpoint` is a folder from which the same call continues. It needs the extra `io`.
     - `seed` fixes the random directions that pad a start and probe `f`.
 
-    Raises `IntegrationError`, with the solution so far, if the run cannot go on.
+    Raises `IntegrationError`, with the solution so far, if the run cannot go on. A
+    `KeyboardInterrupt` has the same attribute `solution`.
     """
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         conserve=conserve, t_eval=t_eval, save=save, backend=backend, seed=seed,
     )  # fmt: skip
-    for _ in run:
-        pass
+    taken = followed(run, progress)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, run)
+    try:
+        run.collect_outputs()
+        for _ in itertools.chain([None], taken):
+            if keeper is not None:
+                _keep(run, keeper.write_if_due)
+    except (KeyboardInterrupt, IntegrationError) as stop:
+        if isinstance(stop, KeyboardInterrupt):
+            stop.solution = run.solution()  # type: ignore[attr-defined]
+        if keeper is not None and stop.__cause__ is None:  # Unless the disk or the cluster failed.
+            _keep(run, keeper.write)
+        raise
+    if keeper is not None:
+        _keep(run, keeper.write)
     return run.solution()
+
+
+def _keep(run: Run, write: Callable[[], None]) -> None:
+    try:
+        write()
+    except (OSError, *run.backend.failures()) as error:
+        cause = f"the checkpoint could not be written ({error}). The one before is still whole"
+        raise run.failure(cause) from error
 
 
 def steps(
@@ -72,6 +103,7 @@ def steps(
     conserve: Any = None,
     t_eval: Any = None,
     backend: str | Backend | None = None,
+    progress: bool = False,
     seed: int = 0,
 ) -> Iterator[Step]:
     """The run of `solve` as an iterator of accepted steps, each with `.t` and `.y`.
@@ -82,4 +114,4 @@ def steps(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         conserve=conserve, t_eval=t_eval, keeps_outputs=False, backend=backend, seed=seed,
     )  # fmt: skip
-    return iter(run)
+    return followed(run, progress)

@@ -1,0 +1,28 @@
+"""The progress bar."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from portabug._driver.run import Run
+from portabug._errors import import_extra
+from portabug._solution import Step
+
+_LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+
+
+def followed(run: Run, progress: bool) -> Iterator[Step]:
+    """The steps of a run, with a bar if `progress`."""
+    if not progress:
+        return iter(run)
+    return _with_bar(run, import_extra("tqdm.auto", "progress", "progress=True").tqdm)
+
+
+def _with_bar(run: Run, tqdm: Any) -> Iterator[Step]:
+    start, duration, before = run.settings.start, run.settings.duration, run.state.t
+    with tqdm(total=duration, initial=abs(before - start), bar_format=_LAYOUT) as bar:
+        for step in run:
+            rank, h = run.history[-1][1], abs(step.t - before)
+            bar.set_postfix_str(f"t={step.t:.4g}, rank={rank}, dt={h:.2e}", refresh=False)
+            bar.n, before = abs(step.t - start), step.t
+            bar.update(0)
+            yield step

@@ -1,0 +1,184 @@
+"""Checkpoints: a folder of stores that are written once, and a header that names the valid ones.
+
+Replacing that header is the only act that changes what the checkpoint means.
+"""
+
+from __future__ import annotations
+
+import re
+import shutil
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from portabug import _small
+from portabug._driver.run import Run, assembled
+from portabug._driver.state import State
+from portabug._random import Stream, gaussian
+from portabug._solution import Solution
+from portabug._storage import stores
+from portabug._storage.values import zarr
+from portabug._types import Array, Small, epsilon
+from portabug.backend import Backend
+
+# Between output times: seconds from one checkpoint to the next, at least, and per second spent.
+SHORTEST_INTERVAL = 10.0
+_WAIT_PER_WRITE = 20
+# Equal starts differ by this many ε between backends.
+_SAME_START = 1000
+_OWN_NAME = re.compile(r"(state|outputs)-[0-9a-f]{32}")
+
+
+def _as_pairs(values: Small) -> list[list[float]]:
+    return [[z.real, z.imag] for z in values.astype(complex).ravel().tolist()]
+
+
+def _fingerprints(run: Run) -> dict[str, list[list[float]]]:
+    """A few random projections of the start and of `conserve`, whatever their factors."""
+    Y, backend = run.state.y, run.backend
+
+    def projected(X: Array, side: int) -> Small:
+        directions = gaussian(backend, X.shape[0], 2, Y.dtype, (0, Stream.FINGERPRINT, side))
+        return backend.evaluate([backend.gram([X], [directions])])[0][0].conj().T
+
+    U, core, W = Y._term
+    moments = np.zeros((2, 0)) if run.directions is None else projected(run.directions, 1)
+    return {
+        "y0": _as_pairs(projected(U, 0) @ core @ projected(W, 1).T),
+        "conserve": _as_pairs(moments @ moments.conj().T),
+    }
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    settings, Y = run.settings, run.state.y
+    return {
+        "shape of y0": list(Y.shape),
+        "dtype of y0": Y.dtype.name,
+        "t_span": [settings.start, settings.end],
+        "t_eval": settings.t_eval.tolist(),
+        "method": repr(settings.method),
+        "rank": repr(settings.rank),
+        "use of save": run.save is not None,
+        "number of conserved moments": run.conserved,
+        **{name: getattr(settings, name) for name in ("dt", "rtol", "atol", "seed")},
+    }
+
+
+def _difference(name: str, then: Any, now: Any) -> str:
+    if name == "t_eval" and len(then) != len(now):
+        return f"t_eval had {len(then)} times, and now has {len(now)}"
+    if name == "t_eval":
+        i = next(i for i, (a, b) in enumerate(zip(then, now, strict=True)) if a != b)
+        name, then, now = f"t_eval[{i}]", then[i], now[i]
+    return f"{name} was {then}, and is now {now}"
+
+
+def _contents(path: Path, header: dict[str, Any], backend: Backend) -> tuple[State, Any, list[Any]]:
+    try:
+        stored = stores.read_store(path / header["state"], backend)
+        outputs = [y for name in header["outputs"] for y in stores.read_store(path / name, backend)]
+        history = [(t, int(rank), error) for t, rank, error in stored["history"].tolist()]
+        return State(**stored["state"]), history, outputs
+    except (FileNotFoundError, KeyError) as error:
+        raise stores.damaged(path, error) from error
+
+
+def checkpointed_solution(path: Path, backend: Backend) -> Solution:
+    header = stores.read_header(path)
+    if header.get("state") is None:
+        raise ValueError(f"the checkpoint at {path} holds no state yet")
+    settings = header["settings"]
+    state, history, outputs = _contents(path, header, backend)
+    return assembled(state, history, np.array(settings["t_eval"]), outputs, settings["use of save"])
+
+
+class Checkpoint:
+    def __init__(self, path: Any, run: Run) -> None:
+        """Claim `path` for a run, and move the run to where a checkpoint there has got."""
+        zarr()
+        self._path, self._run = stores.as_path("checkpoint", path), run
+        self._header: dict[str, Any] = {
+            "settings": _settings(run),
+            "fingerprints": _fingerprints(run),
+            "state": None,
+            "outputs": [],
+        }
+        self._written = -1, 0
+        if stores.is_unused(self._path):
+            self._path.mkdir(parents=True, exist_ok=True)
+            stores.write_header(self._path, "checkpoint", **self._header)
+        else:
+            self._resume()
+        self._due = time.monotonic() + SHORTEST_INTERVAL
+
+    def _resume(self) -> None:
+        try:
+            header = stores.read_header(self._path)
+        except ValueError as error:
+            raise ValueError(f"cannot use checkpoint: {error}") from None
+        if header["kind"] != "checkpoint":
+            raise ValueError(f"cannot use checkpoint: {self._path} holds a saved result")
+        if differences := self._differences(header):
+            raise ValueError(
+                f"the checkpoint at {self._path} belongs to another run: {'; '.join(differences)}. "
+                "Choose another path, or delete it to start again"
+            )
+        if header["state"] is not None:
+            self._run.restore(*_contents(self._path, header, self._run.backend))
+            self._header |= {name: header[name] for name in ("state", "outputs")}
+            self._written = self._run.state.steps, len(self._run.outputs)
+
+    def _differences(self, header: dict[str, Any]) -> list[str]:
+        differences = [
+            _difference(name, header["settings"].get(name), now)
+            for name, now in self._header["settings"].items()
+            if header["settings"].get(name) != now
+        ]
+        for name, now in self._header["fingerprints"].items():
+            then = np.array(header["fingerprints"][name])
+            size, gap = max(_small.norm(then), _small.norm(np.array(now))), _small.norm(then - now)
+            # Other settings truncate the same start differently, so they are named first.
+            if not differences and gap > _SAME_START * epsilon(self._run.state.y.dtype) * size:
+                differences.append(f"{name} differs, by about {gap / size:.1e} of its size")
+        return differences
+
+    def write_if_due(self) -> None:
+        if len(self._run.outputs) > self._written[1] or time.monotonic() >= self._due:
+            self.write()
+
+    def write(self) -> None:
+        run, began = self._run, time.monotonic()
+        state, (steps, count) = run.state, self._written
+        if (state.steps, len(run.outputs)) == (steps, count):
+            return
+        header = dict(self._header)
+        try:
+            history = np.array(run.history[: state.steps], float).reshape(-1, 3)
+            header["state"] = self._store("state", {"state": state._asdict(), "history": history})
+            if run.outputs[count:]:
+                header["outputs"] = [
+                    *header["outputs"],
+                    self._store("outputs", run.outputs[count:]),
+                ]
+            stores.write_header(self._path, "checkpoint", **header)
+            self._header, self._written = header, (state.steps, len(run.outputs))
+        finally:
+            self._tidy()
+        now = time.monotonic()
+        self._due = now + max(SHORTEST_INTERVAL, _WAIT_PER_WRITE * (now - began))
+
+    def _store(self, label: str, value: Any) -> str:
+        name = f"{label}-{uuid.uuid4().hex}"
+        stores.write_store(self._path / name, value)
+        return name
+
+    def _tidy(self) -> None:
+        # An interrupt can come between the header's replacement and our note of it.
+        headers = self._header, stores.read_header(self._path)
+        valid = {name for header in headers for name in (header["state"], *header["outputs"])}
+        for entry in self._path.iterdir():
+            if _OWN_NAME.fullmatch(entry.name) and entry.name not in valid:
+                shutil.rmtree(entry, ignore_errors=True)

@@ -1,0 +1,63 @@
+"""Quick looks at results. Needs the extra `plot`.
+
+Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from portabug import _checks
+from portabug._algebra.expression import Expression
+from portabug._algebra.lowrank import LowRank
+from portabug._errors import import_extra
+from portabug._solution import Solution
+
+__all__ = ["rank_history", "singular_values", "state"]
+
+
+def _axes(ax: Any) -> Any:
+    return ax or import_extra("matplotlib.pyplot", "plot", "plotting").subplots()[1]
+
+
+def _matrix(Y: Any) -> Expression:
+    if not isinstance(Y, Expression | Solution):
+        raise TypeError(f"Y must be a LowRank, an expression or a Solution, got {type(Y).__name__}")
+    return Y.final if isinstance(Y, Solution) else Y
+
+
+def rank_history(solution: Solution, ax: Any = None) -> Any:
+    """The rank after each step."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
+    ax = _axes(ax)
+    ax.step(solution.stats.times, solution.stats.ranks)
+    ax.set(xlabel="t", ylabel="rank")
+    ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+    return ax
+
+
+def singular_values(Y: Expression | Solution, ax: Any = None) -> Any:
+    """The singular values of a matrix, or of a solution's final state."""
+    matrix, ax = _matrix(Y), _axes(ax)
+    sigma = (matrix if isinstance(matrix, LowRank) else matrix.truncate()).singular_values()
+    ax.plot(np.arange(1, len(sigma) + 1), sigma, "o-")
+    ax.set(xlabel="index", ylabel="singular value", yscale="log" if sigma.any() else "linear")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return ax
+
+
+def state(Y: Expression | Solution, ax: Any = None, *, samples: int = 400) -> Any:
+    """An image from at most `samples` evenly spaced rows and columns; magnitudes if complex."""
+    matrix, samples = _matrix(Y)._matrix, _checks.integer("samples", samples)
+    rows, columns = (
+        np.linspace(0, n - 1, min(n, samples)).round().astype(np.intp) for n in matrix.shape
+    )
+    (block,), _ = matrix.backend.evaluate([matrix.block(rows, columns)])
+    ax, (n, m), is_complex = _axes(ax), matrix.shape, block.dtype.kind == "c"
+    image = ax.imshow(
+        abs(block) if is_complex else block, aspect="auto", extent=(-0.5, m - 0.5, n - 0.5, -0.5)
+    )
+    ax.figure.colorbar(image, ax=ax, label="magnitude" if is_complex else None)
+    ax.set(xlabel="column", ylabel="row")
+    return ax
