@@ -5,15 +5,21 @@ from importlib.metadata import version as _version
 from portabug import operators, plot, problems
 from portabug._algebra.expression import Expression, entrywise
 from portabug._algebra.lowrank import LowRank
+from portabug._cross import cross
 from portabug._driver.ranks import AdaptiveRank
 from portabug._errors import IntegrationError, RankWarning
+from portabug._methods.exponential import ExponentialBUG
 from portabug._methods.midpoint import MidpointBUG
+from portabug._methods.parallel import ParallelBUG
 from portabug._methods.prk import PRK
 from portabug._methods.rkbug import RKBUG
+from portabug._methods.semilinear import Semilinear
+from portabug._methods.splitting import ProjectorSplitting
 from portabug._methods.tableau import Tableau
 from portabug._solution import Solution
 from portabug._solve import solve, steps
 from portabug._storage.files import load, save
+from portabug._track import track
 
 __version__ = _version("portabug")
 
@@ -21,13 +27,18 @@ __all__ = [
     "PRK",
     "RKBUG",
     "AdaptiveRank",
+    "ExponentialBUG",
     "Expression",
     "IntegrationError",
     "LowRank",
     "MidpointBUG",
+    "ParallelBUG",
+    "ProjectorSplitting",
     "RankWarning",
+    "Semilinear",
     "Solution",
     "Tableau",
+    "cross",
     "entrywise",
     "load",
     "operators",
@@ -36,4 +47,5 @@ __all__ = [
     "save",
     "solve",
     "steps",
+    "track",
 ]

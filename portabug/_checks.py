@@ -15,6 +15,12 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def one_of(name: str, value: Any, choices: tuple[int, ...]) -> int:
+    if integer(name, value) not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}, got {value}")
+    return int(value)
+
+
 def finite(name: str, value: Any) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

@@ -25,6 +25,7 @@ from portabug_dask._graphs import (
     bounds,
     chunk_keys,
     new_name,
+    quietly,
     rechunked,
 )
 from portabug_dask._operators import SparseProduct, StencilProduct
@@ -244,9 +245,8 @@ class DaskBackend(Backend):
     def entrywise(
         self, kernel: Callable[..., Array], tiles: Sequence[Array], dtype: DType
     ) -> Array:
-        @np.errstate(all="ignore")
         def tile(*blocks: Small) -> Small:
-            return np.asarray(kernel(*blocks), dtype)
+            return np.asarray(quietly(kernel, *blocks), dtype)
 
         tiles = [X.rechunk(tiles[0].chunks, method="tasks") for X in tiles]
         name = new_name("entrywise")

@@ -22,7 +22,7 @@ Chunks: TypeAlias = tuple[int, ...]
 _FAN_IN = 8
 
 
-def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+def quietly(function: Callable[..., Any], *arguments: Any) -> Any:
     with np.errstate(all="ignore"):  # The client reports NaN and inf.
         return function(*arguments)
 
@@ -45,7 +45,7 @@ class Layer:
     def task(self, function: Callable[..., Any], *keys: Any) -> Key:
         """An intermediate result. Constants belong in `function`, where Dask does not look."""
         key = (f"part-{self._name}", len(self._tasks))
-        self._tasks[key] = (partial(_quietly, function), *keys)
+        self._tasks[key] = (partial(quietly, function), *keys)
         return key
 
     def total(self, keys: Sequence[Key]) -> Key:

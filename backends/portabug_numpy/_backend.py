@@ -116,8 +116,12 @@ class NumPyBackend(Backend):
         return _small.svd(array)
 
     def pivot_rows(self, array: Array) -> Small:
-        _, order = scipy.linalg.qr(array.T, mode="r", pivoting=True, check_finite=False)
-        return np.sort(order[: array.shape[1]]).astype(np.intp)
+        # Partial pivoting picks the rows of DEIM, several times faster than a pivoted QR.
+        _, swaps, _ = scipy.linalg.get_lapack_funcs("getrf", [array])(array)
+        order = np.arange(len(array))
+        for i, j in enumerate(swaps):
+            order[[i, j]] = order[[j, i]]
+        return np.sort(order[: len(swaps)])
 
     def fft(self, array: Array, inverse: bool = False) -> Array:
         return (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=0)

@@ -21,6 +21,7 @@ PREVIOUS_GAIN = 0.4
 # As a fraction of the interval. A longer step could jump over a source that acts for a while.
 LONGEST_STEP = 0.1
 FIRST_BLIND_STEP = 1e-4
+TIME_BLUR = 32  # In units of the last place of t.
 # A run has stalled if two windows of steps go at a pace that needs this many more.
 WINDOW = 200
 HOPELESS_STEPS = 1e7
@@ -114,13 +115,12 @@ class ControlledSteps:
             return None, math.inf
         if outcome.error is None or not math.isfinite(outcome.error):
             return None, math.inf
-        error = outcome.error and outcome.error / max(self._tolerance(state.y, outcome.y), 5e-324)
-        # Where a source switches on under a state of exactly zero, no step has a small relative
-        # error. A step that is a small enough part of the interval then does no harm.
-        harmless = max(0.1 * self._settings.rtol * self._settings.duration, 1e4 * math.ulp(t))
-        if abs(t - state.t) <= harmless and not state.y.norm():
-            error = min(error, 1.0)
-        return outcome, error
+        # No state is better defined than its time. This matters where a source switches on under
+        # a state of zero: there no step, however short, has a small relative error.
+        blur = TIME_BLUR * math.ulp(max(abs(t), 1e-12 * self._settings.duration))
+        change = abs(outcome.y.norm() - state.y.norm()) * min(1.0, blur / abs(t - state.t))
+        tolerance = self._tolerance(state.y, outcome.y) + change
+        return outcome, outcome.error and outcome.error / max(tolerance, 5e-324)
 
     def _checked_pace(self, state: State) -> State:
         if (state.steps + 1) % WINDOW:

@@ -158,8 +158,10 @@ class Basis:
                 (G,), (W,) = yield [backend.gram([W], [W])], [W]
         return W, G.astype(double(G.dtype), copy=False), scale
 
-    def extend(self, summands: Sequence[tuple[Located, Small]]) -> Routine[None]:
-        """Add the range of Σ X @ weights, down to roundoff."""
+    def extend(
+        self, summands: Sequence[tuple[Located, Small]], negligible: float = 0.0
+    ) -> Routine[None]:
+        """Add the range of Σ X @ weights, but for directions of roundoff or `negligible` size."""
         outside = [(X, weights) for X, weights in summands if X.outside is not None]
         room = self.rows - self.width
         if not outside or not room:
@@ -177,7 +179,7 @@ class Basis:
         W = backend.combine([*self.blocks, *(X.outside for X, _ in outside)], coefficients / scale)
         W, G, rescale = yield from self.measure(W)
         size = max(_small.largest(inside) / scale / rescale, math.sqrt(G.diagonal().real.max()))
-        floor = min(_NOISE * self._eps * size, 1e150) ** 2
+        floor = min(max(_NOISE * self._eps * size, negligible / scale / rescale), 1e150) ** 2
 
         for _ in range(_MOST_PASSES):
             transform, lengths = _separated(G, floor, room, self._eps)
@@ -222,9 +224,9 @@ class Basis:
                 X.coordinates, start = grown[:, start:stop], stop
         return None
 
-    def include(self, X: Array) -> Routine[Small]:
+    def include(self, X: Array, negligible: float = 0.0) -> Routine[Small]:
         """Add the range of X, and give its coordinates."""
         (located,) = yield from self.locate([X])
-        yield from self.extend([(located, np.eye(X.shape[1]))])
+        yield from self.extend([(located, np.eye(X.shape[1]))], negligible)
         self.forget(X)
         return located.coordinates

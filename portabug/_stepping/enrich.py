@@ -1,0 +1,54 @@
+"""Rational Krylov enrichment: the directions into which a stiff operator spreads a matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from portabug import _small
+from portabug._stepping.basis import Basis
+from portabug._stepping.trips import Routine
+from portabug._types import Small
+from portabug.operators import Operator
+
+# M = (I − γA)⁻¹ is near 1 on slow modes and near 0 on stiff ones. Each level applies M − node, so
+# what remains shrinks, and is dropped, as soon as the levels before describe it.
+_NODES = (1.0, 0.0, 1.0, 0.5, 0.85, 0.15, 1.0, 0.35, 0.7, 0.0)
+_QUIET_LEVELS = 2
+_COLUMNS_AT_ONCE = 64
+
+
+def _compressed(columns: Small, negligible: float) -> Small:
+    left, sigma, _ = _small.svd(columns)
+    return (left * sigma)[:, sigma > negligible]
+
+
+def enrich(
+    basis: Basis, A: Operator | None, shift: float, seed: Small, negligible: float
+) -> Routine[None]:
+    """Extend by Mᵏ Q seed, for k = 1, 2, …, leaving out all that is below `negligible`."""
+    quiet = 0
+    for node in _NODES:
+        if A is None or quiet == _QUIET_LEVELS or basis.width == basis.rows:
+            return
+        seed, before = _compressed(seed, negligible), basis.width
+        if not seed.size:
+            return
+        solved = yield from basis.include(
+            A._solve_shifted(basis.backend, basis.expand(seed), shift), negligible
+        )
+        seed = solved - node * _small.padded(seed, basis.width)
+        quiet = quiet + 1 if basis.width == before else 0
+
+
+def project(basis: Basis, A: Operator | None) -> Routine[Small]:
+    """Qᴴ A Q."""
+    if A is None:
+        return np.zeros((basis.width, basis.width))
+    backend, grams = basis.backend, []
+    for block in basis.blocks:
+        for start in range(0, block.shape[1], _COLUMNS_AT_ONCE):
+            columns = block[:, start : min(start + _COLUMNS_AT_ONCE, block.shape[1])]
+            grams.append(backend.gram(basis.blocks, [A._apply(backend, columns)]))
+    products, _ = yield grams, []
+    projected: Small = _small.adjoint(basis.T) @ np.concatenate(products, axis=1) @ basis.T
+    return projected

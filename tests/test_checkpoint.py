@@ -1,0 +1,116 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+from functools import cache
+
+import long_run
+import numpy as np
+import pytest
+from oracles import distance, random_lowrank
+
+import portabug as pb
+
+uninterrupted = cache(long_run.solve)
+
+
+def check_resumes(path, **options):
+    """Returns the first time at which the continued run called f."""
+    times = []
+    resumed = long_run.solve(
+        lambda f: lambda t, Y: times.append(t) or f(t, Y), checkpoint=path, **options
+    )
+    whole = uninterrupted(**options)
+    assert np.array_equal(resumed.t, whole.t)
+    assert max(map(distance, resumed.y, whole.y)) < 1e-12
+    assert np.allclose(resumed.stats.times, whole.stats.times, rtol=1e-9)
+    assert np.array_equal(resumed.stats.ranks, whole.stats.ranks)
+    assert sum(entry.name.startswith("state") for entry in path.iterdir()) == 1
+    return min(times, default=None)
+
+
+def run_script(path, how, count):
+    command = [sys.executable, long_run.__file__, str(path), how, str(count)]
+    return subprocess.run(command, capture_output=True, check=False, timeout=120).returncode
+
+
+@pytest.mark.parametrize("count", [1, 2, 9, 19, 38, 39, 60, 100])
+def test_killed_in_a_write(tmp_path, count):
+    assert run_script(tmp_path, "kill in a write", count) == -signal.SIGKILL
+    check_resumes(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("how", "code"), [("kill in a step", -signal.SIGKILL), ("ctrl-c", -signal.SIGINT)]
+)
+def test_no_finished_step_is_lost(tmp_path, how, code):
+    assert run_script(tmp_path, how, 1 + 6 * 5 + 3) == code
+    assert pb.load(tmp_path).stats.steps == 5
+    assert check_resumes(tmp_path) == pytest.approx(uninterrupted().stats.times[4])
+    assert check_resumes(tmp_path) is None
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    "options", [{"dt": 0.15, "rank": 6, "rtol": None}, {"dt": 0.15, "conserve": (1.0,) * 24}]
+)
+def test_fixed_steps_and_conservation_resume(tmp_path, options):
+    with pytest.raises(KeyboardInterrupt) as caught:
+        long_run.solve(lambda f: long_run.failing(f, 23, interrupt), checkpoint=tmp_path, **options)
+    assert caught.value.solution.stats.steps == 5
+    assert check_resumes(tmp_path, **options) == pytest.approx(0.6)
+
+
+def test_continues_on_another_backend(lib, rng, tmp_path):
+    Y = random_lowrank(rng, 9, 7, 2)
+    options = {"t_span": (0, 2), "dt": 1, "rank": 2, "method": "euler", "checkpoint": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        pb.solve(long_run.failing(lambda t, Y: Y, 2, interrupt), y0=Y, **options)
+    solution = pb.solve(lambda t, Y: t * Y, y0=lib.lowrank(Y), **options)
+    assert distance(lib.get(solution.final), 4 * Y) < 1e-14
+
+
+@pytest.mark.parametrize("count", [45, 60, 75])
+def test_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch, count):
+    def full():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", long_run.failing(os.fsync, count, full))
+        with pytest.raises(pb.IntegrationError, match="No space left") as caught:
+            long_run.solve(checkpoint=tmp_path)
+    assert 0 < len(pb.load(tmp_path).y) <= len(caught.value.solution.y)
+    check_resumes(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rtol": 1e-4}, r"rtol was 1e-05, and is now 0\.0001"),
+        (
+            {"method": "bs3", "seed": 1},
+            r"method was RKBUG\('dopri5'\), and is now RKBUG\('bs3'\); seed",
+        ),
+        ({"t_eval": [0, 0.6, 1, 2]}, r"t_eval\[1\] was 0\.5"),
+        ({"y0": (1 + 1e-9) * pb.problems.allen_cahn(24).y0}, "y0 differs, by about 1.0e-09"),
+        ({"conserve": np.arange(24)}, "conserve differs|y0 differs"),
+    ],
+)
+def test_another_run_is_refused(tmp_path, change, message):
+    options = {"checkpoint": tmp_path, "conserve": np.ones(24)}
+    with pytest.raises(KeyboardInterrupt):
+        long_run.solve(lambda f: long_run.failing(f, 1, interrupt), **options)
+    with pytest.raises(ValueError, match=message):
+        long_run.solve(**{**options, **change})
+
+
+def test_other_folders_are_refused(tmp_path):
+    pb.save(tmp_path / "y", pb.LowRank.from_dense([[1]]))
+    for path in tmp_path, tmp_path / "y":
+        with pytest.raises(ValueError, match="cannot use checkpoint"):
+            long_run.solve(checkpoint=path)
+    assert pb.load(tmp_path / "y").rank == 1

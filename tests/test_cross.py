@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+import portabug as pb
+from oracles import distance, normal
+from portabug._algebra.matrix import Matrix
+
+TERMS = {"cubic": lambda Y: Y**3, "tanh": lambda Y: np.tanh(3 * Y), "exp": np.exp}
+
+
+def smooth(n, m, seed=0):
+    rng = np.random.default_rng(seed)
+    A, B = (np.cos(np.outer(np.linspace(0, 3, k), range(5)) + rng.uniform(0, 6, 5)) for k in (n, m))
+    return pb.LowRank(A, 0.5 ** np.arange(5), B)
+
+
+def bump(n, m, seed=0):
+    """A smooth background, and a peak a few hundredths of a percent of the area."""
+    rng = np.random.default_rng(seed)
+    a, b = (np.exp(-(((np.arange(k) - rng.uniform(0.1, 0.9) * k) / 6) ** 2)) for k in (n, m))
+    return (0.1 * smooth(n, m, seed) + pb.LowRank(a, [2], b)).truncate()
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-10])
+@pytest.mark.parametrize("operand", [smooth, bump])
+@pytest.mark.parametrize("term", TERMS)
+def test_error_is_within_the_tolerance(term, operand, rtol):
+    for seed in range(2):
+        Y = operand(900, 700, seed)
+        assert (
+            distance(pb.cross(TERMS[term](Y), rtol, seed=seed), TERMS[term](Y.to_dense()))
+            < 3 * rtol
+        )
+
+
+def test_rank_is_near_the_best():
+    Y = smooth(500, 400)
+    needed = pb.LowRank.from_dense(np.exp(Y.to_dense()), rtol=1e-8).rank
+    assert pb.cross(np.exp(Y), 1e-8).rank <= needed + 3
+
+
+def test_unordered_complex_rows_and_operators(lib, rng):
+    Y = pb.LowRank.from_factors(normal(rng, 300, 2, dtype=complex) / 9, smooth(100, 100).U[:, :2])
+    L = pb.operators.Stencil([1, -1], [0, 1], 100)
+    result = pb.cross(np.exp(lib.lowrank(Y)) @ L + lib.lowrank(Y), 1e-6)
+    assert isinstance(result.U, lib.kind)
+    assert distance(lib.get(result), np.exp(Y.to_dense()) @ L + Y.to_dense()) < 3e-6
+
+
+def test_samples_do_not_grow_with_the_size(monkeypatch):
+    entries, block = [], Matrix.block
+
+    def counted(self, rows, columns):
+        result = block(self, rows, columns)
+        entries.append(result.size)
+        return result
+
+    monkeypatch.setattr(Matrix, "block", counted)
+    pb.cross(np.tanh(smooth(20_000, 20_000)), 1e-5)
+    assert 0 < sum(entries) < 300 * 40_000
+
+
+@pytest.mark.parametrize("n", [40, 300])
+def test_missing_the_tolerance_warns(rng, n):
+    with pytest.warns(pb.RankWarning, match="not rtol=1e-06"):
+        assert pb.cross(np.sin(pb.LowRank.from_dense(normal(rng, n, n))), max_rank=5).rank == 5
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [(np.float32, 1), (float, 1e-200), (float, 1e200), (float, 0)]
+)
+def test_precisions_and_scales(dtype, scale):
+    Y = smooth(200, 150).astype(dtype)
+    result = pb.cross(scale * np.tanh(Y))
+    assert result.dtype == dtype
+    assert distance(result, scale * np.tanh(Y.to_dense())) < (3e-4 if dtype is np.float32 else 3e-6)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="rtol must be positive"):
+        pb.cross(smooth(9, 9), rtol=0)
+    with pytest.raises(ValueError, match="expr holds NaN"):
+        pb.cross(np.log(smooth(200, 200)))
+    with pytest.raises(pb.IntegrationError, match="NaN"):
+        pb.solve(lambda t, Y: pb.cross(np.log(Y)), (0, 1), smooth(200, 200), dt=1, rank=5)
