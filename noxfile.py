@@ -1,9 +1,23 @@
 """Checks. Plain `nox` runs lint, types and tests; `nox -l` lists the rest."""
 
+import os
+import re
+import tempfile
+from pathlib import Path
+
 import nox
 
+nox.needs_version = ">=2025.2.9"
 nox.options.sessions = ["lint", "types", "tests"]
 nox.options.reuse_venv = "yes"
+
+PROJECT = nox.project.load_toml("pyproject.toml")
+# PORTABUG_TORCH names another build, such as one from an index of CPU wheels.
+TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
+
+
+def pytest(session: nox.Session, backends: str, *selection: str) -> None:
+    session.run("pytest", "-n", "auto", f"--backends={backends}", *selection, *session.posargs)
 
 
 @nox.session
@@ -17,12 +31,120 @@ def lint(session: nox.Session) -> None:
 @nox.session
 def types(session: nox.Session) -> None:
     """Strict mypy, on the source."""
-    session.install("mypy", "types-tqdm", "-e", ".[test]")
+    session.install("mypy", "-e", ".")
     session.run("mypy")
 
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    """The whole suite on NumPy, and the shared part on array-api-strict."""
+    """The sessions numpy and array-api-strict."""
+    session.notify("numpy", session.posargs)
+    session.notify("array-api-strict", session.posargs)
+
+
+@nox.session
+def numpy(session: nox.Session) -> None:
+    """The whole suite, on NumPy."""
     session.install("-e", ".[test]")
-    session.run("pytest", "-n", "auto", *session.posargs)
+    pytest(session, "numpy")
+
+
+@nox.session(name="array-api-strict")
+def strict(session: nox.Session) -> None:
+    """The shared tests, on a device that is not the host."""
+    session.install("-e", ".[test]")
+    pytest(session, "strict", "-m", "shared")
+
+
+@nox.session
+def dask(session: nox.Session) -> None:
+    """The shared tests and Dask's own, on local threads."""
+    session.install("-e", ".[test,dask]")
+    pytest(session, "dask", "-k", "(shared or test_dask) and not cluster")
+
+
+@nox.session
+def distributed(session: nox.Session) -> None:
+    """The conformance suite on a cluster of processes, and failures of workers."""
+    session.install("-e", ".[test,dask]")
+    wanted = "shared and (test_conformance or test_storage or test_operators or every_backend)"
+    session.run("pytest", "--backends=distributed", "-k", wanted, *session.posargs)
+    session.run("pytest", "-m", "cluster")
+
+
+@nox.session
+def cupy(session: nox.Session) -> None:
+    """The shared tests on the GPU if there is one, and on a stand-in. PORTABUG_CUDA is 12 or 13."""
+    session.install("-e", f".[test,cuda{os.environ.get('PORTABUG_CUDA', '12')}]")
+    # Separate processes, because the stand-in patches the adapter.
+    pytest(session, "cupy", "-k", "shared or test_cupy")
+    pytest(session, "cupy-stand-in", "-m", "shared")
+
+
+@nox.session
+def torch(session: nox.Session) -> None:
+    """The shared tests on PyTorch's CPU tensors."""
+    session.install(TORCH, "-e", ".[test]")
+    pytest(session, "torch", "-m", "shared")
+
+
+@nox.session
+def jax(session: nox.Session) -> None:
+    """The shared tests on JAX's CPU arrays."""
+    session.install("jax", "-e", ".[test]")
+    pytest(session, "jax", "-m", "shared")
+
+
+@nox.session(python=nox.project.python_versions(PROJECT))
+def pythons(session: nox.Session) -> None:
+    """The whole suite on each supported Python."""
+    session.install("-e", ".[test]")
+    pytest(session, "numpy,strict")
+
+
+@nox.session(python="3.11")
+def oldest(session: nox.Session) -> None:
+    """The oldest versions that pyproject.toml admits."""
+    extras = PROJECT["project"]["optional-dependencies"]
+    declared = PROJECT["project"]["dependencies"] + extras["test"] + extras["dask"]
+    session.install(*(re.sub(">=", "==", line) for line in declared), "-e", ".")
+    pytest(session, "numpy,strict,dask", "-m", "not cluster")
+
+
+@nox.session(reuse_venv=False)
+def package(session: nox.Session) -> None:
+    """The wheel and the git URL each install without extras, and solve a problem elsewhere."""
+    script = (
+        "import importlib.resources, importlib.util, portabug as pb;"
+        "assert 'site-packages' in pb.__file__ and not importlib.util.find_spec('backends');"
+        "assert importlib.resources.files(pb).joinpath('py.typed').is_file();"
+        "Y = pb.solve(lambda t, Y: -Y, (0, 1), [[1, 2], [3, 4]]).final;"
+        "assert abs(Y[1, 1] - 1.4715178) < 1e-5"
+    )
+    root = Path.cwd()
+    with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
+        session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", str(root))
+        for source in str(next(Path().glob("*.whl"))), f"git+{root.as_uri()}":
+            session.install(source)
+            session.run("python", "-c", script)
+            session.run("python", "-m", "pip", "uninstall", "-qy", "portabug")
+
+
+@nox.session
+def benchmarks(session: nox.Session) -> None:
+    """Speed and memory. Name scripts after `--` to run only those. Missed targets are marked."""
+    session.install("-e", ".[dask,plot]")
+    names = session.posargs or [
+        "step",
+        "scaling",
+        "memory",
+        "vlasov",
+        "precision",
+        "cluster",
+        "stiff",
+    ]
+    for name in names:
+        if name == "step":
+            one = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+            session.run("python", "benchmarks/step.py", env=one)
+        session.run("python", f"benchmarks/{name}.py")

@@ -5,11 +5,11 @@ import time
 
 import dask.array as da
 import numpy as np
-from baselines import H, Linear
 from distributed import Client, LocalCluster
-from measure import report, seconds
 
 import portabug as pb
+from baselines import H, Linear
+from measure import report, seconds
 from portabug_dask import _scheduler
 
 

@@ -1,14 +1,15 @@
 """ExponentialBUG and cross at sizes where explicit steps and tiles are out of reach."""
 
+import itertools
 import resource
 import time
 from functools import partial
 
 import numpy as np
 import scipy.fft
-from measure import report, seconds
 
 import portabug as pb
+from measure import report, seconds
 
 
 def lyapunov_error(problem, Y, t):
@@ -70,9 +71,7 @@ def allen_cahn(n=65536):
             f"minutes for Allen–Cahn, n={n}, {steps} steps, r={rank}",
             (time.perf_counter() - start) / 60,
         )
-    coarse, fine = (
-        (Y - Z).norm() / Z.norm() for Y, Z in zip(results[:2], results[1:], strict=True)
-    )
+    coarse, fine = ((Y - Z).norm() / Z.norm() for Y, Z in itertools.pairwise(results))
     report(
         "  order from the three runs",
         np.log2(coarse / fine),

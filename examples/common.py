@@ -31,3 +31,9 @@ def finish(folder, name):
     folder.mkdir(parents=True, exist_ok=True)
     plt.savefig(folder / f"{name}.png", dpi=100)
     print(f"Plot written to {folder / name}.png")
+
+
+def check(label, value, bound):
+    print(f"{label}: {value:.1e}")
+    if not value <= bound:
+        raise SystemExit(f"That is above {bound:g}.")

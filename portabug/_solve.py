@@ -83,9 +83,10 @@ def solve(
 
 
 def _keep(run: Run, write: Callable[[], None]) -> None:
+    failures: tuple[type[BaseException], ...] = (OSError, *run.backend.failures())
     try:
         write()
-    except (OSError, *run.backend.failures()) as error:
+    except failures as error:
         cause = f"the checkpoint could not be written ({error}). The one before is still whole"
         raise run.failure(cause) from error
 

@@ -5,12 +5,12 @@ import subprocess
 import sys
 from functools import cache
 
-import long_run
 import numpy as np
 import pytest
-from oracles import distance, random_lowrank
 
+import long_run
 import portabug as pb
+from oracles import distance, random_lowrank
 
 uninterrupted = cache(long_run.solve)
 

@@ -3,11 +3,11 @@
 import warnings
 
 import numpy as np
-import oracles
 import pytest
-from oracles import distance, normal, random_lowrank
 
+import oracles
 import portabug as pb
+from oracles import distance, normal, random_lowrank
 
 RTOLS = (1e-3, 1e-6, 1e-9)
 

@@ -3,12 +3,12 @@
 import subprocess
 import sys
 
-import libraries
 import numpy as np
 import pytest
-from oracles import random_lowrank
 
+import libraries
 import portabug as pb
+from oracles import random_lowrank
 
 
 def test_missing_cupy_is_named(tmp_path):

@@ -4,13 +4,13 @@ import os
 import signal
 from collections import Counter
 
-import libraries
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import distance, random_lowrank
 
+import libraries
 import portabug as pb
+from oracles import distance, random_lowrank
 
 da = pytest.importorskip("dask.array")
 from dask.callbacks import Callback  # noqa: E402

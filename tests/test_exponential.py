@@ -67,7 +67,7 @@ def operators(n):
 
 def sylvester_flow(A, B, C, X, t):
     A, B = wrap(A).to_dense(), wrap(B).to_dense()
-    A = A - np.eye(len(A), dtype=complex)  # SciPy needs a complex A for a complex B.
+    A, B = A - np.eye(len(A)) + 0j, B + 0j  # SciPy's solver is wrong if only one is complex.
     steady = scipy.linalg.solve_sylvester(A, B, -C)
     return steady + scipy.linalg.expm(t * A) @ (X - steady) @ scipy.linalg.expm(t * B)
 

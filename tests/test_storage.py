@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oracles import random_lowrank
 
 import portabug as pb
+from oracles import random_lowrank
 
 VERSION_1 = Path(__file__).parent / "stores"
 

@@ -1,0 +1,103 @@
+"""Work against precision, and time to an accuracy against SciPy on the dense problem."""
+
+import time
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.integrate
+
+import portabug as pb
+from baselines import Linear
+from measure import report
+
+RTOLS = 10.0 ** -np.arange(3, 10)
+
+
+def dense(f, end, X, rtol, method="RK45"):
+    flat = scipy.integrate.solve_ivp(
+        lambda t, x: f(t, x.reshape(X.shape)).ravel(), (0, end), X.ravel(), method=method,
+        rtol=rtol, atol=rtol * np.linalg.norm(X) / len(X), t_eval=[end],
+    ).y  # fmt: skip
+    return flat.reshape(X.shape)
+
+
+def error(X, exact):
+    return np.linalg.norm(X - exact) / np.linalg.norm(exact)
+
+
+def timed(function):
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def work_precision(path=Path("output/work_precision.png")):
+    _, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+    work, accuracy, ranks = panels
+    for name, end in ("allen_cahn", 10), ("dnls", 5), ("lyapunov", 1):
+        problem = getattr(pb.problems, name)()
+        exact = dense(problem.f, end, problem.y0.to_dense(), 1e-13, "DOP853")
+        tails = np.sqrt(np.cumsum(np.linalg.svd(exact, compute_uv=False)[::-1] ** 2))
+        runs = [pb.solve(problem.f, (0, end), problem.y0, rtol=rtol) for rtol in RTOLS]
+        errors = np.array([error(run.final.to_dense(), exact) for run in runs])
+        needed = np.array([np.count_nonzero(tails > e * tails[-1]) for e in errors])
+        used = np.array([run.final.rank for run in runs])
+        report(f"largest error over rtol, {name} to t={end}", max(errors / RTOLS), at_most=100)
+        report(
+            "  final rank over 1.5 × needed + 3, at most", max(used / (1.5 * needed + 3)), at_most=1
+        )
+        report(
+            "  largest error over that at the looser rtol", max(errors[1:] / errors[:-1]), at_most=1
+        )
+        work.loglog([run.stats.nfev for run in runs], errors, "o-", label=name)
+        accuracy.loglog(RTOLS, errors, "o-")
+        ranks.plot(needed, used, "o-")
+    accuracy.loglog(RTOLS, RTOLS, "k--", linewidth=1)
+    ranks.axline((0, 0), slope=1, color="k", linestyle="--", linewidth=1)
+    work.set(xlabel="calls of f", ylabel="relative error at the end")
+    accuracy.set(xlabel="rtol", ylabel="relative error at the end")
+    ranks.set(xlabel="rank that the exact solution needs", ylabel="final rank")
+    work.legend()
+    path.parent.mkdir(exist_ok=True)
+    plt.savefig(path, dpi=90)
+
+
+def race(label, f, dense_f, end, y0, target=1e-6):
+    """Each side gets the loosest tolerance, by factors of ten, that reaches the target."""
+    X = y0.to_dense()
+    exact, times = dense(dense_f, end, X, 1e-9, "DOP853"), []
+    for run in (
+        lambda rtol: pb.solve(f, (0, end), y0, rtol=rtol).final,
+        partial(dense, dense_f, end, X),
+    ):
+        for rtol in target * 10.0 ** np.arange(1, -4, -1):
+            result, seconds = timed(partial(run, rtol))
+            if (
+                error(result.to_dense() if isinstance(result, pb.LowRank) else result, exact)
+                <= target
+            ):
+                break
+        else:
+            raise RuntimeError(f"{label} did not reach {target}")
+        times.append(seconds)
+    report(
+        f"speed-up on solve_ivp, {label}",
+        times[1] / times[0],
+        detail=f"{times[0]:.2g} against {times[1]:.2g} s",
+    )
+
+
+def main():
+    work_precision()
+    for n in 128, 256, 512, 1024:
+        problem = Linear(n, 8)
+        L, C = problem.L, problem.C[0] @ problem.C[1].T
+        race(f"linear, n={n}", problem.f, lambda t, X, L=L, C=C: L @ X + X @ L.T + C, 2, problem.y0)
+    for n in 128, 512:
+        problem = pb.problems.dnls(n)
+        race(f"DNLS, n={n}", problem.f, problem.f, 5, problem.y0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""The examples run, and pass their own checks against known answers."""
+
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SIZES = {
+    "allen_cahn": 32, "lyapunov": 64, "dnls": 32, "vlasov_poisson": 16, "radiative_transfer": 128,
+    "lindblad": 40, "riccati": 40, "burgers": 500,
+}  # fmt: skip
+
+
+def run(script, *arguments):
+    command = [sys.executable, str(EXAMPLES / script), *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("name", SIZES)
+def test_example(name, tmp_path):
+    run(f"{name}.py", "-n", SIZES[name], "--output", tmp_path, "--backend", "numpy")
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+
+
+@pytest.mark.cluster
+@pytest.mark.skipif(not importlib.util.find_spec("distributed"), reason="needs the extra dask")
+def test_cluster_example():
+    assert "rank 3, float64, dask" in run("cluster.py", "-n", 2000)
+
+
+def test_paper_figures_come_from_kept_runs(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "paper")
+    import experiments
+    import redraw
+
+    monkeypatch.setitem(
+        experiments.SHORT, "dnls", experiments.Study(0.2, (0.1, 0.05), (3,), 3, n=16)
+    )
+    options = ["--only", "dnls", "--processes", "1", "--output", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", ["redraw.py", *options])
+    redraw.main()
+    lost, *kept = sorted((tmp_path / "short" / "runs").iterdir())
+    written = [path.stat().st_mtime_ns for path in kept]
+    lost.unlink()
+    redraw.main()
+    assert lost.exists()
+    assert [path.stat().st_mtime_ns for path in kept] == written
+    assert (
+        len((tmp_path / "short" / "dnls_convergence.csv").read_text("utf-8").splitlines())
+        == 1 + 5 * 2
+    )
