@@ -60,7 +60,7 @@ def strict(session: nox.Session) -> None:
 def dask(session: nox.Session) -> None:
     """The shared tests and Dask's own, on local threads."""
     session.install("-e", ".[test,dask]")
-    pytest(session, "dask", "-k", "(shared or test_dask) and not cluster")
+    pytest(session, "dask", "-m", "(shared or dask) and not cluster")
 
 
 @nox.session

@@ -17,6 +17,8 @@ from dask.callbacks import Callback  # noqa: E402
 
 from portabug_dask import DaskBackend, _scheduler  # noqa: E402
 
+pytestmark = pytest.mark.dask
+
 N, CHUNK, RANK = 4000, 250, 3
 L = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], N, periodic=True)
 
