@@ -25,7 +25,9 @@ def call(name, function):
 
 def entry(name, value):
     yield f"### `{call(name, value)}`\n\n{inspect.getdoc(value)}\n"
-    members = [key for key in vars(value) if not key.startswith("_")] if inspect.isclass(value) else []
+    members = (
+        [key for key in vars(value) if not key.startswith("_")] if inspect.isclass(value) else []
+    )
     lines = []
     for key in members:
         member = getattr(value, key)

@@ -105,7 +105,7 @@ def move(array: Array, backend: Backend) -> Array:
 def numeric(name: str, value: Any, like: DType | None = None) -> Array:
     """`value` as a floating array of its own library, in the precision of `like` if given."""
     if scipy.sparse.issparse(value):
-        raise TypeError(f"{name} is a sparse matrix, which works with @ only; use .toarray()")
+        raise TypeError(f"{name} cannot be a sparse matrix: use its .toarray()")
     if not is_array(value) or isinstance(value, np.ndarray | np.generic):
         if np.ma.is_masked(value):
             raise TypeError(f"{name} has masked entries; fill them first")

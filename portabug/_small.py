@@ -62,21 +62,21 @@ def cholesky(G: Small) -> Small | None:
 def pivoted_cholesky(G: Small, floor: float) -> tuple[Small, Small, int]:
     """R, the pivot order and the count of pivots above `floor`.
 
-    Only the upper triangle of that many leading rows of R is meaningful.
+    Only that many leading rows of R are meaningful.
     """
-    R, order, count, _ = _lapack("pstrf", G.dtype.char)(G, tol=floor)
+    R, order, count, _ = _lapack("pstrf", G.dtype.char)(G * _upper_half(len(G)), tol=floor)
     return R, order - 1, count
+
+
+@cache
+def _upper_half(n: int) -> Small:
+    """A mask, because LAPACK leaves the other half as it finds it."""
+    return np.tri(n).T
 
 
 def invert_triangle(R: Small) -> Small:
     inverse: Small = _lapack("trtri", R.dtype.char)(R)[0]
-    inverse[_below_diagonal(len(R))] = 0  # LAPACK leaves that half as it found it.
     return inverse
-
-
-@cache
-def _below_diagonal(n: int) -> Small:
-    return np.tri(n, k=-1, dtype=bool)
 
 
 def column_space(A: Small, floor: float) -> Small:

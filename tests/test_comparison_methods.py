@@ -59,8 +59,3 @@ def test_orders_on_lyapunov(method, order):
         for h in (5e-4, 2.5e-4, 1.25e-4)
     ]
     assert oracles.observed_order(errors) == pytest.approx(order, abs=0.2)
-
-
-def test_prk_refuses_a_rank_from_the_tolerance():
-    with pytest.raises(ValueError, match=r"PRK\('rk4'\) cannot find new directions"):
-        pb.solve(lambda t, Y: Y, (0, 1), np.eye(3), method=pb.PRK())

@@ -72,7 +72,7 @@ HEUN_EULER = pb.Tableau([[], [1]], [0.5, 0.5], embedded=[1, 0])
 
 @pytest.mark.parametrize(
     "method",
-    ["bs3", HEUN_EULER, "rk4", pb.MidpointBUG(), pb.ParallelBUG()],
+    ["bs3", HEUN_EULER, "rk4", pb.MidpointBUG(), pb.ParallelBUG(), pb.PRK("heun")],
     ids=lambda m: repr(m)[:12],
 )
 def test_any_method_is_controlled(method):
@@ -148,6 +148,17 @@ def test_one_warning_when_the_rank_limits_accuracy(rank, name, dt):
         pb.solve(f, (0, 1), X0, rtol=1e-5, rank=rank, dt=dt)
     assert [(w.category, w.filename) for w in caught] == [(pb.RankWarning, __file__)]
     assert str(caught[0].message).startswith(name)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [pb.PRK("heun"), pb.ProjectorSplitting(), pb.ParallelBUG(), pb.ExponentialBUG()],
+    ids=repr,
+)
+def test_every_method_warns_of_a_source_that_its_rank_cannot_hold(method):
+    f = pb.Semilinear(None, None, np.diag([0, 0.1, 0]))
+    with pytest.warns(pb.RankWarning, match="rank=1"):
+        pb.solve(f, (0, 1), np.diag([1, 0, 0]), dt=0.1, rtol=1e-6, rank=1, method=method)
 
 
 def test_truncating_the_start_warns_too():

@@ -9,7 +9,10 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-CODE = {name: re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL) for name, path in PAGES.items()}
+CODE = {
+    name: re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
+    for name, path in PAGES.items()
+}
 
 
 def page(name):
@@ -27,7 +30,9 @@ def test_code_runs(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links(name):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", PAGES[name].read_text("utf-8")):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]+)#?([^)]*)\)", PAGES[name].read_text("utf-8")
+    ):
         path = PAGES[name].parent / target
         assert path.exists()
         if anchor:
@@ -36,9 +41,16 @@ def test_links(name):
 
 
 def test_reference_is_current():
-    assert PAGES["api.md"].read_text("utf-8") == runpy.run_path(str(ROOT / "docs" / "reference.py"))["text"]()
+    assert (
+        PAGES["api.md"].read_text("utf-8")
+        == runpy.run_path(str(ROOT / "docs" / "reference.py"))["text"]()
+    )
 
 
 def test_ci_calls_the_readmes_test_command():
-    (command,) = (line for line in PAGES["README.md"].read_text("utf-8").splitlines() if line.endswith("-s tests"))
+    (command,) = (
+        line
+        for line in PAGES["README.md"].read_text("utf-8").splitlines()
+        if line.endswith("-s tests")
+    )
     assert command in (ROOT / ".ci" / "run").read_text()

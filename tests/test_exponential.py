@@ -168,6 +168,16 @@ def test_refusals(f, options, message):
         pb.solve(f, (0, 1), np.ones((4, 3)), dt=1, rank=1, method=pb.ExponentialBUG(), **options)
 
 
+@pytest.mark.parametrize(
+    "A", [Diagonal([4, 0, 0]), np.diag([4, 0, 0]), scipy.sparse.diags_array([4.0, 0, 0])]
+)
+def test_round_eigenvalue_does_not_meet_the_shift(A):
+    result = pb.solve(
+        pb.Semilinear(A, None), (0, 1), np.ones((3, 1)), dt=0.5, rank=1, method=pb.ExponentialBUG()
+    )
+    assert distance(result.final, [[np.exp(4)], [1], [1]]) < 1e-13
+
+
 def test_bad_construction():
     with pytest.raises(ValueError, match="order must be one of 1, 2, 3"):
         pb.ExponentialBUG(4)

@@ -67,6 +67,9 @@ CASES = {
     "entrywise": lambda Y, c: pb.entrywise(lambda a, b, s: a * b + s, Y, c.row, 2),
     "matrices": lambda Y, c: c.A @ Y + Y @ c.B + c.A[:4].T @ (c.A[:4] @ Y),
     "sparse": lambda Y, c: c.S @ Y + (Y.T @ c.S).T + scipy.sparse.csr_matrix(c.S) * Y,
+    "sparse summands": lambda Y, c: (
+        (Y - c.S[:, :M]).conj() + (1j * c.S[:M] + Y.T).T.conj() + np.exp(Y + c.S[:, :M])
+    ),
     "operator on entrywise": lambda Y, c: c.S @ np.tanh(Y) @ c.B + c.L @ (Y * Y),
     "entrywise of that": lambda Y, c: np.sin(c.L @ np.tanh(Y) + np.exp(Y) @ c.B).conj(),
     "expression @ expression": lambda Y, c: (

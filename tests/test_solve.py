@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import oracles
 import portabug as pb
@@ -43,6 +44,13 @@ def test_single_precision_stays(lib, rng):
         lambda t, X: f(t, X) + source.to_dense(), 0, Y.to_dense().astype(float), 0.1, 3, "rk4"
     )
     assert distance(lib.get(result), expected) < 5e-6
+
+
+def test_sparse_start_and_result():
+    X = scipy.sparse.diags_array([1.0, 2, 0])
+    assert (
+        distance(pb.solve(lambda t, Y: X, (0, 1), X, dt=1, rank=2).final, 2 * X.toarray()) < 1e-14
+    )
 
 
 def test_zero_start(lib, rng):

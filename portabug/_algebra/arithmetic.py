@@ -11,9 +11,9 @@ import scipy.sparse
 from portabug import _registry
 from portabug._algebra.entrywise import Entrywise, Kernel, cast_tile, namespace
 from portabug._algebra.matrix import Matrix, Term, once_each
-from portabug._algebra.operands import aligned, as_scalar, constant, meeting_point
+from portabug._algebra.operands import aligned, as_scalar, constant, meeting_point, operand
 from portabug._algebra.products import product
-from portabug._types import Array, DType, absorbing, real_part
+from portabug._types import Array, DType, absorbing, floating, real_part
 from portabug.backend import Backend
 from portabug.operators._base import Action, Operator, mismatch
 from portabug.operators._matrices import as_operator
@@ -46,7 +46,9 @@ def add(a: Any, b: Any) -> Matrix:
 
 
 def negative(a: Any) -> Any:
-    return a.scaled(-1.0) if isinstance(a, Matrix) else -_registry.numeric("an operand", a)
+    if isinstance(a, Matrix):
+        return a.scaled(-1.0)
+    return -(a.astype(floating(a.dtype)) if scipy.sparse.issparse(a) else operand("an operand", a))
 
 
 def subtract(a: Any, b: Any) -> Matrix:

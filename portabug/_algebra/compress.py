@@ -19,7 +19,8 @@ ROUNDOFF = 8
 
 def tail_norms(sigma: Small) -> Small:
     """The error of keeping 0, 1, …, all of the singular values."""
-    tails: Small = np.hypot.accumulate(np.append(sigma, 0.0)[::-1])[::-1]
+    tails = np.zeros(len(sigma) + 1)
+    np.hypot.accumulate(sigma[::-1], out=tails[-2::-1])
     return tails
 
 

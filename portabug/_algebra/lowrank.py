@@ -12,6 +12,7 @@ from portabug import _checks, _registry, _small
 from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
 from portabug._algebra.expression import Expression
 from portabug._algebra.matrix import Matrix, Term
+from portabug._algebra.operands import operand
 from portabug._algebra.parts import Stored
 from portabug._errors import NonFiniteError
 from portabug._types import Array, DType, Small, double, epsilon, in_precision
@@ -151,13 +152,13 @@ class LowRank(Expression):
 
 
 def as_matrix(name: str, value: Any) -> Matrix:
-    """An expression or a dense array, sharing its memory."""
+    """An expression, a sparse matrix, or a dense array whose memory the result shares."""
     if isinstance(value, Expression):
         return value._matrix
-    array = _registry.numeric(name, value)
-    if array.ndim != 2 or 0 in array.shape:
+    array = operand(name, value)
+    if len(array.shape) != 2 or 0 in array.shape:
         raise ValueError(f"{name} must be a non-empty matrix, got shape {tuple(array.shape)}")
-    return Matrix.of(Stored(_registry.owner(array), array))
+    return array if isinstance(array, Matrix) else Matrix.of(Stored(_registry.owner(array), array))
 
 
 def truncated(matrix: Matrix, rank: int | None, rtol: float | None, atol: float | None) -> LowRank:

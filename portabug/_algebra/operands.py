@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from portabug import _registry
 from portabug._algebra.matrix import Matrix, Term, constant_column
-from portabug._algebra.parts import ALL, Stored
-from portabug._types import Array, DType
+from portabug._algebra.parts import ALL, SparseEntries, Stored
+from portabug._types import Array, DType, floating, in_precision
 from portabug.backend import Backend
 
 
@@ -20,7 +21,7 @@ def as_scalar(value: Any) -> complex | None:
         return float(value)
     if isinstance(value, complex):
         return complex(value)
-    if isinstance(value, Matrix):
+    if isinstance(value, Matrix) or scipy.sparse.issparse(value):
         return None
     array = _registry.numeric("an operand", value)
     if any(length != 1 for length in array.shape) or array.ndim > 2:
@@ -64,13 +65,22 @@ def from_array(array: Array, backend: Backend, shape: tuple[int, int]) -> Matrix
     return Matrix(backend, shape, dtype, (Term(A, np.ones((1, 1)), B),))
 
 
+def operand(name: str, value: Any, like: DType | None = None) -> Any:
+    """A `Matrix` or a floating array. A constant takes the precision of `like`, if given."""
+    if isinstance(value, Matrix):
+        return value
+    if not scipy.sparse.issparse(value):
+        return _registry.numeric(name, value, like)
+    dtype = floating(value.dtype) if like is None else in_precision(value.dtype, like)
+    return Matrix.of(
+        SparseEntries(_registry.host(), scipy.sparse.csr_array(value, dtype=dtype, copy=True))
+    )
+
+
 def meeting_point(values: Sequence[Any]) -> tuple[list[Any], Backend, tuple[int, int], DType]:
     """The operands as matrices and floating arrays, and their common backend, shape and dtype."""
     dtype = np.result_type(*(value.dtype for value in values if isinstance(value, Matrix)))
-    operands = [
-        value if isinstance(value, Matrix) else _registry.numeric("an operand", value, dtype)
-        for value in values
-    ]
+    operands = [operand("an operand", value, dtype) for value in values]
     backend = _registry.common(
         *(x.backend if isinstance(x, Matrix) else _registry.owner(x) for x in operands)
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -92,6 +92,32 @@ class Stored(Part):
 
     def moved(self, backend: Backend) -> Part:
         return Stored(backend, _registry.move(self.array, backend))
+
+
+class SparseEntries(Part):
+    """A SciPy CSR array, which stays on the host."""
+
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        self.backend, self.shape, self.dtype = backend, matrix.shape, matrix.dtype
+        self._matrix, self._operator = matrix, Sparse(matrix)
+
+    def block(self, rows: Rows, columns: Rows) -> Array:
+        return self.backend.asarray(self._matrix[rows][:, columns].toarray())
+
+    def products(self, right: Array, left: Array) -> tuple[Array, Array]:
+        return (
+            None if right is None else self._operator._apply(self.backend, right),
+            None if left is None else self._operator.T._apply(self.backend, left),
+        )
+
+    def transposed(self) -> Part:
+        return SparseEntries(self.backend, self._matrix.T.tocsr())
+
+    def conjugated(self) -> Part:
+        return SparseEntries(self.backend, self._matrix.conj())
+
+    def moved(self, backend: Backend) -> Part:
+        return SparseEntries(backend, self._matrix)
 
 
 class Mapped(Part):

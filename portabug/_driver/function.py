@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _registry
 from portabug._algebra.expression import Expression
 from portabug._algebra.lowrank import LowRank
 from portabug._algebra.matrix import Matrix
-from portabug._algebra.operands import from_array
+from portabug._algebra.operands import from_array, operand
 from portabug._driver.settings import Settings
 
 
@@ -23,13 +22,16 @@ def checked_result(value: Any, Y: LowRank) -> Matrix:
             "f returned an array of objects, which is what np.asarray(Y), np.array(Y) and "
             "A.dot(Y) make of a low-rank Y: use Y as it is, and write A @ Y"
         )
-    if not isinstance(value, Expression):
-        value = _registry.numeric("the result of f", value, Y.dtype)
-    if tuple(value.shape) != Y.shape:
-        raise ValueError(f"f returned shape {tuple(value.shape)}, but y0 has shape {Y.shape}")
-    if not isinstance(value, Expression):
-        return from_array(value, Y._backend, Y.shape)
-    return value._matrix.moved(Y._backend).resolved().evaluated()
+    F = (
+        value._matrix
+        if isinstance(value, Expression)
+        else operand("the result of f", value, Y.dtype)
+    )
+    if tuple(F.shape) != Y.shape:
+        raise ValueError(f"f returned shape {tuple(F.shape)}, but y0 has shape {Y.shape}")
+    if not isinstance(F, Matrix):
+        return from_array(F, Y._backend, Y.shape)
+    return F.moved(Y._backend).resolved().evaluated()
 
 
 class RightHandSide:

@@ -125,11 +125,6 @@ def _rank(rank: Any, shape: tuple[int, int], method: Method) -> int | AdaptiveRa
     if not method._adapts_rank:
         raise ValueError(f"{method!r} cannot adapt its rank: pass an integer as rank")
     adaptive = rank or AdaptiveRank()
-    if not method._probes and None in (adaptive.alpha, adaptive.min_rank):
-        raise ValueError(
-            f"{method!r} cannot find new directions from a tolerance: pass an integer as rank, "
-            "or AdaptiveRank(alpha, min_rank=...)"
-        )
     if adaptive.min_rank is not None:
         _checks.rank_within("min_rank", adaptive.min_rank, shape)
     return adaptive

@@ -23,8 +23,6 @@ class Method(ABC):
     order: int
     _conserves: ClassVar[bool] = False
     _adapts_rank: ClassVar[bool] = True
-    #: Whether the method gains from directions that probing adds to its bases.
-    _probes: ClassVar[bool] = True
 
     @property
     def _error_order(self) -> int | None:

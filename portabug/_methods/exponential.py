@@ -46,8 +46,9 @@ class ExponentialBUG(Method):
     ) -> Outcome:
         nodes, frame = _NODES[self.order], Frame(Y, h, rule, self.order + 2)
         sides = (frame.left, f.given.A), (frame.right, f.given.B and f.given.B.T)
-        # A power of two near h/2, so that steps of similar length share a factorisation.
-        shift = math.copysign(2.0 ** round(math.log2(abs(h) / 2)), h)
+        # Near h/2, on a grid so that similar steps share a factorisation. The offset keeps a
+        # round eigenvalue from making the shifted matrix singular.
+        shift = math.copysign(2.0 ** (round(math.log2(abs(h) / 2)) - 0.1), h)
         point, slopes = frame.start, []
         for c, reach in zip(nodes, (*nodes[1:], 1.0), strict=True):
             slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))

@@ -1,29 +1,22 @@
 """The projected Runge–Kutta methods of Kieri and Vandereycken."""
 
+from dataclasses import replace
+
 from portabug import _small
 from portabug._algebra.lowrank import LowRank
 from portabug._methods.base import Function, Method
 from portabug._methods.tableau import Tableau, as_tableau, describe
-from portabug._stepping.frame import Frame, Outcome, Point
+from portabug._methods.tangent import tangent_part, widened
+from portabug._stepping.frame import Frame, Outcome
 from portabug._stepping.truncation import Truncation
-from portabug._types import Small
-
-
-def _tangent_part(F: Small, point: Point) -> Small:
-    u, w = _small.padded(point.left, F.shape[0]), _small.padded(point.right, F.shape[1])
-    along_u = u @ (_small.adjoint(u) @ F)
-    tangent: Small = along_u + ((F - along_u) @ w.conj()) @ w.T
-    return tangent
 
 
 class PRK(Method):
     """Projected Runge–Kutta: each slope is projected on its own stage's tangent space.
 
     It sees nothing of F outside that space, and so is less accurate than `RKBUG` where that part
-    matters. It needs a fixed rank, or an `AdaptiveRank` with both `alpha` and `min_rank`.
+    matters.
     """
-
-    _probes = False
 
     def __init__(self, tableau: str | Tableau = "rk4") -> None:
         self.tableau = as_tableau("tableau", tableau)
@@ -32,17 +25,17 @@ class PRK(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        stages = self.tableau._stages()
-        frame = Frame(Y, h, rule, len(stages))
+        stages, (Y, missed) = self.tableau._stages(), widened(f, t, Y, h, rule)
+        frame = Frame(Y, h, replace(rule, probe=None), len(stages))
         point, slopes, tangents = frame.start, [], []
         for c, weights in stages:
             slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
-            tangents.append(_tangent_part(frame.projected(slopes[-1]), point))
+            tangents.append(tangent_part(frame.projected(slopes[-1]), point))
             S = frame.origin
             for weight, tangent in zip(weights, tangents, strict=True):
                 S = S + h * weight * _small.padded(tangent, *S.shape)
             point = frame.truncate(S, final=len(slopes) == len(stages))
-        return frame.outcome(point, slopes[0])
+        return frame.outcome(point, slopes[0])._replace(missed=missed)
 
     def __repr__(self) -> str:
         return f"PRK({describe(self.tableau)})"

@@ -6,6 +6,7 @@ from portabug._algebra.matrix import Term
 from portabug._methods.base import Function, Method
 from portabug._methods.substeps import Substeps
 from portabug._methods.tableau import Tableau, as_tableau, describe
+from portabug._methods.tangent import widened
 from portabug._stepping.frame import Outcome
 from portabug._stepping.truncation import Truncation
 from portabug._types import Array, Small, double
@@ -33,6 +34,7 @@ class ProjectorSplitting(Method):
             Q, R = Y._backend.qr(X)
             return Q, R.astype(double(R.dtype))
 
+        Y, missed = widened(f, t, Y, h, rule)
         solve, (U, S, W), part = Substeps(f, Y._backend, self.substeps), Y._term, h / self.order
         U, S = qr(solve.K(t, part, U, S, W))
         S = solve.S(t, part, U, S, W, sign=-1)
@@ -41,7 +43,7 @@ class ProjectorSplitting(Method):
         if self.order == 2:
             S = solve.S(t + part, part, U, S, W, sign=-1)
             U, S = qr(solve.K(t + part, part, U, S, W))
-        return Outcome(LowRank._of(Y._backend, Term(U, S, W)).truncate(Y.rank), 0.0)
+        return Outcome(LowRank._of(Y._backend, Term(U, S, W)).truncate(Y.rank), 0.0, missed)
 
     def __repr__(self) -> str:
         return f"ProjectorSplitting(order={self.order}, substeps={describe(self.substeps)})"

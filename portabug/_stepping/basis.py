@@ -47,13 +47,13 @@ def _separated(G: Small, floor: float, room: int, eps: float) -> _Separation:
     Squaring hides directions below √ε. Columns that may hold some are only freed of the larger
     directions, and keep their true size so that the next pass can tell them from roundoff.
     """
-    squares = G.diagonal().real
-    if squares.max() <= floor:
-        return _Separation(np.zeros((len(G), 0)), None)
     R, order, count = _small.pivoted_cholesky(G, floor)
-    lengths, squares = R.diagonal().real[: min(count, room)], squares[order]
-    trusted = lengths**2 > _RESOLUTION * eps * squares[: len(lengths)]
-    p = len(lengths) if trusted.all() else int(trusted.argmin())
+    lengths, squares = R.diagonal().real[: min(count, room)], G.diagonal().real[order]
+    if squares[0] <= floor:
+        return _Separation(np.zeros((len(G), 0)), None)
+    # Lists, because NumPy's calls would cost more than these few numbers.
+    pivots = enumerate(zip(lengths.tolist(), squares.tolist(), strict=False))
+    p = next((i for i, (a, b) in pivots if a * a <= _RESOLUTION * eps * b), len(lengths))
     inverse = _small.invert_triangle(R[:p, :p])
 
     pending = order[:0]
@@ -126,7 +126,7 @@ class Basis:
 
     def expand(self, coordinates: Small) -> Array:
         """Q @ coordinates. Coordinates from when the basis was smaller are fine."""
-        weights = self.T[:, : len(coordinates)] @ coordinates
+        weights = self.T[:, : len(coordinates)].dot(coordinates)
         return self.backend.combine(self.blocks, weights)
 
     def locate(self, arrays: Sequence[Array]) -> Routine[list[Located]]:
@@ -148,7 +148,7 @@ class Basis:
         backend, scale = self.backend, 1.0
         (G,), (W,) = yield [backend.gram([W], [W])], [W]
         limit = 1e20 if is_single(self.dtype) else 1e200
-        if not 1 / limit < G.trace().real < limit:
+        if not 1 / limit < sum(G.diagonal().real.tolist()) < limit:
             (peak,), _ = yield [backend.peak(W)], []
             if not math.isfinite(peak):
                 raise NonFiniteError
@@ -170,7 +170,7 @@ class Basis:
             (X.coordinates @ w for X, w in outside[1:]), outside[0][0].coordinates @ outside[0][1]
         )
         coefficients = np.concatenate([-self.T @ inside, *(weights for _, weights in outside)])
-        scale = _small.largest(coefficients)
+        scale = _small.norm(coefficients)
         if not math.isfinite(scale):
             raise NonFiniteError
         if scale < 1e-300:
@@ -178,7 +178,9 @@ class Basis:
         backend = self.backend
         W = backend.combine([*self.blocks, *(X.outside for X, _ in outside)], coefficients / scale)
         W, G, rescale = yield from self.measure(W)
-        size = max(_small.largest(inside) / scale / rescale, math.sqrt(G.diagonal().real.max()))
+        size = max(
+            _small.largest(inside) / scale / rescale, math.sqrt(max(G.diagonal().real.tolist()))
+        )
         floor = min(max(_NOISE * self._eps * size, negligible / scale / rescale), 1e150) ** 2
 
         for _ in range(_MOST_PASSES):

@@ -121,8 +121,8 @@ class Frame:
         rank = self._rank(point) if self.rule.conserved else point.left.shape[1]
         # Conserved moments need F·W on the left, but add nothing on the right.
         u, w = point.left[:, :rank].conj(), point.right.conj()
-        columns = [(A, core @ _overlap(B.coordinates, w)) for A, core, B in slope.terms]
-        rows = [(B, core.T @ _overlap(A.coordinates, u)) for A, core, B in slope.terms]
+        columns = [(A, core.dot(_overlap(B.coordinates, w))) for A, core, B in slope.terms]
+        rows = [(B, core.T.dot(_overlap(A.coordinates, u))) for A, core, B in slope.terms]
         rest_columns = rest_rows = None
         if F.parts:
             U, _, W = self.matrix(point)._term
@@ -161,12 +161,17 @@ class Frame:
         """The Galerkin projection of F on the present bases."""
         shape = self.left.width, self.right.width
         if slope.projected.shape != shape:
-            summands = [A.coordinates @ core @ B.coordinates.T for A, core, B in slope.terms]
+            summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
             if slope.rest.parts:
                 summands.append(self._projected_parts(slope.rest))
-            slope.projected = np.zeros(shape, np.result_type(float, *summands))
+            total = np.zeros(shape, np.result_type(float, *summands))
             for summand in summands:
-                slope.projected[: summand.shape[0], : summand.shape[1]] += summand
+                # Whole rows are contiguous, which makes the sum several times faster.
+                if summand.shape[1] == shape[1]:
+                    total[: len(summand)] += summand
+                else:
+                    total[: len(summand), : summand.shape[1]] += summand
+            slope.projected = total
         return slope.projected
 
     def _projected_parts(self, F: Matrix) -> Small:
@@ -187,8 +192,8 @@ class Frame:
     def _rank(self, point: Point) -> int:
         return int(point.core.shape[1]) - self.rule.conserved
 
-    def spaces(self, slopes: Sequence[Slope]) -> tuple[Small, Small]:
-        """Coordinates of orth[U, Uⱼ, Fⱼ Vⱼ, …] and orth[V, Vⱼ, Fⱼᴴ Uⱼ, …] over the given slopes."""
+    def spaces(self, slopes: Sequence[Slope]) -> tuple[Small, Small] | None:
+        """orth[U, Uⱼ, Fⱼ Vⱼ, …] and orth[V, Vⱼ, Fⱼᴴ Uⱼ, …], or None if they are the whole bases."""
         rank, conserved = self._rank(self.start), self.rule.conserved
         columns, rows = [], []
         for slope in slopes:
@@ -196,10 +201,9 @@ class Frame:
             u, w = slope.point.left[:, : self._rank(slope.point)], slope.point.right[:, conserved:]
             columns += [u, _normalised(F[:, : len(w)] @ w.conj())]
             rows += [w, _normalised(F[: len(u)].T @ u.conj())]
-        return (
-            self._span(columns, self.left.width, rank, 0),
-            self._span(rows, self.right.width, rank, conserved),
-        )
+        left = self._span(columns, self.left.width, rank, 0)
+        right = self._span(rows, self.right.width, rank, conserved)
+        return None if len(left.T) + len(right.T) == len(left) + len(right) else (left, right)
 
     def _span(self, blocks: list[Small], width: int, rank: int, skipped: int) -> Small:
         # The factors of the start are the first coordinates, so only the others need a QR.
@@ -207,7 +211,7 @@ class Frame:
         new = [_small.padded(block, width)[first:] for block in blocks if len(block) > first]
         joined = np.concatenate(new, axis=1) if new else np.zeros((width - first, 0))
         space = _small.column_space(joined, _RANGE_FLOOR * self._eps)
-        return _small.block_diagonal(np.eye(rank), space)
+        return _small.block_diagonal(_small.identity(rank), space)
 
     # Truncation
 
@@ -250,12 +254,12 @@ class Frame:
 def _overlap(A: Small, B: Small) -> Small:
     """Aᵀ B, where the shorter one continues with zeros."""
     rows = min(len(A), len(B))
-    product: Small = A[:rows].T @ B[:rows]
+    product: Small = A[:rows].T.dot(B[:rows])
     return product
 
 
 def _normalised(A: Small) -> Small:
-    scale = _small.largest(A)
+    scale = _small.norm(A)
     return A / scale if scale > 1e-300 else A
 
 

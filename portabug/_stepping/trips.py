@@ -31,6 +31,8 @@ def together(backend: Backend, *routines: Routine[Any]) -> list[Any]:
 
 
 def _answered(backend: Backend, requests: dict[int, Request]) -> dict[int, Any]:
+    if backend.name == "numpy":  # Everything is computed, and on the host, already.
+        return requests
     smalls, talls = backend.evaluate(
         [small for wanted, _ in requests.values() for small in wanted],
         [tall for _, wanted in requests.values() for tall in wanted],

@@ -38,5 +38,5 @@ class Truncation:
         return max(allowed, self.roundoff * norm)
 
     def rank(self, tails: Small, tolerance: float) -> int:
-        wanted = min(max(rank_for(tails, tolerance), self.min_rank), self.max_rank)
-        return min(wanted, len(tails) - 1)
+        wanted = 0 if self.is_fixed else rank_for(tails, tolerance)
+        return min(max(wanted, self.min_rank), self.max_rank, len(tails) - 1)
