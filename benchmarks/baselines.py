@@ -40,11 +40,14 @@ class Linear:
         return pb.solve(self.f, (0, steps * H), self.y0, dt=H, rank=self.rank, **options).final
 
 
-def _householder(blocks):
-    return scipy.linalg.qr(np.hstack(blocks), mode="economic", check_finite=False)[0]
+# With several threads, SciPy's BLAS and NumPy's compete, so either may give the faster baseline.
+HOUSEHOLDER = (
+    lambda A: scipy.linalg.qr(A, mode="economic", check_finite=False)[0],
+    lambda A: np.linalg.qr(A)[0],
+)
 
 
-def printed_algorithm(problem, steps):
+def printed_algorithm(problem, steps, qr=HOUSEHOLDER[0]):
     """Algorithm 2 line by line, for real data. F stays factored, and F V and Fᵀ U are reused."""
     L, (Cl, Cr), r = problem.L, problem.C, problem.rank
     U, S, V = problem.start
@@ -56,8 +59,8 @@ def printed_algorithm(problem, steps):
             own = [] if Ui is U else [Ui], [] if Vi is V else [Vi]
             stages.append((A, B, [*own[0], A @ (B.T @ Vi)], [*own[1], B @ (A.T @ Ui)]))
             used = [(w, *stage) for w, stage in zip(weights, stages, strict=True) if w]
-            Uhat = _householder([U, *(block for stage in used for block in stage[3])])
-            Vhat = _householder([V, *(block for stage in used for block in stage[4])])
+            Uhat = qr(np.hstack([U, *(block for stage in used for block in stage[3])]))
+            Vhat = qr(np.hstack([V, *(block for stage in used for block in stage[4])]))
             Shat = (Uhat.T @ U) @ S @ (V.T @ Vhat)
             for w, A, B, _, _ in used:
                 Shat += H * w * (Uhat.T @ A) @ (B.T @ Vhat)

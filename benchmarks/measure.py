@@ -3,8 +3,6 @@
 import time
 import tracemalloc
 
-MISSED = []
-
 
 def seconds(*functions, budget=4.0):
     """The best time of each function. They take turns, so that all meet the same machine."""
@@ -33,6 +31,4 @@ def report(label, value, *, at_least=None, at_most=None, detail=""):
         met = value >= at_least if at_most is None else value <= at_most
         target = f"≥ {at_least:g}" if at_most is None else f"≤ {at_most:g}"
         verdict = f"{'meets' if met else 'MISSES'} {target}"
-        if not met:
-            MISSED.append(label)
     print(f"{label:<58} {value:>9.3g}  {verdict:<14} {detail}", flush=True)

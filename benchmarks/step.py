@@ -3,39 +3,32 @@
 from functools import partial
 
 import portabug as pb
-from baselines import H, Linear, dense_rk4, printed_algorithm
+from baselines import HOUSEHOLDER, H, Linear, dense_rk4, printed_algorithm
 from measure import report, seconds
 
-# n = m, rank, steps in one run, and the speed-up to reach.
-CASES = [(128, 10, 50, 1.2), (4096, 16, 10, 5), (65536, 16, 4, 10), (65536, 32, 3, 10)]
+# n = m, rank, steps in our run and in the baseline's, which has no set-up, and the target.
+CASES = [(128, 10, 50, 50, 1.2), (4096, 16, 20, 5, 5), (65536, 16, 8, 1, 10), (65536, 32, 5, 1, 10)]
+
+
+def against_dense(problem, ours):
+    Y, Z = problem.solve(5), pb.LowRank(*printed_algorithm(problem, 5))
+    report("  distance between the two results", (Y - Z).norm() / Z.norm(), at_most=1e-9)
+    L, C, X = problem.L, problem.C[0] @ problem.C[1].T, problem.y0.to_dense()
+    (dense,) = seconds(lambda: dense_rk4(lambda t, X: L @ X + X @ L.T + C, X, H))
+    report("  speed-up on dense RK4", dense / ours, at_least=50, detail=f"{dense * 1e3:.0f} ms")
 
 
 def main():
-    for n, r, steps, target in CASES:
+    for n, r, steps, baseline_steps, target in CASES:
         problem = Linear(n, r)
-        ours, printed = seconds(
-            partial(problem.solve, steps), partial(printed_algorithm, problem, steps)
-        )
-        detail = f"{ours / steps * 1e3:.3g} against {printed / steps * 1e3:.4g} ms a step"
-        report(
-            f"speed-up on Algorithm 2, n={n}, r={r}", printed / ours, at_least=target, detail=detail
-        )
+        baselines = [partial(printed_algorithm, problem, baseline_steps, qr) for qr in HOUSEHOLDER]
+        ours, *printed = seconds(partial(problem.solve, steps), *baselines)
+        ours, printed = ours / steps, min(printed) / baseline_steps
+        detail = f"{ours * 1e3:.1f} against {printed * 1e3:.1f} ms a step"
+        label = f"speed-up on Algorithm 2, n={n}, r={r}"
+        report(label, printed / ours, at_least=target, detail=detail)
         if n == 4096:
-            Y, Z = problem.solve(steps), pb.LowRank(*printed_algorithm(problem, steps))
-            report("  distance between the two results", (Y - Z).norm() / Z.norm(), at_most=1e-4)
-            L, C, X = problem.L, problem.C[0] @ problem.C[1].T, problem.y0.to_dense()
-            (dense,) = seconds(partial(dense_rk4, partial(dense_function, L, C), X, H))
-            detail = f"{dense * 1e3:.4g} ms a dense step"
-            report(
-                f"speed-up on dense RK4, n={n}, r={r}",
-                dense * steps / ours,
-                at_least=50,
-                detail=detail,
-            )
-
-
-def dense_function(L, C, t, X):
-    return L @ X + X @ L.T + C
+            against_dense(problem, ours)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The README and the docs: their code runs, their links lead somewhere, the reference is current."""
+"""The README and the docs: code runs, links lead somewhere, and the reference is current."""
 
 import re
 import runpy

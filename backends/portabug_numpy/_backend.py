@@ -18,12 +18,26 @@ from portabug._types import Array, DType, Rows, Small
 from portabug.backend import Backend, Band, Stack, Tiled
 from portabug.backend._tiles import panel_products, tile_grid
 from portabug_numpy import _kernels, _threads
+from portabug_numpy._memory import Pool
 from portabug_numpy._stack import BufferStack
 
 # Up to this many entries, a dense product is done before SciPy has checked its arguments.
 _TINY_MATRIX = 2**14
 # From this many rows, shifted slices beat a sparse matrix.
 _LONG_STENCIL = 8192
+
+
+class _Stepping:
+    def __init__(self) -> None:
+        self._limit, self._pool = _threads.Limit(held=True), Pool()
+
+    def __enter__(self) -> None:
+        self._limit.__enter__()
+        self._pool.__enter__()
+
+    def __exit__(self, *details: object) -> None:
+        self._pool.__exit__()
+        self._limit.__exit__()
 
 
 class NumPyBackend(Backend):
@@ -70,8 +84,8 @@ class NumPyBackend(Backend):
     ) -> tuple[list[Small], list[Array]]:
         return list(smalls), list(talls)
 
-    def stepping(self) -> _threads.Limit:
-        return _threads.Limit(held=True)
+    def stepping(self) -> _Stepping:
+        return _Stepping()
 
     def calling_user(self) -> _threads.Limit:
         return _threads.Limit(held=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from portabug._types import Small
 from portabug.backend import Band
+from portabug_numpy._memory import empty
 from portabug_numpy._threads import spread
 
 _SLAB_ROWS = 4096
@@ -55,13 +56,13 @@ def gram(blocks: Sequence[Small], others: Sequence[Small]) -> Small:
 
 def combine(blocks: Sequence[Small], coefficients: Small, out: Small | None = None) -> Small:
     n, width = len(blocks[0]), coefficients.shape[1]
-    result = np.empty((n, width), coefficients.dtype, order="F") if out is None else out
+    result = empty(n, width, coefficients.dtype) if out is None else out
     if n <= _JOINED_ROWS:
         np.matmul(_joined(blocks), coefficients, out=result)
         return result
 
     def fill(slabs: Sequence[slice]) -> None:
-        scratch = np.empty((min(n, _SLAB_ROWS), width), coefficients.dtype, order="F")
+        scratch = empty(min(n, _SLAB_ROWS) * (len(blocks) > 1), width, coefficients.dtype)
         for rows in slabs:
             target, first = result[rows], 0
             for block in blocks:
@@ -81,16 +82,20 @@ def sparse_product(matrix: Any, X: Small) -> Small:
     if len(X) <= _SLAB_ROWS or not X.flags.f_contiguous:
         product: Small = matrix @ X
         return product
-    result = np.empty((matrix.shape[0], X.shape[1]), np.result_type(matrix.dtype, X), order="F")
-    for j in range(X.shape[1]):
-        result[:, j] = matrix @ X[:, j]
+    result = empty(matrix.shape[0], X.shape[1], np.result_type(matrix.dtype, X))
+
+    def fill(columns: Sequence[int]) -> None:
+        for j in columns:
+            result[:, j] = matrix @ X[:, j]
+
+    spread(fill, range(X.shape[1]))
     return result
 
 
 def band_interior(band: Band, start: int, X: Small) -> Small:
     """The rows of a stencil's product that X, placed at row `start`, determines. Others are 0."""
     first, last = (row - start for row in band.interior(start, start + len(X)))
-    result = np.empty(X.shape, np.result_type(band.weights, X), order="F")
+    result = empty(len(X), X.shape[1], np.result_type(band.weights, X))
     result[:first], result[last:] = 0, 0
 
     def fill(columns: Sequence[int]) -> None:

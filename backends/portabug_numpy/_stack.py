@@ -5,6 +5,7 @@ import numpy as np
 from portabug._types import Array, DType, Small
 from portabug.backend import Backend, Stack
 from portabug_numpy import _kernels
+from portabug_numpy._memory import empty
 
 
 class BufferStack(Stack):
@@ -19,7 +20,7 @@ class BufferStack(Stack):
             if end > self._capacity:
                 self._capacity = end + end // 2
             shape = rows, max(end, min(rows, self._capacity))
-            self._buffer = np.empty(shape, np.promote_types(dtype, old.dtype), order="F")
+            self._buffer = empty(*shape, np.promote_types(dtype, old.dtype))
             if self._width:
                 self._buffer[:, : self._width] = old[:, : self._width]
                 self.blocks = [self._buffer[:, : self._width]]

@@ -71,14 +71,14 @@ class Run:
         self.save, self._keeps_outputs = save, keeps_outputs
 
         X = X if backend is None else X.moved(_registry.named(backend))
-        self.backend = X.backend
+        self.backend, self._stepping = X.backend, X.backend.stepping()
         self.directions: Array = None if conserve is None else conserved_directions(conserve, X)
         self.conserved: int = 0 if self.directions is None else self.directions.shape[1]
         probe = Probe(X.backend, X.shape[1], X.dtype, settings.seed)
         self._policy = settings.rank_policy(X.shape, X.dtype, self.conserved, probe)
         h = settings.dt or 1e-3 * self._policy.duration
         try:
-            with np.errstate(all="ignore"), X.backend.stepping():
+            with np.errstate(all="ignore"), self._stepping:
                 Y, lost = first_state(X, self._policy.rule(h), self.directions, settings.seed)
         except NonFiniteError:
             raise ValueError("y0 holds NaN or inf") from None
@@ -111,7 +111,7 @@ class Run:
         before = self.state
         try:
             # Overflow is reported once, as an IntegrationError, not as a stream of warnings.
-            with np.errstate(all="ignore"), self.backend.stepping():
+            with np.errstate(all="ignore"), self._stepping:
                 state, outcome = self._stepper.advance(before, stop)
             if not outcome.y.norm() < float(np.finfo(outcome.y.dtype).max):
                 raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")

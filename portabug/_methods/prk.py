@@ -30,7 +30,11 @@ class PRK(Method):
         point, slopes, tangents = frame.start, [], []
         for c, weights in stages:
             slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
-            tangents.append(tangent_part(frame.projected(slopes[-1]), point))
+            F = frame.projected(slopes[-1])
+            tangents.append(tangent_part(F, point))
+            if rule.probe is not None and not rule.is_fixed:
+                # The stage's truncation has dropped the new directions that have no weight yet.
+                tangents[-1] = tangents[-1] + tangent_part(F - tangents[-1], frame.start)
             S = frame.origin
             for weight, tangent in zip(weights, tangents, strict=True):
                 S = S + h * weight * _small.padded(tangent, *S.shape)

@@ -141,7 +141,7 @@ class Backend:
         return ()
 
     def stepping(self) -> contextlib.AbstractContextManager[Any]:
-        """A context around the library's own work on a step."""
+        """A context around the library's own work. A run enters the same one for each step."""
         return contextlib.nullcontext()
 
     def calling_user(self) -> contextlib.AbstractContextManager[Any]:

@@ -1,0 +1,65 @@
+"""Reusing the memory of tall temporaries from step to step.
+
+The operating system clears every page of a large new array, which takes about as long as the
+product that fills it.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+
+import numpy as np
+
+from portabug._types import DType, Small
+
+# The allocator reuses smaller pieces by itself.
+_SMALLEST_POOLED = 2**16
+_MOST_WASTE = 1.25
+
+_local = threading.local()
+
+
+class _Lease:
+    """The base of an array. When the last view of that is gone, the memory goes back."""
+
+    def __init__(self, pool: Pool, memory: Small, size: int) -> None:
+        self._pool, self._memory = weakref.ref(pool), memory
+        self.__array_interface__ = {**memory.__array_interface__, "shape": (size,)}
+
+    def __del__(self) -> None:
+        if (pool := self._pool()) is not None:
+            pool.free.append(self._memory)
+
+
+class Pool:
+    """A context in which `empty` reuses memory. All that is free goes with the pool."""
+
+    def __init__(self) -> None:
+        self.free: list[Small] = []
+
+    def __enter__(self) -> None:
+        self._outer = getattr(_local, "pool", None)
+        _local.pool = self._outer or self
+
+    def __exit__(self, *details: object) -> None:
+        _local.pool = self._outer
+
+    def take(self, size: int) -> Small:
+        for i in reversed(range(len(self.free))):  # The latest is the likeliest to be in cache.
+            if size <= self.free[i].size <= _MOST_WASTE * size:
+                return np.asarray(_Lease(self, self.free.pop(i), size))
+        # Giving up as much as is taken keeps the pool from growing when the rank changes.
+        released = 0
+        while self.free and released < size:
+            released += self.free.pop(0).size
+        return np.asarray(_Lease(self, np.empty(size, np.uint8), size))
+
+
+def empty(rows: int, columns: int, dtype: DType) -> Small:
+    """A new column-major array."""
+    size, pool = rows * columns * dtype.itemsize, getattr(_local, "pool", None)
+    if pool is None or size < _SMALLEST_POOLED:
+        return np.empty((rows, columns), dtype, order="F")
+    memory: Small = pool.take(size)
+    return memory.view(dtype).reshape((rows, columns), order="F")
