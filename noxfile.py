@@ -10,14 +10,19 @@ import nox
 nox.needs_version = ">=2025.2.9"
 nox.options.sessions = ["lint", "types", "tests"]
 nox.options.reuse_venv = "yes"
+nox.options.default_venv_backend = "uv|virtualenv"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 # PORTABUG_TORCH names another build, such as one from an index of CPU wheels.
 TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
+# For backends on which each operation has a large fixed cost.
+CONFORMANCE = "test_conformance or test_operators or test_storage or test_control or large_forms"
 
 
 def pytest(session: nox.Session, backends: str, *selection: str) -> None:
-    session.run("pytest", "-n", "auto", f"--backends={backends}", *selection, *session.posargs)
+    arguments = ["-n", "auto", f"--backends={backends}", *selection, *session.posargs]
+    # Tests start many processes, and uv compiles nothing, so each would compile SciPy anew.
+    session.run("pytest", *arguments, env={"PYTHONDONTWRITEBYTECODE": None})
 
 
 @nox.session
@@ -67,9 +72,8 @@ def dask(session: nox.Session) -> None:
 def distributed(session: nox.Session) -> None:
     """The conformance suite on a cluster of processes, and failures of workers."""
     session.install("-e", ".[test,dask]")
-    wanted = "shared and (test_conformance or test_storage or test_operators or every_backend)"
-    session.run("pytest", "--backends=distributed", "-k", wanted, *session.posargs)
-    session.run("pytest", "-m", "cluster")
+    pytest(session, "distributed", "-m", "shared", "-k", CONFORMANCE)
+    pytest(session, "numpy", "-m", "cluster")
 
 
 @nox.session
@@ -81,7 +85,7 @@ def cupy(session: nox.Session) -> None:
     pytest(session, "cupy-stand-in", "-m", "shared")
 
 
-@nox.session
+@nox.session(venv_backend="virtualenv")  # uv ignores the places where pip is told to look.
 def torch(session: nox.Session) -> None:
     """The shared tests on PyTorch's CPU tensors."""
     session.install(TORCH, "-e", ".[test]")
@@ -90,9 +94,9 @@ def torch(session: nox.Session) -> None:
 
 @nox.session
 def jax(session: nox.Session) -> None:
-    """The shared tests on JAX's CPU arrays."""
+    """The conformance suite on JAX's CPU arrays."""
     session.install("jax", "-e", ".[test]")
-    pytest(session, "jax", "-m", "shared")
+    pytest(session, "jax", "-m", "shared", "-k", CONFORMANCE)
 
 
 @nox.session(python=nox.project.python_versions(PROJECT))
@@ -111,7 +115,7 @@ def oldest(session: nox.Session) -> None:
     pytest(session, "numpy,strict,dask", "-m", "not cluster")
 
 
-@nox.session(reuse_venv=False)
+@nox.session(reuse_venv=False, venv_backend="virtualenv")
 def package(session: nox.Session) -> None:
     """The wheel and the git URL each install without extras, and solve a problem elsewhere."""
     script = (

@@ -58,7 +58,8 @@ def work_precision(path=Path("output/work_precision.png")):
     work.set(xlabel="calls of f", ylabel="relative error at the end")
     accuracy.set(xlabel="rtol", ylabel="relative error at the end")
     ranks.set(xlabel="rank that the exact solution needs", ylabel="final rank")
-    work.legend()
+    work.xaxis.set_minor_formatter("")
+    work.legend(loc="lower left")
     path.parent.mkdir(exist_ok=True)
     plt.savefig(path, dpi=90)
 
