@@ -91,7 +91,7 @@ def race(label, f, dense_f, end, y0, target=1e-6):
 
 def main():
     work_precision()
-    for n in 128, 256, 512, 1024:
+    for n in 128, 512, 1024, 2048:
         problem = Linear(n, 8)
         L, C = problem.L, problem.C[0] @ problem.C[1].T
         race(f"linear, n={n}", problem.f, lambda t, X, L=L, C=C: L @ X + X @ L.T + C, 2, problem.y0)

@@ -105,6 +105,22 @@ def test_last_stage_is_reused():
     assert stats.nfev == 1 + 6 * (stats.steps + stats.rejected)
 
 
+def test_a_slope_that_the_bases_hold_is_projected_once():
+    entries, x = [], np.linspace(0, 1, 1100)
+
+    def counted(tile):
+        entries.append(tile.size)
+        return np.sin(tile)
+
+    def f(t, Y):
+        return pb.entrywise(counted, Y)
+
+    y0 = pb.LowRank.from_factors(1e-3 * x, x)
+    stats = pb.solve(f, (0, 0.1), y0, dt=0.1, rtol=1e-3, method="dopri5").stats
+    # One sweep each for the basis update, the probe and the Galerkin matrix.
+    assert sum(entries) // len(x) ** 2 == 3 * stats.nfev
+
+
 def test_rank_goes_up_and_down(rng):
     X, C = random_lowrank(rng, 30, 30, 1), random_lowrank(rng, 30, 30, 12)
     ranks = pb.solve(

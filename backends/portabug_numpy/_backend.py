@@ -22,7 +22,7 @@ from portabug_numpy._memory import Pool
 from portabug_numpy._stack import BufferStack
 
 # Up to this many entries, a dense product is done before SciPy has checked its arguments.
-_TINY_MATRIX = 2**14
+_TINY_MATRIX = 2**13
 # From this many rows, shifted slices beat a sparse matrix.
 _LONG_STENCIL = 8192
 

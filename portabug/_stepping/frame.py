@@ -58,6 +58,8 @@ class Slope:
     ) -> None:
         self.point, self.terms, self.rest = point, terms, rest
         self.projected: Small = np.zeros((0, 0))
+        #: Whether the bases hold F to within the tolerance, so that later columns need not see it.
+        self.is_held = False
 
 
 class Frame:
@@ -145,6 +147,7 @@ class Frame:
             missed = h * probe.missed(sample, projected, self.left, self.right)
             size = max(self._norm, h * _small.norm(projected))
             if missed <= max(self.rule.tolerance(size), _PROBE_FLOOR * self._eps * size):
+                slope.is_held = True
                 return
             count = min(max(DIRECTIONS, added), self.rule.max_rank - added)
             if count <= 0:
@@ -160,7 +163,9 @@ class Frame:
     def projected(self, slope: Slope) -> Small:
         """The Galerkin projection of F on the present bases."""
         shape = self.left.width, self.right.width
-        if slope.projected.shape != shape:
+        if slope.is_held:
+            slope.projected = _small.padded(slope.projected, *shape)
+        elif slope.projected.shape != shape:
             summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
             if slope.rest.parts:
                 summands.append(self._projected_parts(slope.rest))
