@@ -33,7 +33,7 @@ def timed(function):
 
 
 def work_precision(path=Path("output/work_precision.png")):
-    _, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+    figure, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
     work, accuracy, ranks = panels
     for name, end in ("allen_cahn", 10), ("dnls", 5), ("lyapunov", 1):
         problem = getattr(pb.problems, name)()
@@ -59,7 +59,8 @@ def work_precision(path=Path("output/work_precision.png")):
     accuracy.set(xlabel="rtol", ylabel="relative error at the end")
     ranks.set(xlabel="rank that the exact solution needs", ylabel="final rank")
     work.xaxis.set_minor_formatter("")
-    work.legend(loc="lower left")
+    work.set_xlim(1e2, 1e4)
+    figure.legend(loc="outside upper center", ncols=3)
     path.parent.mkdir(exist_ok=True)
     plt.savefig(path, dpi=90)
 

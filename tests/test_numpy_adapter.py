@@ -5,7 +5,8 @@ import pytest
 import threadpoolctl
 
 import portabug as pb
-from oracles import random_lowrank
+from oracles import distance, normal, random_lowrank
+from portabug_numpy import NumPyBackend
 from portabug_numpy._memory import Pool, empty
 
 FLOAT = np.dtype(float)
@@ -30,9 +31,23 @@ def test_pool_does_not_grow_with_the_sizes_it_has_seen():
     assert sum(memory.size for memory in pool.free) <= 2 * 4096 * 59 * 8
 
 
+@pytest.mark.parametrize("n", [513, 2048, 3001, 4096, 4608, 9001])
+@pytest.mark.parametrize("order", "CF")
+def test_products_by_slabs(n, order, rng):
+    A, B, C = (
+        np.array(normal(rng, n, k, dtype=dtype), order=order)
+        for k, dtype in [(30, float), (2, complex), (5, complex)]
+    )
+    backend, joined, weights = NumPyBackend(), np.hstack([A, B]), normal(rng, 32, 3)
+    with threadpoolctl.threadpool_limits(2), backend.stepping():
+        assert distance(backend.gram([A, B], [C]), joined.conj().T @ C) < 1e-14
+        assert distance(backend.combine([A, B], weights), joined @ weights) < 1e-14
+
+
 @pytest.fixture
 def tall_run(rng):
-    L, Y = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], 9000), random_lowrank(rng, 9000, 9000, 4)
+    n = 20_000
+    L, Y = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], n), random_lowrank(rng, n, n, 4)
     return {"f": lambda t, Y: L @ Y + Y @ L, "t_span": (0, 0.4), "y0": Y, "dt": 0.1, "rank": 4}
 
 

@@ -1,8 +1,8 @@
 """Products of tall blocks, a cache-sized slab of rows at a time."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,47 +11,63 @@ from portabug.backend import Band
 from portabug_numpy._memory import empty
 from portabug_numpy._threads import spread
 
+R = TypeVar("R")
+
 _SLAB_ROWS = 4096
+_STRIP_ROWS = 512
 _STENCIL_ROWS = 16384
 # Below this, calls cost more than copies: blocks are joined and multiplied at once.
 _JOINED_ROWS = 512
+# A product with fewer entries is done before another thread has woken up.
+_THREADED_ENTRIES = 2**17
 
 
 def _joined(blocks: Sequence[Small]) -> Small:
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
 
 
-def _slabs(n: int) -> list[slice]:
+def _by_slabs(function: Callable[[Sequence[slice]], R], blocks: Sequence[Small]) -> list[R]:
+    n = len(blocks[0])
     height = _SLAB_ROWS if n > _SLAB_ROWS else -(-n // 2) if n > _SLAB_ROWS // 2 else n
-    return [slice(start, start + height) for start in range(0, n, height)]
+    slabs = [slice(start, start + height) for start in range(0, n, height)]
+    if sum(X.size for X in blocks) < _THREADED_ENTRIES:
+        return [function(slabs)]
+    return spread(function, slabs)
 
 
-def _slab_gram(blocks: Sequence[Small], other: Small) -> Small:
+def _adjoint_times(blocks: Sequence[Small], other: Small) -> Small:
     # Conjugating the narrow side, and then the small result, saves copies of the wide side.
     if other.dtype.kind == "c":
         other = other.conj()
     if len(blocks) == 1:
-        product: Small = blocks[0].T @ other
+        product: Small = blocks[0].mT @ other
     else:
-        product = np.concatenate([block.T @ other for block in blocks])
+        product = np.concatenate([block.mT @ other for block in blocks], axis=-2)
     return product.conj() if product.dtype.kind == "c" else product
 
 
+def _strips(slab: Small) -> Small:
+    """A slab as a batch of strips. NumPy keeps the GIL for one product with a small result."""
+    count = 1 if len(slab) % _STRIP_ROWS else len(slab) // _STRIP_ROWS
+    return slab.reshape(count, len(slab) // count, slab.shape[1])
+
+
 def gram(blocks: Sequence[Small], others: Sequence[Small]) -> Small:
-    n = len(blocks[0])
-    if n <= _JOINED_ROWS:
-        return _slab_gram([_joined(blocks)], _joined(others))
+    if len(blocks[0]) <= _JOINED_ROWS:
+        return _adjoint_times([_joined(blocks)], _joined(others))
 
     def products(slabs: Sequence[slice]) -> list[Small]:
         return [
-            _slab_gram([X[rows] for X in blocks], _joined([X[rows] for X in others]))
+            _adjoint_times(
+                [_strips(X[rows]) for X in blocks], _strips(_joined([X[rows] for X in others]))
+            ).sum(axis=0, dtype=dtype)
             for rows in slabs
         ]
 
     # Summed in one order and in double precision, so the thread count cannot change the result.
-    pieces = [piece for share in spread(products, _slabs(n)) for piece in share]
-    total: Small = np.sum(pieces, axis=0, dtype=np.promote_types(pieces[0].dtype, float))
-    return total
+    dtype = np.result_type(float, *blocks, *others)
+    first, *rest = (piece for share in _by_slabs(products, blocks) for piece in share)
+    return sum(rest, first)
 
 
 def combine(blocks: Sequence[Small], coefficients: Small, out: Small | None = None) -> Small:
@@ -73,7 +89,7 @@ def combine(blocks: Sequence[Small], coefficients: Small, out: Small | None = No
                     target += np.matmul(block[rows], weights, out=scratch[: len(target)])
                 first += block.shape[1]
 
-    spread(fill, _slabs(n))
+    _by_slabs(fill, blocks)
     return result
 
 
@@ -88,7 +104,7 @@ def sparse_product(matrix: Any, X: Small) -> Small:
         for j in columns:
             result[:, j] = matrix @ X[:, j]
 
-    spread(fill, range(X.shape[1]))
+    spread(fill, range(X.shape[1]), uses_blas=False)
     return result
 
 
@@ -109,5 +125,5 @@ def band_interior(band: Band, start: int, X: Small) -> Small:
                 else:
                     target += np.multiply(weight, source, out=scratch[: len(target)])
 
-    spread(fill, range(X.shape[1]))
+    spread(fill, range(X.shape[1]), uses_blas=False)
     return result

@@ -17,8 +17,15 @@ import threadpoolctl
 T = TypeVar("T")
 R = TypeVar("R")
 
+
+class _Local(threading.local):
+    #: The threads that this one may use. They stay available while the user's function runs.
+    workers = 1
+    held = False
+
+
 _lock = threading.Lock()
-_local = threading.local()
+_local = _Local()
 # The limit belongs to the process, so concurrent runs share it: the last one out lifts it.
 _holders = 0
 _original: list[int] = []
@@ -45,7 +52,7 @@ def _hold(change: int) -> None:
             for library, threads in zip(_libraries(), _original, strict=True):
                 if threads > 1:
                     library.set_num_threads(1 if _holders else threads)
-        _local.workers = max(_original, default=1) if change > 0 else 0
+        _local.held = change > 0
 
 
 class Limit:
@@ -55,26 +62,27 @@ class Limit:
         self._change = 1 if held else -1
 
     def __enter__(self) -> None:
-        self._acts = bool(getattr(_local, "workers", 0)) == (self._change < 0)
+        self._acts, self._workers = _local.held == (self._change < 0), _local.workers
         if self._acts:
             _hold(self._change)
+            _local.workers = max(_original, default=1)
 
     def __exit__(self, *details: object) -> None:
         if self._acts:
             _hold(-self._change)
+            _local.workers = self._workers
 
 
-def shares(items: Sequence[T]) -> list[Sequence[T]]:
-    """Consecutive parts of `items`, one for each thread."""
-    count = max(1, min(getattr(_local, "workers", 0), len(items)))
-    return [items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count)]
-
-
-def spread(function: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
-    """`function` on each of the `shares`, at the same time."""
-    first, *others = shares(items)
-    if not others:
-        return [function(first)]
+def spread(
+    function: Callable[[Sequence[T]], R], items: Sequence[T], uses_blas: bool = True
+) -> list[R]:
+    """`function` on consecutive parts of `items`, one for each thread, at the same time."""
+    count = min(_local.workers, len(items))
+    if count <= 1 or (uses_blas and not _local.held):
+        return [function(items)]
+    first, *others = (
+        items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count)
+    )
     pool = _pool(os.getpid())
     futures = [pool.submit(copy_context().run, function, share) for share in others]
     workers, _local.workers = _local.workers, 1  # The cores are taken; nested work stays here.
