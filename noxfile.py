@@ -20,9 +20,9 @@ CONFORMANCE = "test_conformance or test_operators or test_storage or test_contro
 
 
 def pytest(session: nox.Session, backends: str, *selection: str) -> None:
-    arguments = ["-n", "auto", f"--backends={backends}", *selection, *session.posargs]
+    arguments = ["-nauto", "--dist=worksteal", f"--backends={backends}", *selection]
     # Tests start many processes, and uv compiles nothing, so each would compile SciPy anew.
-    session.run("pytest", *arguments, env={"PYTHONDONTWRITEBYTECODE": None})
+    session.run("pytest", *arguments, *session.posargs, env={"PYTHONDONTWRITEBYTECODE": None})
 
 
 @nox.session
@@ -49,9 +49,16 @@ def tests(session: nox.Session) -> None:
 
 @nox.session
 def numpy(session: nox.Session) -> None:
-    """The whole suite, on NumPy."""
+    """The main suite, on NumPy."""
     session.install("-e", ".[test]")
     pytest(session, "numpy")
+
+
+@nox.session
+def slow(session: nox.Session) -> None:
+    """The paper's two-stream runs in full, with each tableau."""
+    session.install("-e", ".[test]")
+    pytest(session, "numpy", "-m", "slow")
 
 
 @nox.session(name="array-api-strict")
@@ -101,7 +108,7 @@ def jax(session: nox.Session) -> None:
 
 @nox.session(python=nox.project.python_versions(PROJECT))
 def pythons(session: nox.Session) -> None:
-    """The whole suite on each supported Python."""
+    """The main suite on each supported Python."""
     session.install("-e", ".[test]")
     pytest(session, "numpy,strict")
 
@@ -112,7 +119,7 @@ def oldest(session: nox.Session) -> None:
     extras = PROJECT["project"]["optional-dependencies"]
     declared = PROJECT["project"]["dependencies"] + extras["test"] + extras["dask"]
     session.install(*(re.sub(">=", "==", line) for line in declared), "-e", ".")
-    pytest(session, "numpy,strict,dask", "-m", "not cluster")
+    pytest(session, "numpy,strict,dask", "-m", "not cluster and not slow")
 
 
 @nox.session(reuse_venv=False, venv_backend="virtualenv")

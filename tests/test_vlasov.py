@@ -47,11 +47,23 @@ def test_function_stays_factored_and_conserves(lib, rng):
     assert max(abs(problem.mass(F)), abs(problem.momentum(F))) < 1e-12
 
 
-@pytest.mark.parametrize("conserve", [True, False])
-def test_two_stream(conserve):
+def test_two_stream_while_it_is_linear():
     problem = pb.problems.vlasov_poisson()
     Y = pb.solve(
-        problem.f, problem.t_span, problem.y0, dt=0.01, rank=25, method="heun",
+        problem.f, (0, 10), problem.y0, dt=0.01, rank=25, method="heun", conserve=problem.W
+    ).final
+    assert np.sqrt(2 * problem.field_energy(Y)) == pytest.approx(2.6316e-2, rel=1e-4)
+    assert abs(problem.mass(Y) / problem.mass(problem.y0) - 1) < 1e-12
+    assert abs(problem.momentum(Y)) < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["midpoint", "heun", "ssp33", "heun3", "rk4"])
+@pytest.mark.parametrize("conserve", [True, False])
+def test_two_stream(conserve, method):
+    problem = pb.problems.vlasov_poisson()
+    Y = pb.solve(
+        problem.f, problem.t_span, problem.y0, dt=0.01, rank=25, method=method,
         conserve=problem.W if conserve else None, t_eval=[0, 10, 20, 30, 50],
     ).y  # fmt: skip
     norms = [np.sqrt(2 * problem.field_energy(y)) for y in Y[1:4]]
