@@ -1,7 +1,6 @@
 """Checks. Plain `nox` runs lint, types and tests; `nox -l` lists the rest."""
 
 import os
-import re
 import tempfile
 from pathlib import Path
 
@@ -118,7 +117,8 @@ def oldest(session: nox.Session) -> None:
     """The oldest versions that pyproject.toml admits."""
     extras = PROJECT["project"]["optional-dependencies"]
     declared = PROJECT["project"]["dependencies"] + extras["test"] + extras["dask"]
-    session.install(*(re.sub(">=", "==", line) for line in declared), "-e", ".")
+    oldest = [line.replace(">=", "==") for line in declared]
+    session.install(*oldest, "pyparsing<3.3", "-e", ".")  # A later one warns about that Matplotlib.
     pytest(session, "numpy,strict,dask", "-m", "not cluster and not slow")
 
 
