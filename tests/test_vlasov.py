@@ -1,5 +1,8 @@
+import functools
+
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.signal
 
 import portabug as pb
@@ -57,6 +60,16 @@ def test_two_stream_while_it_is_linear():
     assert abs(problem.momentum(Y)) < 1e-12
 
 
+@functools.cache
+def field_norms_on_the_full_grid():
+    problem, times = pb.problems.vlasov_poisson(), [10, 20, 30]
+    states = scipy.integrate.solve_ivp(
+        lambda t, x: problem.f(t, x.reshape(128, 128)).ravel(), (0, 30),
+        problem.y0.to_dense().ravel(), t_eval=times, rtol=1e-9, atol=1e-12,
+    ).y.T  # fmt: skip
+    return [np.sqrt(2 * problem.field_energy(x.reshape(128, 128))) for x in states]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["midpoint", "heun", "ssp33", "heun3", "rk4"])
 @pytest.mark.parametrize("conserve", [True, False])
@@ -67,7 +80,10 @@ def test_two_stream(conserve, method):
         conserve=problem.W if conserve else None, t_eval=[0, 10, 20, 30, 50],
     ).y  # fmt: skip
     norms = [np.sqrt(2 * problem.field_energy(y)) for y in Y[1:4]]
-    assert norms == pytest.approx([2.6316e-2, 1.6822e-1, 1.5795], rel=1e-4)
+    # The known values are Heun's, and hold its time error of 1e-4, which higher orders lack.
+    second_order = method in ("midpoint", "heun")
+    expected = [2.6316e-2, 1.6822e-1, 1.5795] if second_order else field_norms_on_the_full_grid()
+    assert norms == pytest.approx(expected, rel=1e-4)
     mass_error = abs(problem.mass(Y[-1]) / problem.mass(Y[0]) - 1)
     if conserve:
         assert max(mass_error, abs(problem.momentum(Y[-1]))) < 1e-12
