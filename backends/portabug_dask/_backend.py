@@ -23,12 +23,13 @@ from portabug_dask._graphs import (
     Layer,
     aligned,
     bounds,
+    by_columns,
     chunk_keys,
     new_name,
     quietly,
     rechunked,
 )
-from portabug_dask._operators import SparseProduct, StencilProduct
+from portabug_dask._operators import ColumnProduct, SparseProduct, StencilProduct
 
 # A task on fewer rows is mostly overhead; one on more strains a small worker's memory.
 _FEWEST_ROWS = 2**15
@@ -213,12 +214,14 @@ class DaskBackend(Backend):
         return chosen
 
     def fft(self, array: Array, inverse: bool = False) -> Array:
-        (n, k), rows = array.shape, array.chunks[0]
         dtype = absorbing(array.dtype, np.dtype(complex))
-        # As many whole columns as make up one chunk.
-        columns = array.rechunk((n, max(1, k // len(rows))), method="tasks")
         transform = partial(host().fft, inverse=inverse)
-        return rechunked(self.entrywise(transform, [columns], dtype), rows)
+        return rechunked(self.entrywise(transform, [by_columns(array)], dtype), array.chunks[0])
+
+    def whole_columns(
+        self, prepare: Callable[[Backend], Callable[[Array], Array]], rows: int, dtype: DType
+    ) -> Callable[[Array], Array]:
+        return ColumnProduct(prepare, self._chunks(rows), dtype)
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         return SparseProduct(matrix, self._chunks)

@@ -78,3 +78,9 @@ def aligned(arrays: Sequence[Array]) -> list[Array]:
     """The arrays with the row chunks of the first, and no column chunks."""
     rows = tuple(filter(None, arrays[0].chunks[0]))
     return [rechunked(array, rows) for array in arrays]
+
+
+def by_columns(array: Array) -> Array:
+    """The array in chunks of as many whole columns as make up one of its row chunks."""
+    n, width = array.shape
+    return array.rechunk((n, max(1, width // array.numblocks[0])), method="tasks")

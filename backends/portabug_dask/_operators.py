@@ -1,15 +1,27 @@
-"""Sparse matrices and stencils on row chunks. Only the rows that cross a chunk's edge travel."""
+"""Operators on row chunks. For sparse ones, only the rows that cross a chunk's edge travel."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
 
-from portabug._types import Array, DType, Small
-from portabug.backend import Band
-from portabug_dask._graphs import Chunks, Key, Layer, aligned, bounds
+from portabug._registry import host
+from portabug._types import Array, DType, Small, absorbing
+from portabug.backend import Backend, Band
+from portabug_dask._graphs import (
+    Chunks,
+    Key,
+    Layer,
+    aligned,
+    bounds,
+    by_columns,
+    new_name,
+    quietly,
+    rechunked,
+)
 from portabug_numpy._kernels import band_interior, sparse_product
 
 
@@ -120,3 +132,43 @@ class StencilProduct:
             own = partial(_stencil_chunk, self._band, start, blocks.get(i))
             keys.append(layer.task(own, (X.name, i, 0), *halos))
         return layer.array(keys, chunks, X.shape[1], np.result_type(self._band.weights, X.dtype))
+
+
+class _HostMap:
+    """A map that is built on the worker that first uses it, since solvers cannot be pickled."""
+
+    def __init__(self, prepare: Callable[[Backend], Callable[[Array], Array]]) -> None:
+        self._prepare = prepare
+
+    @cached_property
+    def action(self) -> Callable[[Array], Array]:
+        return self._prepare(host())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _HostMap, (self._prepare,)
+
+
+def _column_chunk(dtype: DType, X: Small, local: _HostMap) -> Small:
+    return np.asarray(quietly(local.action, X), dtype)
+
+
+class ColumnProduct:
+    """A NumPy map of whole columns, which are brought together a few at a time. It is sent once."""
+
+    def __init__(
+        self, prepare: Callable[[Backend], Callable[[Array], Array]], rows: Chunks, dtype: DType
+    ) -> None:
+        (self._map,) = dask.persist(dask.delayed(_HostMap(prepare), traverse=False))
+        self._rows, self._dtype = rows, dtype
+
+    def __call__(self, X: Array) -> Array:
+        columns, dtype, n = by_columns(X), absorbing(X.dtype, self._dtype), sum(self._rows)
+        result = da.map_blocks(
+            partial(_column_chunk, dtype),
+            columns,
+            self._map,
+            name=new_name("columns"),
+            chunks=((n,), columns.chunks[1]),
+            meta=np.empty((0, 0), dtype),
+        )
+        return rechunked(result, X.chunks[0] if n == X.shape[0] else self._rows)

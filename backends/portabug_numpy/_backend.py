@@ -140,6 +140,25 @@ class NumPyBackend(Backend):
     def fft(self, array: Array, inverse: bool = False) -> Array:
         return (scipy.fft.ifft if inverse else scipy.fft.fft)(array, axis=0)
 
+    def multiplier(
+        self, symbol: Small, grid: tuple[int, ...], axes: tuple[int, ...], real: bool
+    ) -> Callable[[Array], Array]:
+        lengths, shifted = [grid[axis] for axis in axes], [axis + 1 for axis in axes]
+        half = symbol.take(range(lengths[-1] // 2 + 1), axis=axes[-1])
+
+        def product(X: Small) -> Small:
+            cubes = X.T.reshape(X.shape[1], *grid)  # A view, as tall arrays are column-major.
+            if real and X.dtype.kind != "c":
+                forward, backward, factors = scipy.fft.rfftn, scipy.fft.irfftn, half
+            else:
+                forward, backward, factors = scipy.fft.fftn, scipy.fft.ifftn, symbol
+            spectra = forward(cubes, axes=shifted)
+            spectra *= factors
+            result: Small = backward(spectra, lengths, shifted, overwrite_x=True)
+            return result.reshape(X.shape[::-1]).T
+
+        return product
+
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         if matrix.shape[0] * matrix.shape[1] <= _TINY_MATRIX:
             return partial(np.matmul, matrix.toarray())

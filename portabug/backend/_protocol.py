@@ -242,6 +242,32 @@ class Backend:
         transform = self.xp.fft.ifft if inverse else self.xp.fft.fft
         return transform(self.cast(array, absorbing(self.dtype(array), np.dtype(complex))), axis=0)
 
+    def whole_columns(
+        self, prepare: Callable[[Backend], Callable[[Array], Array]], rows: int, dtype: DType
+    ) -> Callable[[Array], Array]:
+        """A map of `dtype` to so many `rows` that needs each column in one piece.
+
+        `prepare` builds the map for the backend that holds such columns.
+        """
+        return prepare(self)
+
+    def multiplier(
+        self, symbol: Small, grid: tuple[int, ...], axes: tuple[int, ...], real: bool
+    ) -> Callable[[Array], Array]:
+        """The map X ↦ ifftn(symbol · fftn(X)) over some axes of each column, seen as a grid.
+
+        `symbol` broadcasts to the grid. If `real`, the map takes real arrays to real ones.
+        """
+        xp, stored = self.xp, self.asarray(symbol[..., None])
+
+        def product(X: Array) -> Array:
+            kind = self.dtype(X)
+            cube = xp.reshape(self.cast(X, absorbing(kind, np.dtype(complex))), (*grid, X.shape[1]))
+            cube = xp.fft.ifftn(stored * xp.fft.fftn(cube, axes=axes), axes=axes)
+            return xp.reshape(xp.real(cube) if real and kind.kind != "c" else cube, X.shape)
+
+        return product
+
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         """The map X ↦ matrix @ X for a SciPy CSR array, with the matrix moved here once."""
         return jagged_product(self, matrix)

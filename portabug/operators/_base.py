@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ import scipy.sparse
 from portabug import _registry
 from portabug._types import Array, DType, Small, absorbing, in_precision
 from portabug.backend import Backend
+from portabug.operators._spectrum import Spectrum, merged
 
 Action: TypeAlias = Callable[[Array], Array]
 
@@ -58,19 +59,21 @@ class Operator(ABC):
         matrix = self._explicit()
         return matrix[indices] if scipy.sparse.issparse(matrix) else None
 
-    def _symbol(self) -> Small | None:
-        """The eigenvalues in FFT order, if the Fourier modes are the eigenvectors."""
+    def _spectrum(self) -> Spectrum | None:
+        """The eigenvalues, if the eigenvectors are Fourier modes or grid points on each axis."""
         return None
 
-    def _prepare_shifted(self, backend: Backend, dtype: DType, shift: float) -> Action:
+    def _prepare_shifted(self, backend: Backend, dtype: DType, shift: complex) -> Action:
         """X ↦ (I − shift·self)⁻¹ X."""
-        if (symbol := self._symbol()) is not None:
-            return fourier_action(backend, 1 / (1 - shift * symbol), dtype, self.dtype)
+        if (spectrum := self._spectrum()) is not None:
+            inverse = spectrum._replace(values=np.asarray(1 / (1 - shift * spectrum.values)))
+            return multiplier_action(backend, inverse, self.shape[0], dtype, dtype)
         matrix = self._explicit()
         if matrix is None:
             raise NotImplementedError(
-                f"shifted solves are not available for {self!r}: pass a sparse or dense matrix, "
-                "a Stencil, a Fourier or a Diagonal operator"
+                f"shifted solves are not available for {self!r}: its parts must all be diagonal "
+                "or periodic (Fourier, Diagonal, periodic Stencil), or all have few enough entries "
+                "to factorise (Stencil, Diagonal, a sparse or dense matrix)"
             )
         identity = scipy.sparse.eye_array(self.shape[0], format="csr")
         return backend.solver((identity - shift * matrix).astype(dtype))
@@ -120,7 +123,11 @@ class Operator(ABC):
         if X.ndim not in (1, 2) or X.shape[0] != self.shape[1]:
             raise mismatch(self.shape, X.shape)
         backend = _registry.owner(X)
-        return self._apply(backend, X) if X.ndim == 2 else self._apply(backend, X[:, None])[:, 0]
+        columns = X if X.ndim == 2 else X[:, None]
+        result = self._apply(backend, columns)
+        if result is columns:  # An identity must give a new array too.
+            result = backend.xp.asarray(result, copy=True)
+        return result if X.ndim == 2 else result[:, 0]
 
     def __rmatmul__(self, other: Any) -> Any:
         if not (_registry.is_array(other) or isinstance(other, list | tuple)):
@@ -195,9 +202,15 @@ class Combination(Operator):
     def _sparse_rows(self, indices: Small) -> Any:
         return self._weighted([A._sparse_rows(indices) for _, A in self._summands])
 
-    def _symbol(self) -> Small | None:
-        symbol: Small | None = self._weighted([A._symbol() for _, A in self._summands])
-        return symbol
+    def _spectrum(self) -> Spectrum | None:
+        spectra = (A._spectrum() for _, A in self._summands)
+        return merged(lambda *values: self._weighted(list(values)), *spectra)
+
+    def _prepare_shifted(self, backend: Backend, dtype: DType, shift: complex) -> Action:
+        if len(self._summands) > 1:
+            return super()._prepare_shifted(backend, dtype, shift)
+        ((weight, operator),) = self._summands
+        return operator._prepare_shifted(backend, dtype, weight * shift)
 
 
 class Composition(Operator):
@@ -221,9 +234,8 @@ class Composition(Operator):
         outer, inner = self._outer._explicit(), self._inner._explicit()
         return None if outer is None or inner is None else outer @ inner
 
-    def _symbol(self) -> Small | None:
-        outer, inner = self._outer._symbol(), self._inner._symbol()
-        return None if outer is None or inner is None else outer * inner
+    def _spectrum(self) -> Spectrum | None:
+        return merged(np.multiply, self._outer._spectrum(), self._inner._spectrum())
 
 
 def scale_rows(backend: Backend, column: Array, X: Array) -> Array:
@@ -231,14 +243,25 @@ def scale_rows(backend: Backend, column: Array, X: Array) -> Array:
     return backend.rowwise(lambda block, scale: block * scale, [X, column], X.shape[1], dtype)
 
 
-def fourier_action(backend: Backend, symbol: Small, precision: DType, kind: DType) -> Action:
-    """X ↦ ifft(symbol · fft(X)), real if both X and `kind` are."""
-    column = backend.asarray(symbol.astype(in_precision(symbol.dtype, precision))[:, None])
+def multiplier_action(
+    backend: Backend, spectrum: Spectrum, n: int, precision: DType, kind: DType
+) -> Action:
+    """The operator on n points with this spectrum. Its result is real if both X and `kind` are."""
+    grid, axes, values = spectrum.layout(n)
+    dtype, real = absorbing(precision, kind), kind.kind != "c"
+    values = values.astype(in_precision(values.dtype, precision))
+    if not axes:
+        diagonal = np.broadcast_to(values.real if real else values, grid).reshape(n, 1)
+        return partial(scale_rows, backend, backend.asarray(diagonal))
+    if any(grid[axis] < n for axis in axes):
+        return backend.whole_columns(
+            lambda local: local.multiplier(values, grid, axes, real), n, dtype
+        )
+    column = backend.asarray(values.reshape(n, 1))
 
     def action(X: Array) -> Array:
         result = backend.fft(scale_rows(backend, column, backend.fft(X)), inverse=True)
-        real = kind.kind != "c" and backend.dtype(X).kind != "c"
-        return backend.xp.real(result) if real else result
+        return backend.xp.real(result) if real and backend.dtype(X).kind != "c" else result
 
     return action
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from portabug import _registry
+from portabug import _checks, _registry
 from portabug._types import Array, DType, Small, epsilon, real_part
 from portabug.backend import Backend
-from portabug.operators._base import Action, Operator, fourier_action, scale_rows
+from portabug.operators._base import Action, Operator, multiplier_action, scale_rows
+from portabug.operators._spectrum import Spectrum
 
 
 def _vector(name: str, values: Any) -> Array:
@@ -21,7 +22,40 @@ def _vector(name: str, values: Any) -> Array:
 
 
 def _mirrored(symbol: Small) -> Small:
-    return np.roll(symbol[::-1], 1)
+    """The symbol at −k."""
+    return np.roll(np.flip(symbol), 1, axis=tuple(range(symbol.ndim)))
+
+
+def _nyquist_modes(grid: tuple[int, ...]) -> Small:
+    """A mask of the modes that have the highest wave number along some even axis."""
+    mask = np.zeros(grid, bool)
+    for axis, n in enumerate(grid):
+        if n % 2 == 0 and n > 2:
+            np.moveaxis(mask, axis, 0)[n // 2] = True
+    return mask
+
+
+class Identity(Operator):
+    """The n×n identity. In `kron` it stands for an axis that is left alone, and costs nothing."""
+
+    def __init__(self, n: int) -> None:
+        n = _checks.integer("n", n)
+        super().__init__((n, n), np.dtype(float))
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        return lambda X: X
+
+    def _transposed(self) -> Operator:
+        return self
+
+    def _conjugated(self) -> Operator:
+        return self
+
+    def _explicit(self) -> Any:
+        return scipy.sparse.eye_array(self.shape[0], format="csr")
+
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(np.ones(()))
 
 
 class Diagonal(Operator):
@@ -37,7 +71,7 @@ class Diagonal(Operator):
         column = _registry.move(self._owner.cast(self._values, dtype)[:, None], backend)
         return lambda X: scale_rows(backend, column, X)
 
-    def _prepare_shifted(self, backend: Backend, dtype: DType, shift: float) -> Action:
+    def _prepare_shifted(self, backend: Backend, dtype: DType, shift: complex) -> Action:
         return Diagonal(1 / (1 - shift * self._values))._prepare(backend, dtype)
 
     def _transposed(self) -> Operator:
@@ -49,37 +83,42 @@ class Diagonal(Operator):
     def _explicit(self) -> Any:
         return scipy.sparse.diags_array(self._owner.to_numpy(self._values), format="csr")
 
+    def _spectrum(self) -> Spectrum:
+        return Spectrum.on_grid(self._owner.to_numpy(self._values), is_fourier=False)
+
 
 class Fourier(Operator):
-    """The periodic operator x ↦ ifft(symbol · fft(x)), with `symbol` in `numpy.fft` order.
+    """The periodic operator x ↦ ifftn(symbol · fftn(x)), with `symbol` in `numpy.fft` order.
 
-    It is real if `symbol[-k]` is the conjugate of `symbol[k]`. On an even grid the Nyquist mode is
-    its own partner: if only its entry breaks that rule, as in the derivative `1j * k`, its
-    imaginary part is dropped and the operator is real. `real=False` keeps the symbol as given.
+    The grid has the shape of `symbol`, in any number of dimensions, and is flattened in C order.
+
+    The operator is real if `symbol[-k]` is the conjugate of `symbol[k]`. On an even axis the
+    Nyquist wave number is its own partner. If only its entries break that rule, as in the
+    derivative `1j * k`, the operator is real too, and gives the real part of the formula above.
+    `real=False` keeps the symbol as given.
     """
 
     def __init__(self, symbol: Any, *, real: bool | None = None) -> None:
-        vector = _vector("symbol", symbol)
-        values = _registry.owner(vector).to_numpy(vector).copy()
+        given = _registry.numeric("symbol", symbol)
+        values = _registry.owner(given).to_numpy(given).copy()
+        if values.ndim == 0 or values.size == 0:
+            raise ValueError(f"symbol must have the shape of the grid, got shape {values.shape}")
         if not np.isfinite(values).all():
             raise ValueError("symbol must be finite; look for a division by the zero mode")
-        n = len(values)
-        defect = np.abs(values - _mirrored(values).conj())
-        has_nyquist = n % 2 == 0 and n > 2
-        if has_nyquist:
-            defect[n // 2] = 0
-        symmetric = bool(defect.max() <= 16 * epsilon(values.dtype) * np.abs(values).max())
+        partners, nyquist = _mirrored(values).conj(), _nyquist_modes(values.shape)
+        defect = np.abs(values - partners)[~nyquist].max()
+        symmetric = bool(defect <= 16 * epsilon(values.dtype) * np.abs(values).max())
         if real and not symmetric:
             raise ValueError("real=True needs symbol[-k] to be the conjugate of symbol[k]")
         real = symmetric if real is None else real
-        if real and has_nyquist:
-            values[n // 2] = values[n // 2].real
+        if real:
+            values[nyquist] = (values[nyquist] + partners[nyquist]) / 2
         dtype = real_part(values.dtype) if real else np.result_type(values.dtype, 1j)
-        super().__init__((n, n), dtype)
+        super().__init__((values.size, values.size), dtype)
         self._values = values
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
-        return fourier_action(backend, self._values, dtype, self.dtype)
+        return multiplier_action(backend, self._spectrum(), self.shape[0], dtype, self.dtype)
 
     def _transposed(self) -> Operator:
         return Fourier(_mirrored(self._values), real=self.dtype.kind != "c")
@@ -87,5 +126,5 @@ class Fourier(Operator):
     def _conjugated(self) -> Operator:
         return Fourier(_mirrored(self._values).conj(), real=False)
 
-    def _symbol(self) -> Small:
-        return self._values
+    def _spectrum(self) -> Spectrum:
+        return Spectrum.on_grid(self._values, is_fourier=True)

@@ -10,6 +10,7 @@ from portabug import _checks, _registry
 from portabug._types import DType, Small
 from portabug.backend import Backend, Band
 from portabug.operators._base import Action, Operator
+from portabug.operators._spectrum import Spectrum
 
 
 def _finite(name: str, values: Any) -> Small:
@@ -101,11 +102,11 @@ class Stencil(Operator):
     def _sparse_rows(self, indices: Small) -> Any:
         return self._band.rows(indices)
 
-    def _symbol(self) -> Small | None:
+    def _spectrum(self) -> Spectrum | None:
         band = self._band
         if not band.periodic:
             return None
         angles = 2j * np.pi * np.fft.fftfreq(band.n)[:, None] * band.offsets
         # expm1 keeps the small eigenvalues of a difference operator from cancelling.
-        symbol: Small = np.expm1(angles) @ band.weights + band.weights.sum()
-        return symbol
+        symbol = np.expm1(angles) @ band.weights + band.weights.sum()
+        return Spectrum.on_grid(symbol, is_fourier=True)
