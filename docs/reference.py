@@ -6,9 +6,11 @@ from pathlib import Path
 import portabug as pb
 from portabug._solution import Stats, Step
 from portabug.problems._lattice import Problem
+from portabug.problems._plasma import Plasma
 from portabug.problems._vlasov import VlasovPoisson
+from portabug.problems._vlasov_spectral import SpectralVlasovPoisson
 
-MADE_BY_THE_LIBRARY = [Stats, Step, Problem, VlasovPoisson]
+MADE_BY_THE_LIBRARY = [Stats, Step, Problem, VlasovPoisson, SpectralVlasovPoisson]
 NOT_CALLED = [*MADE_BY_THE_LIBRARY, pb.Expression, pb.Solution, pb.operators.Operator]
 
 
@@ -25,9 +27,9 @@ def call(name, function):
 
 def entry(name, value):
     yield f"### `{call(name, value)}`\n\n{inspect.getdoc(value)}\n"
-    members = (
-        [key for key in vars(value) if not key.startswith("_")] if inspect.isclass(value) else []
-    )
+    owners = [value, Plasma] if value in (VlasovPoisson, SpectralVlasovPoisson) else [value]
+    keys = dict.fromkeys(key for owner in owners if inspect.isclass(owner) for key in vars(owner))
+    members = [key for key in keys if not key.startswith("_")]
     lines = []
     for key in members:
         member = getattr(value, key)

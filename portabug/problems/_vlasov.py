@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
-from portabug import _checks, _registry
+from portabug import _checks
 from portabug._algebra.lowrank import LowRank
 from portabug._types import Array, Small
 from portabug.operators import Diagonal, Fourier, Stencil, wrap
+from portabug.problems._plasma import Plasma, named_start
+from portabug.problems._vlasov_spectral import SpectralVlasovPoisson
 
 _SPEED_LIMIT = 9.0
 _WINDOW_EDGE = 7.0
-# The wave number, the amplitude of the perturbation, and the speed of the two beams.
-_STARTS = {"two_stream": (0.2, 1e-3, 2.4), "landau": (0.5, 1e-2, 0.0)}
 _END_TIMES = {"two_stream": 50.0, "landau": 30.0}
 
 
@@ -36,7 +36,7 @@ def upwind_in_velocity(n: int, dv: float) -> tuple[Stencil, Stencil, Small]:
     return forward, backward, norm
 
 
-class VlasovPoisson:
+class VlasovPoisson(Plasma):
     """∂f/∂t + v ∂f/∂x − E ∂f/∂v = 0 with ∂E/∂x = 1 − ∫ f dv. Rows are places, columns velocities.
 
     Besides `f`, `t_span` and `y0` it has the grids `x` and `v`, and `W`, the two columns to pass
@@ -45,20 +45,14 @@ class VlasovPoisson:
 
     def __init__(self, nx: int, nv: int, start: str) -> None:
         nx, nv = _checks.integer("nx", nx, minimum=4), _checks.integer("nv", nv, minimum=6)
-        if start not in _STARTS:
-            raise ValueError(f"unknown start {start!r}: choose from {', '.join(_STARTS)}")
-        wave_number, amplitude, drift = _STARTS[start]
-        self.x, self._dx = np.linspace(0, 2 * np.pi / wave_number, nx, endpoint=False, retstep=True)
-        self.v, dv = np.linspace(-_SPEED_LIMIT, _SPEED_LIMIT, nv, retstep=True)
-        x, v = self.x, self.v
-
-        beams = (np.exp(-((v - drift) ** 2) / 2) + np.exp(-((v + drift) ** 2) / 2)) / 2
-        self.y0 = LowRank.from_factors(
-            1 + amplitude * np.cos(wave_number * x), beams / np.sqrt(2 * np.pi)
-        )
+        plasma = named_start(start)
+        x, dx = np.linspace(0, 2 * np.pi / plasma.wave_number, nx, endpoint=False, retstep=True)
+        v, dv = np.linspace(-_SPEED_LIMIT, _SPEED_LIMIT, nv, retstep=True)
+        self.x, self.v, self._cell_volume = x, v, float(dx)
+        self.y0 = LowRank.from_factors(1 + plasma.ripple(x), plasma.beams(v))
         self.t_span = (0.0, _END_TIMES[start])
 
-        self._dx_plus, self._dx_minus = upwind_in_space(nx, float(self._dx))
+        self._dx_plus, self._dx_minus = upwind_in_space(nx, float(dx))
         self._rightward, self._leftward = Diagonal(np.maximum(v, 0)), Diagonal(np.minimum(v, 0))
         dv_plus, dv_minus, quadrature = upwind_in_velocity(nv, float(dv))
         self.W = np.column_stack([quadrature, quadrature * v])
@@ -67,7 +61,7 @@ class VlasovPoisson:
         self._dv_plus, self._dv_minus = ((D @ Diagonal(window)).T for D in (dv_plus, dv_minus))
         self._density = wrap((quadrature * window)[:, None])
 
-        k = wave_number * np.fft.fftfreq(nx, 1 / nx)
+        k = plasma.wave_number * np.fft.fftfreq(nx, 1 / nx)
         self._poisson = Fourier(np.divide(1j, k, out=np.zeros(nx, complex), where=k != 0))
 
     def electric_field(self, Y: Any) -> Array:
@@ -81,27 +75,30 @@ class VlasovPoisson:
         slowing, speeding = (E + abs(E)) / 2, (E - abs(E)) / 2
         return (Y @ self._dv_plus) * slowing + (Y @ self._dv_minus) * speeding - streaming
 
-    def _moment(self, Y: Any, index: int) -> float:
-        return float(self._dx * (Y @ self.W[:, index : index + 1]).sum().real)
-
-    def mass(self, Y: Any) -> float:
-        """∬ f dx dv."""
-        return self._moment(Y, 0)
-
     def momentum(self, Y: Any) -> float:
         """∬ v f dx dv."""
         return self._moment(Y, 1)
 
-    def field_energy(self, Y: Any) -> float:
-        """½ ∫ E² dx."""
-        E = self.electric_field(Y)
-        backend = _registry.owner(E)
-        return float(self._dx / 2 * backend.evaluate([backend.xp.sum(abs(E) ** 2)])[0][0])
 
+@overload
+def vlasov_poisson(
+    nx: int = ..., nv: int = ..., start: str = ..., *, dimensions: Literal[1] = ...
+) -> VlasovPoisson: ...
+@overload
+def vlasov_poisson(
+    nx: int = ..., nv: int = ..., start: str = ..., *, dimensions: Literal[2, 3]
+) -> SpectralVlasovPoisson: ...
+def vlasov_poisson(
+    nx: int = 128, nv: int = 128, start: str = "two_stream", *, dimensions: int = 1
+) -> Plasma:
+    """The two-stream instability or, with `start="landau"`, Landau damping.
 
-def vlasov_poisson(nx: int = 128, nv: int = 128, start: str = "two_stream") -> VlasovPoisson:
-    """The paper's two-stream instability to t = 50, or with `start="landau"`, Landau damping to 30.
+    Space and velocity each have 1, 2 or 3 `dimensions`, with `nx` and `nv` points on each axis.
 
-    Explicit steps must stay below about 1.6/nx for the first and 0.6/nx for the second.
+    One dimension is the paper's upwind scheme, to t = 50 and 30. Fixed steps must stay below about
+    1.6/nx and 0.6/nx. More dimensions have spectral derivatives, and run to t = 15 and 10.
     """
-    return VlasovPoisson(nx, nv, start)
+    dimensions = _checks.one_of("dimensions", dimensions, (1, 2, 3))
+    if dimensions == 1:
+        return VlasovPoisson(nx, nv, start)
+    return SpectralVlasovPoisson(nx, nv, start, dimensions)
