@@ -13,7 +13,7 @@ from portabug._algebra.compress import rank_for, tail_norms
 from portabug._algebra.lowrank import LowRank, as_matrix, truncated
 from portabug._algebra.matrix import Matrix, Term
 from portabug._algebra.parts import ALL
-from portabug._errors import NonFiniteError, warn_of_rank
+from portabug._errors import NonFiniteError, RankWarning, warn
 from portabug._random import Stream
 from portabug._stepping.basis import Basis
 from portabug._stepping.trips import together
@@ -166,8 +166,9 @@ def cross(
         # Still a NonFiniteError, so that inside a run it becomes an IntegrationError.
         raise NonFiniteError("expr holds NaN or inf") from None
     if error > 1.001 * rtol:
-        warn_of_rank(
+        warn(
             f"cross reached a relative error of about {error:.1e} at rank {Y.rank}, not "
-            f"rtol={rtol:g}: raise max_rank or rtol"
+            f"rtol={rtol:g}: raise max_rank or rtol",
+            RankWarning,
         )
     return Y

@@ -31,12 +31,12 @@ class RankWarning(UserWarning):
     """A limit on the rank, and not the tolerance, decided the accuracy."""
 
 
-def warn_of_rank(message: str) -> None:
-    """Issue a `RankWarning` that points at the first line outside the package."""
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first line outside the package."""
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RankWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 class NonFiniteError(ValueError):

@@ -20,6 +20,7 @@ class Stream(IntEnum):
     SKETCH = 4
     CROSS = 5
     FINGERPRINT = 6
+    GAUGE = 7
 
 
 def _gaussian_rows(key: tuple[int, ...], n: int, width: int, start: int, stop: int) -> Small:

@@ -29,6 +29,9 @@ def solve(
     rank: int | AdaptiveRank | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    first_step: float | None = None,
+    max_step: float | None = None,
+    jumps: Any = None,
     conserve: Any = None,
     t_eval: Any = None,
     save: Callable[[float, LowRank], Any] | None = None,
@@ -62,10 +65,11 @@ def solve(
     """
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
-        conserve=conserve, t_eval=t_eval, save=save, backend=backend, seed=seed,
+        first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
+        t_eval=t_eval, save=save, backend=backend, seed=seed, must_finish=True,
     )  # fmt: skip
     taken = followed(run, progress)
-    keeper = None if checkpoint is None else Checkpoint(checkpoint, run)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, run, y0)
     try:
         run.collect_outputs()
         for _ in itertools.chain([None], taken):
@@ -101,6 +105,9 @@ def steps(
     rank: int | AdaptiveRank | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    first_step: float | None = None,
+    max_step: float | None = None,
+    jumps: Any = None,
     conserve: Any = None,
     t_eval: Any = None,
     backend: str | Backend | None = None,
@@ -113,6 +120,7 @@ def steps(
     """
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
-        conserve=conserve, t_eval=t_eval, keeps_outputs=False, backend=backend, seed=seed,
+        first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
+        t_eval=t_eval, backend=backend, seed=seed, must_finish=False,
     )  # fmt: skip
     return followed(run, progress)

@@ -45,7 +45,7 @@ def _tracked(
         A = A.moved(backend).resolved().evaluated()
         if Y is None:
             _checks.rank_within("rank", rank, A.shape)
-            rule = Truncation(rank, rank, probe=Probe(backend, A.shape[1], A.dtype, seed))
+            rule = Truncation(rank, rank, probe=Probe(backend, A.shape, A.dtype, seed))
         elif A.shape != Y.shape:
             raise ValueError(f"{name} has shape {A.shape}, but the first has shape {Y.shape}")
         try:

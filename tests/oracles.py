@@ -50,6 +50,12 @@ def distance(A, B):
     return np.linalg.norm(np.abs(A - B) / scale) / (np.linalg.norm(np.abs(B) / scale) or 1.0)
 
 
+def needed_rank(X, error):
+    """The least rank that is within a relative error of X."""
+    sigma = np.linalg.svd(X, compute_uv=False)
+    return np.count_nonzero(np.sqrt(np.cumsum(sigma[::-1] ** 2)) > error * np.linalg.norm(sigma))
+
+
 def orthogonality(Q):
     return np.abs(H(Q) @ Q - np.eye(Q.shape[1])).max()
 

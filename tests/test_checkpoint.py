@@ -93,7 +93,7 @@ def test_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch, count):
         ({"rtol": 1e-4}, r"rtol was 1e-05, and is now 0\.0001"),
         (
             {"method": "bs3", "seed": 1},
-            r"method was RKBUG\('dopri5'\), and is now RKBUG\('bs3'\); seed",
+            r"method was chosen automatically, and is now RKBUG\('bs3'\); seed",
         ),
         ({"t_eval": [0, 0.6, 1, 2]}, r"t_eval\[1\] was 0\.5"),
         ({"y0": (1 + 1e-9) * pb.problems.allen_cahn(24).y0}, "y0 differs, by about 1.0e-09"),

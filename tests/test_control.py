@@ -7,14 +7,9 @@ import pytest
 
 import oracles
 import portabug as pb
-from oracles import distance, normal, random_lowrank
+from oracles import distance, needed_rank, normal, random_lowrank
 
 RTOLS = (1e-3, 1e-6, 1e-9)
-
-
-def needed_rank(X, error):
-    sigma = np.linalg.svd(X, compute_uv=False)
-    return np.count_nonzero(np.sqrt(np.cumsum(sigma[::-1] ** 2)) > error * np.linalg.norm(sigma))
 
 
 def check_tolerances(f, end, y0, exact):
@@ -22,8 +17,8 @@ def check_tolerances(f, end, y0, exact):
     for rtol in RTOLS:
         result = pb.solve(f, (0, end), y0, rtol=rtol).final
         errors.append(distance(result, exact))
-        assert errors[-1] <= 100 * rtol
-        assert result.rank <= 1.5 * needed_rank(exact, errors[-1]) + 3
+        assert errors[-1] <= 10 * rtol
+        assert result.rank <= 1.5 * needed_rank(exact, max(errors[-1], rtol / 10)) + 3
     assert errors[0] > errors[1] > errors[2]
 
 
@@ -77,7 +72,7 @@ HEUN_EULER = pb.Tableau([[], [1]], [0.5, 0.5], embedded=[1, 0])
 )
 def test_any_method_is_controlled(method):
     f, X0, exact = hard_start("late source")
-    assert distance(pb.solve(f, (0, 2), X0, rtol=1e-4, method=method).final, exact) < 1e-2
+    assert distance(pb.solve(f, (0, 2), X0, rtol=1e-4, method=method).final, exact) < 1e-3
 
 
 def test_control_on_every_backend(lib, rng):
@@ -100,9 +95,10 @@ def test_control_on_every_backend(lib, rng):
 
 
 def test_last_stage_is_reused():
-    stats = pb.solve(lambda t, Y: np.sign(t - 1) * Y, (0, 3), np.eye(3)).stats
+    stats = pb.solve(lambda t, Y: -Y, (0, 3), np.eye(3), method="dopri5", first_step=3).stats
     assert stats.rejected > 0
-    assert stats.nfev == 1 + 6 * (stats.steps + stats.rejected)
+    # Six stages, and one look at how f depends on t.
+    assert stats.nfev == 1 + 7 * (stats.steps + stats.rejected)
 
 
 def test_a_slope_that_the_bases_hold_is_projected_once():

@@ -96,7 +96,7 @@ def test_step_and_rank_from_a_tolerance(rng, name, rtol):
     f = pb.Semilinear(A, A, lambda t, Y: C - Y)
     result = pb.solve(f, (0, 0.05), Y, rtol=rtol, method=pb.ExponentialBUG(3))
     assert (
-        distance(result.final, sylvester_flow(A, A, C.to_dense(), Y.to_dense(), 0.05)) < 100 * rtol
+        distance(result.final, sylvester_flow(A, A, C.to_dense(), Y.to_dense(), 0.05)) < 10 * rtol
     )
     assert result.final.rank < 40
 

@@ -4,142 +4,159 @@ from __future__ import annotations
 
 import math
 
-from portabug._algebra.lowrank import LowRank
+from portabug import _small
+from portabug._driver.attempt import Attempt, Judge
+from portabug._driver.choice import Evidence, chosen
 from portabug._driver.function import RightHandSide
+from portabug._driver.instant import Instant
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
-from portabug._driver.state import State
-from portabug._errors import NonFiniteError, StepFailure
-from portabug._stepping.frame import Outcome
+from portabug._driver.stall import STIFF, StallWatch
+from portabug._driver.state import Control, State
+from portabug._errors import StepFailure
+from portabug._methods.base import Method
+from portabug._methods.extrapolation import Extrapolated
+from portabug._stepping.outcome import Outcome
+from portabug._stepping.probe import Probe
+from portabug._types import Small
 
-SAFETY = 0.9
+TARGET = 0.5  # The error to aim at, in units of what is allowed.
 MIN_FACTOR = 0.2
 MAX_FACTOR = 5.0
 # Gustafsson's PI gains, to be divided by the order of the local error.
 CURRENT_GAIN = 0.7
 PREVIOUS_GAIN = 0.4
-# As a fraction of the interval. A longer step could jump over a source that acts for a while.
+# Below this share of the target, the error is no guide and the step grows as fast as it may.
+SLIGHT_ERROR = 0.05
+# As a fraction of the horizon. A longer step could jump over a source that acts for a while.
 LONGEST_STEP = 0.1
-FIRST_BLIND_STEP = 1e-4
-TIME_BLUR = 32  # In units of the last place of t.
-# A run has stalled if two windows of steps go at a pace that needs this many more.
-WINDOW = 200
-HOPELESS_STEPS = 1e7
+# The horizon is the whole span, unless the start changes by its own size in this share of it.
+NEAR_END = 0.01
+# Then the end may be a mere stand-in. The horizon is one unit of time at first, and later this
+# many times what has elapsed.
+HORIZON_GROWTH = 2.5
 
-_STIFF = (
-    "The problem is likely stiff: write it as a Semilinear and use ExponentialBUG, "
-    "or check f for a singularity"
-)
+
+def _exponent(method: Method) -> float:
+    return 1 / ((method._error_order or 0) + 1)
+
+
+def _turn(control: Control, samples: Small, h: float, exponent: float) -> float:
+    """|hλ| for the mode that dominates the error, from the error's change since the last step."""
+    size = _small.norm(samples)
+    if control.last_samples is None or not size:
+        return 1.0
+    unchanged = control.last_samples * min(h / control.last_h, 1e3) ** (1 / exponent)
+    return _small.norm(samples - unchanged) / size
 
 
 class ControlledSteps:
-    """A PI controller. A method without its own error estimate is checked by step doubling."""
+    """A PI controller. A method without an error estimate of its own is extrapolated."""
 
     def __init__(
-        self, f: RightHandSide, settings: Settings, policy: RankPolicy, norm: float
+        self, f: RightHandSide, settings: Settings, policy: RankPolicy, probe: Probe, norm: float
     ) -> None:
-        self._f, self._settings, self._policy, self._first_norm = f, settings, policy, norm
-        own_order = settings.method._error_order
-        self._doubling = own_order is None
-        self._exponent = 1 / ((own_order or settings.method.order) + 1)
+        self._f, self._settings, self._probe, self._first_norm = f, settings, probe, norm
+        self._judge, self._watch = (
+            Judge(f, settings, policy, probe),
+            StallWatch(settings.must_finish),
+        )
+        self._methods = [
+            method if method._error_order else Extrapolated(method, probe)
+            for method in settings.methods
+        ]
 
     def advance(self, state: State, stop: float) -> tuple[State, Outcome]:
-        settings, retried = self._settings, False
-        self._f.start_from(state.y)
-        proposal = state.h or self._first_step(state)
+        if not state.control.h:
+            state = state._replace(control=self._opening(state))
+        method, direction = self._methods[state.control.choice.method], self._settings.direction
+        remaining, longest = abs(state.time.since(stop)), self._longest(state)
+        proposal, retried = state.control.h, False
         while True:
-            remaining = abs(stop - state.t)
             # Two even steps are better than a full one and a sliver.
-            h = remaining if remaining <= 1.01 * proposal else min(proposal, remaining / 2)
-            t = stop if h == remaining else state.t + settings.direction * h
-            outcome, error = self._attempt(state, t)
-            if outcome is not None and error <= 1:
+            arrives = remaining <= min(1.01 * proposal, (1 + 1e-12) * longest)
+            h = remaining if arrives else min(proposal, longest, remaining / 2)
+            end = Instant(stop) if arrives else state.time.plus(direction * h)
+            self._f.begin(state.time, state.y, direction * h, end)
+            attempt = self._judge.attempt(method, state, direction * h)
+            if attempt.outcome is not None and attempt.error <= 1:
                 break
-            proposal = h * max(MIN_FACTOR, SAFETY * error**-self._exponent)
+            proposal = h * max(MIN_FACTOR, (TARGET / attempt.error) ** _exponent(method))
             state, retried = state._replace(rejected=state.rejected + 1), True
-            if proposal < self._shortest(state.t):
-                raise StepFailure(self._collapse(state, proposal, finite=outcome is not None))
+            self._check_length(state, proposal, finite=attempt.error < math.inf)
 
-        error = max(error, 1e-10)
-        factor = SAFETY * (error**-CURRENT_GAIN * state.last_error**PREVIOUS_GAIN) ** self._exponent
+        self._f.accept(attempt.outcome.y)
+        state = self._learned(state, attempt, h, proposal, retried)
+        return state._replace(t=end.t, lag=end.lag), attempt.outcome._replace(error=None)
+
+    def _learned(
+        self, state: State, attempt: Attempt, h: float, proposal: float, retried: bool
+    ) -> State:
+        """The controller's memory and the budget after an accepted step."""
+        outcome, control, settings = attempt.outcome, state.control, self._settings
+        assert outcome is not None
+        assert outcome.error is not None
+        exponent, error = (
+            _exponent(self._methods[control.choice.method]),
+            max(attempt.error / TARGET, 1e-10),
+        )
+        smoothed = error**CURRENT_GAIN * control.last_error**-PREVIOUS_GAIN
+        is_unsettled = error < SLIGHT_ERROR or control.last_samples is None
+        factor = (error if is_unsettled else smoothed) ** -exponent
         factor = min(max(factor, MIN_FACTOR), 1.0 if retried else MAX_FACTOR)
-        if h < proposal and factor >= 1:  # Cut short by an output time, which says nothing.
-            proposal, error = max(proposal, h * factor), state.last_error
+        # A good step that an output or a limit has cut short says nothing about the next.
+        is_cut = h < proposal and (factor >= 1 or (h < proposal / 2 and error < 1))
+        if is_cut:
+            control = control._replace(h=max(proposal, h * factor))
         else:
-            proposal = h * factor
-        if proposal < self._shortest(t):
-            raise StepFailure(self._collapse(state, proposal, finite=True))
-        proposal = min(proposal, LONGEST_STEP * settings.duration)
-        state = state._replace(t=t, h=proposal, last_error=max(error, 1e-4))
-        return self._checked_pace(state), outcome
+            control = control._replace(h=h * factor, last_error=1.0 if is_unsettled else error)
+            self._check_length(state, control.h, finite=True)
+            noise = 30 * state.budget.step_share * settings.tolerance(outcome.y.norm())
+            remaining = abs(state.time.since(settings.end))
+            self._watch.follow(outcome, h, remaining, noise)
 
-    def _shortest(self, t: float) -> float:
-        return max(8 * math.ulp(t), 1e-30 * self._settings.duration)
+        samples = outcome.error.samples(self._probe)
+        turn = _turn(control, samples, h, exponent)
+        control = control._replace(last_h=h, last_samples=samples)
+        if len(self._methods) > 1:
+            natural = h * error**-exponent
+            errors = attempt.size / TARGET, attempt.distortion / TARGET
+            control = chosen(control, Evidence(natural, h if is_cut else natural, *errors, turn))
+        # The solution that is kept has a higher order than the one whose error is estimated.
+        used = attempt.size * min(1.0, 2 * max(turn, outcome.feedback.stiffness))
+        return state._replace(control=control, budget=state.budget.after(stepping=used))
 
-    def _tolerance(self, *states: LowRank) -> float:
-        return self._settings.atol + self._settings.rtol * max(Y.norm() for Y in states)
-
-    def _first_step(self, state: State) -> float:
-        """The time in which the state changes by the order-th root of the tolerance."""
-        duration, norm = self._settings.duration, state.y.norm()
-        speed = self._f(state.t, state.y).norm()
-        h = FIRST_BLIND_STEP * duration
-        if norm and 0 < speed < math.inf:
-            h = 0.5 * norm / speed * min(1.0, self._tolerance(state.y) / norm) ** self._exponent
-        return min(max(h, 1e-12 * duration, 100 * self._shortest(state.t)), LONGEST_STEP * duration)
-
-    def _step(self, start: float, end: float, Y: LowRank, spent: float) -> Outcome:
+    def _longest(self, state: State) -> float:
         settings = self._settings
-        rule = self._policy.rule(abs(end - start), abs(end - settings.start), spent)
-        return settings.method._step(self._f, start, Y, end - start, rule, not self._doubling)
+        if settings.max_step is not None:
+            return settings.max_step
+        if settings.first_step is not None and not state.control.last_h:
+            return settings.first_step
+        horizon = max(state.control.horizon, HORIZON_GROWTH * settings.elapsed(state.time))
+        return LONGEST_STEP * min(horizon, settings.duration)
 
-    def _doubled(self, state: State, t: float) -> Outcome:
-        # An infinite `spent` leaves no reserve, whose use would pass for a difference.
-        middle = (state.t + t) / 2
-        whole = self._step(state.t, t, state.y, math.inf)
-        first = self._step(state.t, middle, state.y, math.inf)
-        second = self._step(middle, t, first.y, state.spent)
-        error = (second.y - whole.y).norm() / (2**self._settings.method.order - 1)
-        lost = first.truncation_error + second.truncation_error
-        return Outcome(second.y, lost, first.missed + second.missed, error)
+    def _shortest(self, state: State) -> float:
+        return max(1e-3 * math.ulp(self._settings.elapsed(state.time)), 1e-300)
 
-    def _attempt(self, state: State, t: float) -> tuple[Outcome | None, float]:
-        """The step, or None if it was not finite, and its error in units of the tolerance."""
-        try:
-            outcome = (
-                self._doubled(state, t)
-                if self._doubling
-                else self._step(state.t, t, state.y, state.spent)
-            )
-        except NonFiniteError:
-            return None, math.inf
-        if outcome.error is None or not math.isfinite(outcome.error):
-            return None, math.inf
-        # No state is better defined than its time. This matters where a source switches on under
-        # a state of zero: there no step, however short, has a small relative error.
-        blur = TIME_BLUR * math.ulp(max(abs(t), 1e-12 * self._settings.duration))
-        change = abs(outcome.y.norm() - state.y.norm()) * min(1.0, blur / abs(t - state.t))
-        tolerance = self._tolerance(state.y, outcome.y) + change
-        return outcome, outcome.error and outcome.error / max(tolerance, 5e-324)
+    def _opening(self, state: State) -> Control:
+        """The first step is the time in which the state changes by a root of what is allowed."""
+        settings, norm = self._settings, state.y.norm()
+        self._f.begin(state.time, state.y, 0.0, state.time)
+        speed = self._f(0.0, state.y).norm()
+        scale = norm / speed if 0 < speed < math.inf else 0.0
+        horizon = settings.duration if scale >= NEAR_END * settings.duration else 1.0
+        h = LONGEST_STEP * min(horizon, settings.duration) / 3
+        if scale:
+            allowed = state.budget.step_share * settings.tolerance(norm)
+            h = min(3 * h, scale * min(1.0, allowed / norm) ** _exponent(self._methods[0]))
+        return Control(settings.first_step or max(h, 1e4 * self._shortest(state)), horizon=horizon)
 
-    def _checked_pace(self, state: State) -> State:
-        if (state.steps + 1) % WINDOW:
-            return state
-        elapsed = abs(state.t - self._settings.start)
-        length = elapsed - state.window_start
-        needed = (self._settings.duration - elapsed) / length * WINDOW
-        steady = state.window_length / 2 < length < 1.2 * state.window_length
-        if needed > HOPELESS_STEPS and steady:
-            raise StepFailure(
-                f"the step has collapsed to {state.h:.1e}, and {needed:.0e} more would be "
-                f"needed. {_STIFF}"
-            )
-        return state._replace(window_start=elapsed, window_length=length)
-
-    def _collapse(self, state: State, h: float, finite: bool) -> str:
+    def _check_length(self, state: State, h: float, finite: bool) -> None:
+        if h >= self._shortest(state):
+            return
         norm = state.y.norm()
         if norm > 1e3 * self._first_norm > 0:
             cause = f"The norm has grown to {norm:.1e}: the solution likely blows up here"
         else:
-            cause = _STIFF if finite else "Even the shortest step gives NaN or inf: check f"
-        return f"the step has collapsed to {h:.1e}. {cause}"
+            cause = STIFF if finite else "Even the shortest step gives NaN or inf: check f"
+        raise StepFailure(f"the step has collapsed to {h:.1e}. {cause}")

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from portabug._driver.function import RightHandSide
+from portabug._driver.instant import Instant
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
+from portabug._driver.stall import STIFF_G
 from portabug._driver.state import State
-from portabug._errors import NonFiniteError, StepFailure
-from portabug._stepping.frame import Outcome
+from portabug._errors import NonFiniteError, StepFailure, warn
+from portabug._stepping.outcome import Outcome
 
 # A grid point this close to an output time, as a fraction of dt, is that time.
 _SNAP = 1e-9
 # This many overshooting steps in a row, with this growth between them, are an instability.
 _UNSTABLE_STEPS = 3
 _UNSTABLE_GROWTH = 100.0
+_TOLERANCE_IF_NONE = 1e-5
 _ADVICE = "lower dt, or leave it out to have the step chosen"
 
 
@@ -22,19 +25,25 @@ class FixedSteps:
 
     def __init__(self, f: RightHandSide, settings: Settings, policy: RankPolicy, dt: float) -> None:
         self._f, self._settings, self._policy, self._dt = f, settings, policy, dt
+        self._warned: set[str] = set()
 
     def advance(self, state: State, stop: float) -> tuple[State, Outcome]:
         settings, dt = self._settings, self._dt
         grid_time = settings.start + settings.direction * (state.grid_index + 1) * dt
-        past_stop, snap = settings.direction * (grid_time - stop), _SNAP * dt + settings.rounding
+        past_stop, snap = (
+            settings.direction * (grid_time - stop),
+            _SNAP * dt + settings.rounding(grid_time),
+        )
         t = grid_time if past_stop < -snap else stop
         h = t - state.t
-        rule = self._policy.rule(abs(h), abs(t - settings.start), state.spent)
+        rule = self._policy.rule(abs(h), settings.truncation_share(state.budget))
+        self._f.begin(state.time, state.y, h, Instant(t))
         try:
-            outcome = settings.method._step(self._f, state.t, state.y, h, rule, estimate=False)
+            outcome = settings.method._step(self._f, 0.0, state.y, h, rule, estimate=False)
         except NonFiniteError:
             raise StepFailure(self._non_finite_cause(state)) from None
 
+        self._warn_of_doubts(outcome, state.t)
         count, growth = 0, 1.0
         if outcome.overshot:
             count = state.overshoots + 1
@@ -48,6 +57,20 @@ class FixedSteps:
         return state._replace(
             t=t, grid_index=index, overshoots=count, overshoot_growth=growth
         ), outcome
+
+    def _warn_of_doubts(self, outcome: Outcome, t: float) -> None:
+        """Say once, for each cause, that the step is too long for the method to be right."""
+        norm, causes = outcome.y.norm(), []
+        tolerance = self._settings.tolerance(norm) or _TOLERANCE_IF_NONE * norm
+        if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
+            causes.append("The enrichment of the bases has not converged, as happens with waves")
+        if outcome.feedback.freezing > 1:
+            causes.append(STIFF_G)
+        for cause in causes:
+            if cause not in self._warned:
+                self._warned.add(cause)
+                message = f"the result is unreliable from t = {t:g} on. {cause}. Or {_ADVICE}"
+                warn(message, RuntimeWarning)
 
     def _non_finite_cause(self, state: State) -> str:
         if state.overshoots:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,17 @@ from portabug._algebra.expression import Expression
 from portabug._algebra.lowrank import LowRank
 from portabug._algebra.matrix import Matrix
 from portabug._algebra.operands import from_array, operand
+from portabug._driver.instant import Instant
 from portabug._driver.settings import Settings
+
+# Rounding a time by this share of rtol·h does no harm.
+_NEGLIGIBLE_LAG = 0.01
+
+
+class _Slope(NamedTuple):
+    offset: float
+    Y: LowRank
+    F: Matrix
 
 
 def checked_result(value: Any, Y: LowRank) -> Matrix:
@@ -35,35 +46,62 @@ def checked_result(value: Any, Y: LowRank) -> Matrix:
 
 
 class RightHandSide:
-    """`f`, counted and checked. Under step control it remembers F where the next step starts."""
+    """`f`, counted and checked, as a function of the time since the start of the present step.
+
+    Under step control it remembers F where a step starts and where it was last evaluated.
+    """
 
     def __init__(
         self, f: Callable[[float, Any], Any], shape: tuple[int, int], settings: Settings
     ) -> None:
         self.given, self._f = f, settings.method._evaluated(f, shape)
-        self._rounding = settings.rounding
-        self._earliest, self._latest = sorted((settings.start, settings.end))
-        self._remembers = settings.dt is None
-        self._memory: list[tuple[float, LowRank, Matrix]] = []
-        self._start: LowRank | None = None
-        self.calls = 0
+        self._settings, self.calls = settings, 0
+        self._first: _Slope | None = None
+        self._latest: _Slope | None = None
 
-    def start_from(self, Y: LowRank) -> None:
-        self._start, self._memory = Y, [entry for entry in self._memory if entry[1] is Y]
+    def begin(self, start: Instant, Y: LowRank, h: float, end: Instant) -> None:
+        """Prepare for a step of length h from Y."""
+        self._start, self._origin, self._h, self._end = start, Y, h, end
+        self._earliest, self._last = self._settings.smooth_interval(start, h)
 
-    def __call__(self, t: float, Y: LowRank) -> Matrix:
-        inside = min(max(t, self._earliest), self._latest)
-        t = inside if abs(inside - t) <= self._rounding else t
-        for time, state, F in self._memory:
-            if state is Y and abs(time - t) <= self._rounding:
-                return F
+    def accept(self, Y: LowRank) -> None:
+        """End the step at Y. If F is known there and does not jump, the next step reuses it."""
+        latest, self._first, self._latest = self._latest, None, None
+        is_inside = Instant(self._earliest) <= self._end <= Instant(self._last)
+        if latest is not None and latest.Y is Y and latest.offset == self._h and is_inside:
+            self._first = latest._replace(offset=0.0)
+
+    def __call__(self, offset: float, Y: LowRank) -> Matrix:
+        if abs(offset - self._h) <= 4 * math.ulp(self._h):
+            offset = self._h
+        for known in self._first, self._latest:
+            if known is not None and known.Y is Y and known.offset == offset:
+                return known.F
+        time = self._end if offset == self._h else self._start.plus(offset)
+        if min(0.0, self._h) <= offset <= max(0.0, self._h):  # A user's node may lie outside.
+            time = min(max(time, Instant(self._earliest)), Instant(self._last))
+        F = self._between_floats(time, Y)
+        if self._settings.dt is None:
+            self._latest = _Slope(offset, Y, F)
+            if offset == 0 and Y is self._origin:
+                self._first = self._latest
+        return F
+
+    def _between_floats(self, time: Instant, Y: LowRank) -> Matrix:
+        """F at a time that no float holds. After a late start, its neighbours are far apart."""
+        F, settings = self._at(time.t, Y), self._settings
+        negligible = max(
+            _NEGLIGIBLE_LAG * (settings.rtol or 1e-6) * abs(self._h),
+            16 * math.ulp(settings.elapsed(time) + abs(self._h)),
+        )
+        if abs(time.lag) <= negligible:
+            return F
+        beyond = math.nextafter(time.t, math.copysign(math.inf, time.lag))
+        weight = time.lag / (beyond - time.t)
+        return F.scaled(1 - weight).plus(self._at(beyond, Y).scaled(weight))
+
+    def _at(self, t: float, Y: LowRank) -> Matrix:
         self.calls += 1
         with Y._backend.calling_user():
             value = self._f(t, Y)
-        F = checked_result(value, Y)
-        if self._remembers:
-            self._memory = [
-                *(entry for entry in self._memory if entry[1] is self._start),
-                (t, Y, F),
-            ]
-        return F
+        return checked_result(value, Y)

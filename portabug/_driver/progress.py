@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ from portabug._errors import import_extra
 from portabug._solution import Step
 
 _LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+_OPEN_LAYOUT = "{elapsed}{postfix}"
 
 
 def followed(run: Run, progress: bool) -> Iterator[Step]:
@@ -19,7 +21,8 @@ def followed(run: Run, progress: bool) -> Iterator[Step]:
 
 def _with_bar(run: Run, tqdm: Any) -> Iterator[Step]:
     start, duration, before = run.settings.start, run.settings.duration, run.state.t
-    with tqdm(total=duration, initial=abs(before - start), bar_format=_LAYOUT) as bar:
+    total, layout = (duration, _LAYOUT) if math.isfinite(duration) else (None, _OPEN_LAYOUT)
+    with tqdm(total=total, initial=abs(before - start), bar_format=layout) as bar:
         for step in run:
             rank, h = run.history[-1][1], abs(step.t - before)
             bar.set_postfix_str(f"t={step.t:.4g}, rank={rank}, dt={h:.2e}", refresh=False)

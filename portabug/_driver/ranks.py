@@ -42,30 +42,17 @@ class AdaptiveRank:
 
 @dataclass(frozen=True)
 class RankPolicy:
-    """A run may truncate `whole.tolerance` in all, and earns it evenly over time.
-
-    What a step leaves unspent stays available to later ones. Small steps thus cannot pile up
-    error, and a weak source is dropped only until it has used up what was earned.
-    """
+    """`whole` is the rule for the tolerance of the whole run, of which each step gets a share."""
 
     whole: Truncation
-    duration: float
-    #: For the paper's rule, which has no budget: α, the order, and the fixed step if there is one.
+    #: For the paper's rule, which ignores shares: α, the order, and the fixed step if there is one.
     paper: tuple[float, int, float | None] | None = None
 
-    def rule(self, h: float, elapsed: float = 0.0, spent: float = 0.0) -> Truncation:
-        """The rule for a step of length h that ends after `elapsed`."""
+    def rule(self, h: float, share: float) -> Truncation:
+        """The rule for a step of length h."""
         if self.paper is not None:
             return replace(self.whole, absolute=self._rate(h) * h)
-        if not (self.whole.absolute or self.whole.relative):
-            return self.whole
-        share = h / self.duration
-        return replace(
-            self.whole,
-            absolute=self.whole.absolute * share,
-            relative=self.whole.relative * share,
-            reserve=max(1.0, (elapsed / self.duration - spent) / share),
-        )
+        return self.whole.scaled(share)
 
     def _rate(self, h: float) -> float:
         assert self.paper is not None
@@ -73,12 +60,13 @@ class RankPolicy:
         # A step cut short to reach an output time need not be more accurate than the others.
         return alpha * (dt or h) ** order
 
-    def fraction(self, lost: float, norm: float, h: float) -> float:
-        """The part of the whole run's allowance that a loss takes, or 0 if there is none."""
+    def fraction(self, lost: float, norm: float, h: float, duration: float) -> float:
+        """A loss in units of the whole run's tolerance, or 0 if the run has none."""
         if self.paper is not None:
-            allowance = max(self._rate(h), self.whole.roundoff * norm / h) * self.duration
+            # The paper's rule bounds the loss itself, which is half of a tolerance.
+            tolerance = 2 * max(self._rate(h), self.whole.roundoff * norm / h) * duration
         elif self.whole.absolute or self.whole.relative:
-            allowance = self.whole.tolerance(norm)
+            tolerance = self.whole.tolerance(norm)
         else:
             return 0.0
-        return lost / allowance if allowance else math.inf if lost else 0.0
+        return lost / tolerance if tolerance else math.inf if lost else 0.0

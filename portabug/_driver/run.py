@@ -10,15 +10,17 @@ import numpy as np
 
 from portabug import _registry
 from portabug._algebra.lowrank import LowRank, as_matrix
+from portabug._algebra.matrix import Matrix
+from portabug._driver.budget import START_SHARE
 from portabug._driver.control import ControlledSteps
 from portabug._driver.fixed import FixedSteps
 from portabug._driver.function import RightHandSide
 from portabug._driver.settings import checked_settings
 from portabug._driver.start import conserved_directions, first_state
-from portabug._driver.state import State
-from portabug._errors import IntegrationError, NonFiniteError, StepFailure, warn_of_rank
+from portabug._driver.state import Control, State
+from portabug._errors import IntegrationError, NonFiniteError, RankWarning, StepFailure, warn
 from portabug._solution import Solution, Stats, Step
-from portabug._stepping.frame import Outcome
+from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
 from portabug._types import Array, Small
 from portabug.backend import Backend
@@ -27,7 +29,7 @@ from portabug.backend import Backend
 History: TypeAlias = list[tuple[float, int, float]]
 
 # What a limit forces out is summed as if none of it decayed, hence the margin before a warning.
-_FORCED_ALLOWANCES = 4.0
+_FORCED_TOLERANCES = 2.0
 
 
 def presented(Y: LowRank) -> LowRank:
@@ -56,7 +58,6 @@ class Run:
         conserve: Any,
         backend: str | Backend | None,
         save: Callable[[float, LowRank], Any] | None = None,
-        keeps_outputs: bool = True,
         **options: Any,
     ) -> None:
         if not callable(f):
@@ -68,30 +69,37 @@ class Run:
         if conserve is not None and not settings.method._conserves:
             raise ValueError(f"{settings.method!r} does not support conserve: use RKBUG")
         self._f = RightHandSide(f, X.shape, settings)
-        self.save, self._keeps_outputs = save, keeps_outputs
+        self.save, self._keeps_outputs = save, settings.must_finish
 
         X = X if backend is None else X.moved(_registry.named(backend))
         self.backend, self._stepping = X.backend, X.backend.stepping()
         self.directions: Array = None if conserve is None else conserved_directions(conserve, X)
         self.conserved: int = 0 if self.directions is None else self.directions.shape[1]
-        probe = Probe(X.backend, X.shape[1], X.dtype, settings.seed)
+        probe = Probe(X.backend, X.shape, X.dtype, settings.seed)
         self._policy = settings.rank_policy(X.shape, X.dtype, self.conserved, probe)
-        h = settings.dt or 1e-3 * self._policy.duration
-        try:
-            with np.errstate(all="ignore"), self._stepping:
-                Y, lost = first_state(X, self._policy.rule(h), self.directions, settings.seed)
-        except NonFiniteError:
-            raise ValueError("y0 holds NaN or inf") from None
+        h = settings.dt or 1e-3 * (settings.duration if 0 < settings.duration < math.inf else 1.0)
+        self._start_length = h
+        Y, self._lost_at_start = self.truncated_start(X, START_SHARE)
 
         self._stepper = (
-            ControlledSteps(self._f, settings, self._policy, Y.norm())
+            ControlledSteps(self._f, settings, self._policy, probe, Y.norm())
             if settings.dt is None
             else FixedSteps(self._f, settings, self._policy, settings.dt)
         )
         self.outputs: list[Any] = []
         self._warned = False
         self.history: History = []
-        self.state = self._charged(State(Y, settings.start), Outcome(Y, lost), h)
+        start = Outcome(Y, self._lost_at_start)
+        self.state = self._checked_limit(State(Y, settings.start), start, h, START_SHARE)
+
+    def truncated_start(self, X: Matrix, share: float) -> tuple[LowRank, float]:
+        """The first state, within a share of the tolerance, and its distance from y0."""
+        rule = self._policy.rule(self._start_length, share)
+        try:
+            with np.errstate(all="ignore"), self._stepping:
+                return first_state(X.moved(self.backend), rule, self.directions, self.settings.seed)
+        except NonFiniteError:
+            raise ValueError("y0 holds NaN or inf") from None
 
     def restore(self, state: State, history: History, outputs: list[Any]) -> None:
         self.state, self.history, self.outputs = state, history, outputs
@@ -100,12 +108,20 @@ class Run:
     def __iter__(self) -> Iterator[Step]:
         settings = self.settings
         self.collect_outputs()
-        while self.state.t != settings.end:
-            pending = settings.t_eval[len(self.outputs) :]
-            stop = float(pending[0]) if len(pending) else settings.end
-            self._advance(settings.end if abs(stop - settings.end) <= settings.rounding else stop)
+        while self.state.time.since(settings.end):
+            self._advance(self._next_stop())
             self.collect_outputs()
             yield Step(self.state.t, presented(self.state.y))
+
+    def _next_stop(self) -> float:
+        """The next output time, jump or end."""
+        settings, forward = self.settings, self.settings.direction > 0
+        pending = settings.t_eval[len(self.outputs) :]
+        stop = float(pending[0]) if len(pending) else settings.end
+        if abs(stop - settings.end) <= settings.rounding(stop):
+            stop = settings.end
+        below, above = settings.jumps_around(self.state.time)
+        return min(stop, above) if forward else max(stop, below)
 
     def _advance(self, stop: float) -> None:
         before = self.state
@@ -117,42 +133,56 @@ class Run:
                 raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")
         except StepFailure as failure:
             raise self.failure(str(failure)) from None
-        except self.backend.failures() as lost:
+        except self.backend.failures() as error:
             raise self.failure(
-                f"the {self.backend.name} backend lost its work ({lost!r})"
-            ) from lost
+                f"the {self.backend.name} backend lost its work ({error!r})"
+            ) from error
         state = state._replace(y=outcome.y, steps=before.steps + 1, nfev=self._f.calls)
-        state = self._charged(state, outcome, abs(state.t - before.t))
-        self.history[before.steps :] = [(state.t, self._rank(state.y), outcome.truncation_error)]
+        if not state.lag and state.t in self.settings.jumps_around(before.time):
+            state = state._replace(control=Control())
+        h, share = (
+            abs(state.time.since(before.t) - before.lag),
+            self.settings.truncation_share(before.budget),
+        )
+        allowed = self._policy.rule(h, share).tolerance(state.y.norm())
+        # What a limit forces out beyond the allowance is reported, and not saved up elsewhere.
+        used = min(2.0, outcome.truncation_error / allowed) if allowed else 0.0
+        state = state._replace(budget=state.budget.after(truncation=used))
+        state = self._checked_limit(state, outcome, h, share)
+        lost = outcome.truncation_error + outcome.missed + outcome.unresolved
+        if not before.steps:
+            lost += self._lost_at_start
+        self.history[before.steps :] = [(state.t, self._rank(state.y), lost)]
         self.state = state
 
     def _rank(self, Y: LowRank) -> int:
         return int(Y._term.core.shape[1]) - self.conserved
 
-    def _charged(self, state: State, outcome: Outcome, h: float) -> State:
-        """Book the step's truncation, and warn once if the rank limit costs too much accuracy."""
-        policy, norm, rank = self._policy, outcome.y.norm(), self._rank(outcome.y)
-        spent = policy.fraction(outcome.truncation_error, norm, h)
-        at_limit = (
-            rank == policy.whole.max_rank
-            and outcome.truncation_error > policy.whole.roundoff * norm
-        )
-        forced = state.forced + spent * at_limit + policy.fraction(outcome.missed, norm, h)
-        if forced > _FORCED_ALLOWANCES and not self._warned:
+    def _checked_limit(self, state: State, outcome: Outcome, h: float, share: float) -> State:
+        """Add up what the rank limit has forced out, and warn once if that is too much."""
+        settings, policy, norm = self.settings, self._policy, outcome.y.norm()
+        lost = outcome.missed
+        at_limit = self._rank(outcome.y) == policy.whole.max_rank
+        if at_limit and outcome.truncation_error > policy.rule(h, share).tolerance(norm):
+            lost += outcome.truncation_error
+        duration = settings.duration or 1.0
+        if math.isinf(duration):
+            duration = max(abs(state.t - settings.start), 1e3 * h)
+        forced = state.forced + policy.fraction(lost, norm, h, duration)
+        if forced > _FORCED_TOLERANCES and not self._warned:
             self._warned = True
-            name = "rank" if isinstance(self.settings.rank, int) else "max_rank"
-            warn_of_rank(
+            name = "rank" if isinstance(settings.rank, int) else "max_rank"
+            warn(
                 f"{name}={policy.whole.max_rank}, not the tolerance, limits the accuracy from "
-                f"t = {state.t:g} on: raise {name}, or loosen the tolerance"
+                f"t = {state.t:g} on: raise {name}, or loosen the tolerance",
+                RankWarning,
             )
-        return state._replace(
-            spent=state.spent + (spent if math.isfinite(spent) else 0), forced=forced
-        )
+        return state._replace(forced=forced)
 
     def collect_outputs(self) -> None:
-        settings, t = self.settings, self.state.t
+        settings, now = self.settings, self.state.time
         for time in settings.t_eval[len(self.outputs) :]:
-            if settings.direction * (time - t) > settings.rounding:
+            if -settings.direction * now.since(time) > settings.rounding(now.t):
                 return
             self.outputs.append(self._output(float(time)))
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import bisect
 import math
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,9 @@ import numpy as np
 
 from portabug import _checks
 from portabug._algebra.compress import ROUNDOFF
+from portabug._driver.budget import Budget
+from portabug._driver.choice import automatic_methods
+from portabug._driver.instant import Instant
 from portabug._driver.ranks import AdaptiveRank, RankPolicy
 from portabug._methods.base import Method
 from portabug._methods.rkbug import RKBUG
@@ -18,8 +23,6 @@ from portabug._stepping.probe import Probe
 from portabug._stepping.truncation import Truncation
 from portabug._types import DType, Small, epsilon, is_single
 
-# Truncation errors are made in full, whereas a step's estimate bounds a cruder solution's error.
-_TRUNCATION_SHARE = 0.5
 _SMALLEST_RTOL = 8  # In units of the machine epsilon.
 
 
@@ -28,12 +31,23 @@ class Settings:
     start: float
     end: float
     t_eval: Small
-    method: Method
+    #: The method, or those between which step control may choose.
+    methods: tuple[Method, ...]
     dt: float | None
     rank: int | AdaptiveRank
     rtol: float
     atol: float
     seed: int
+    first_step: float | None
+    max_step: float | None
+    #: In ascending order, and within the span.
+    jumps: tuple[float, ...]
+    #: False where the caller takes the steps one by one, and may stop at any.
+    must_finish: bool
+
+    @property
+    def method(self) -> Method:
+        return self.methods[0]
 
     @property
     def direction(self) -> float:
@@ -43,10 +57,36 @@ class Settings:
     def duration(self) -> float:
         return abs(self.end - self.start)
 
-    @property
-    def rounding(self) -> float:
-        """Times closer than this are the same."""
-        return 8 * math.ulp(max(abs(self.start), abs(self.end)))
+    def elapsed(self, time: Instant) -> float:
+        return abs(time.since(self.start))
+
+    def tolerance(self, norm: float) -> float:
+        return self.atol + self.rtol * norm
+
+    def truncation_share(self, budget: Budget) -> float:
+        # Only steps at the limit of stability have noise to shed, and need the whole share.
+        return budget.truncation_share / (1 if self.dt is None else 2)
+
+    def rounding(self, t: float) -> float:
+        """Times this close to t are the same. Only a grid of fixed steps needs that slack."""
+        return 0.0 if self.dt is None else 8 * math.ulp(max(abs(self.start), abs(t)))
+
+    def jumps_around(self, time: Instant) -> tuple[float, float]:
+        """The jumps just below and just above a step that starts at `time`, or ∓inf."""
+        side = time.lag or self.direction
+        i = (bisect.bisect_right if side > 0 else bisect.bisect_left)(self.jumps, time.t)
+        return self.jumps[i - 1] if i else -math.inf, (*self.jumps[i : i + 1], math.inf)[0]
+
+    def smooth_interval(self, time: Instant, h: float) -> tuple[float, float]:
+        """The times at which a step of length h from `time` may evaluate f."""
+        (below, above), (low, high) = self.jumps_around(time), sorted((self.start, self.end))
+
+        def margin(jump: float) -> float:
+            # f may compute the time of its jump in another way, and round it differently.
+            return max(math.ulp(jump), min(8 * math.ulp(jump), 1e-9 * abs(h)))
+
+        low = low if math.isinf(below) else below + margin(below)
+        return low, high if math.isinf(above) else above - margin(above)
 
     def rank_policy(
         self, shape: tuple[int, int], dtype: DType, conserved: int, probe: Probe
@@ -58,7 +98,7 @@ class Settings:
                 f"rank {low or 1} and the {conserved} independent columns of conserve "
                 f"exceed the {shape[1]} columns of y0"
             )
-        limits, duration = (low or 1, min(high or room, room)), self.duration or 1.0
+        limits = low or 1, min(high or room, room)
         roundoff = ROUNDOFF * epsilon(dtype)
         if isinstance(rank, AdaptiveRank) and rank.alpha is not None:
             whole = Truncation(
@@ -67,56 +107,89 @@ class Settings:
                 conserved=conserved,
                 probe=None if low else probe,
             )
-            return RankPolicy(whole, duration, (rank.alpha, self.method.order, self.dt))
+            return RankPolicy(whole, (rank.alpha, self.method.order, self.dt))
         whole = Truncation(
             *limits,
-            absolute=_TRUNCATION_SHARE * self.atol,
-            relative=_TRUNCATION_SHARE * self.rtol,
+            absolute=self.atol,
+            relative=self.rtol,
             roundoff=roundoff,
             conserved=conserved,
             probe=probe if self.rtol or self.atol else None,
         )
-        return RankPolicy(whole, duration)
+        return RankPolicy(whole)
 
 
-def _span(t_span: Any) -> tuple[float, float]:
+def _span(t_span: Any, must_finish: bool) -> tuple[float, float]:
     try:
         start, end = t_span
     except (TypeError, ValueError):
         raise ValueError(
             f"t_span must be a pair (start, end), got {t_span!r}; output times go in t_eval"
         ) from None
-    return _checks.finite("t_span", start), _checks.finite("t_span", end)
+    if not (isinstance(end, numbers.Real) and math.isinf(end)):
+        return _checks.finite("t_span", start), _checks.finite("t_span", end)
+    if must_finish:
+        raise ValueError(f"t_span must be finite, got {end}: for an open end, loop over steps()")
+    return _checks.finite("t_span", start), float(end)
+
+
+def _times(name: str, value: Any) -> Small:
+    try:
+        times = np.asarray(value)
+    except ValueError:  # Ragged lists.
+        times = np.asarray(None)
+    if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        raise ValueError(f"{name} must be a vector of finite times, got {value!r}")
+    return times
+
+
+def _jumps(jumps: Any, start: float, end: float) -> tuple[float, ...]:
+    if jumps is None:
+        return ()
+    times = np.unique(_times("jumps", jumps).astype(float))
+    return tuple(times[(times >= min(start, end)) & (times <= max(start, end))].tolist())
+
+
+def _step_limits(
+    first_step: Any, max_step: Any, dt: float | None, duration: float
+) -> tuple[float | None, float | None]:
+    for name, value in ("first_step", first_step), ("max_step", max_step):
+        if dt is not None and value is not None:
+            raise ValueError(f"{name} has no effect when dt fixes the step: drop one of them")
+    if first_step is not None:
+        first_step = _checks.positive("first_step", first_step)
+        if first_step > duration:
+            raise ValueError(f"first_step={first_step} is longer than t_span, which is {duration}")
+    if isinstance(max_step, numbers.Real) and max_step == math.inf:
+        return first_step, math.inf
+    return first_step, None if max_step is None else _checks.positive("max_step", max_step)
 
 
 def _output_times(t_eval: Any, start: float, end: float) -> Small:
     if t_eval is None:
         return np.array([start, end])
-    given = np.asarray(t_eval)
-    if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.isfinite(given).all():
-        raise ValueError(f"t_eval must be a vector of finite times, got {t_eval!r}")
+    given = _times("t_eval", t_eval)
     times = given.astype(float)
     # Times summed up in a loop, or held in single precision, miss the end by more than one ulp.
-    slack = (4 * epsilon(given.dtype) if is_single(given.dtype) else 1e-12) * max(
-        abs(start), abs(end)
-    )
+    scale = np.abs(times).max(initial=abs(start))
+    slack = (4 * epsilon(given.dtype) if is_single(given.dtype) else 1e-12) * scale
     slack = min(slack, max(1e-6 * abs(end - start), 8 * math.ulp(end)))
     low, high = sorted((start, end))
     if len(outside := times[(times < low - slack) | (times > high + slack)]):
         raise ValueError(f"t_eval holds {outside[0]}, which is outside t_span = {(start, end)}")
-    if (np.diff(times) * (end - start) < 0).any():
+    if (np.diff(times) * np.sign(end - start) < 0).any():
         raise ValueError("t_eval must be sorted in the direction of t_span")
     return times.clip(low, high)
 
 
-def _method(method: Any, dt: float | None) -> Method:
+def _methods(method: Any, dt: float | None) -> tuple[Method, ...]:
     if isinstance(method, Method):
-        return method
+        return (method,)
     if method is None:
-        return RKBUG("dopri5" if dt is None else "rk4")
+        return automatic_methods() if dt is None else (RKBUG("rk4"),)
     if not isinstance(method, str | Tableau):
         raise TypeError(f"method must be a name or an object such as RKBUG('rk4'), got {method!r}")
-    return RKBUG(as_tableau("method", method))
+    return (RKBUG(as_tableau("method", method)),)
 
 
 def _rank(rank: Any, shape: tuple[int, int], method: Method) -> int | AdaptiveRank:
@@ -156,12 +229,16 @@ def checked_settings(
     atol: Any,
     t_eval: Any,
     seed: Any,
+    first_step: Any,
+    max_step: Any,
+    jumps: Any,
+    must_finish: bool,
 ) -> Settings:
-    start, end = _span(t_span)
+    start, end = _span(t_span, must_finish)
     if dt is not None:
         dt = _checks.positive("dt", dt)
-    method = _method(method, dt)
-    rank = _rank(rank, shape, method)
+    methods = _methods(method, dt)
+    rank = _rank(rank, shape, methods[0])
     by_tolerance = isinstance(rank, AdaptiveRank) and rank.alpha is None
     if (
         dt is not None
@@ -171,7 +248,11 @@ def checked_settings(
         raise ValueError("rtol and atol have no effect when dt and alpha are both given")
     rtol, atol = _tolerances(rtol, atol, dtype, needed=dt is None or by_tolerance)
     times, seed = _output_times(t_eval, start, end), _checks.integer("seed", seed, minimum=0)
-    settings = Settings(start, end, times, method, dt, rank, rtol, atol, seed)
-    if dt is not None and dt <= 2 * settings.rounding:
+    limits = _step_limits(first_step, max_step, dt, abs(end - start))
+    settings = Settings(
+        start, end, times, methods, dt, rank, rtol, atol, seed, *limits,
+        _jumps(jumps, start, end), must_finish,
+    )  # fmt: skip
+    if dt is not None and dt <= 2 * settings.rounding(end if math.isfinite(end) else start):
         raise ValueError(f"dt={dt} is lost in the rounding of t_span = {(start, end)}")
     return settings

@@ -3,6 +3,38 @@
 from typing import NamedTuple
 
 from portabug._algebra.lowrank import LowRank
+from portabug._driver.budget import Budget
+from portabug._driver.instant import Instant
+from portabug._types import Small
+
+
+class Choice(NamedTuple):
+    """Which of the run's methods takes the next step, and how near a change is."""
+
+    method: int = 0
+    #: The steps that speak for a change, and how many it takes.
+    votes: int = 0
+    wait: int = 2
+    #: After a change: the steps left until it is judged, the other method's time per work, and the
+    #: product of this one's ratios to that.
+    trial: int = 0
+    rival: float = 0.0
+    margin: float = 1.0
+
+
+class Control(NamedTuple):
+    """What step control remembers. It starts afresh after a jump."""
+
+    #: The next step to try, or 0 if there has been none.
+    h: float = 0.0
+    #: The last error, in units of what was allowed.
+    last_error: float = 1.0
+    #: The last step's length, and random samples of its estimated error.
+    last_h: float = 0.0
+    last_samples: Small | None = None
+    #: The time of which a step may take a tenth at first.
+    horizon: float = 0.0
+    choice: Choice = Choice()
 
 
 class State(NamedTuple):
@@ -10,19 +42,20 @@ class State(NamedTuple):
 
     y: LowRank
     t: float
+    #: What rounding has left out of `t`.
+    lag: float = 0.0
     steps: int = 0
     rejected: int = 0
     nfev: int = 0
-    #: The part of the run's truncation allowance used so far, and the part that a limit forced.
-    spent: float = 0.0
+    budget: Budget = Budget()
+    #: What a limit on the rank has forced out, in units of the tolerance.
     forced: float = 0.0
     #: Fixed steps: the grid points passed, and the growth over the overshooting steps in a row.
     grid_index: int = 0
     overshoots: int = 0
     overshoot_growth: float = 1.0
-    #: Step control: the next step to try, and the last error in units of the tolerance.
-    h: float = 0.0
-    last_error: float = 1.0
-    #: Step control: when the present window of steps began, and how far the one before it got.
-    window_start: float = 0.0
-    window_length: float = 0.0
+    control: Control = Control()
+
+    @property
+    def time(self) -> Instant:
+        return Instant(self.t, self.lag)

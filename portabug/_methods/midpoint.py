@@ -4,7 +4,8 @@ import numpy as np
 
 from portabug._algebra.lowrank import LowRank
 from portabug._methods.base import Function, Method
-from portabug._stepping.frame import Frame, Outcome, Point
+from portabug._stepping.frame import Frame, Point
+from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
 
 
@@ -24,7 +25,7 @@ class MidpointBUG(Method):
         S = frame.origin + frame.increment([0.5], [first])
         half = Point(np.eye(S.shape[0]), S, np.eye(S.shape[1]))
         middle = frame.absorb(f(t + h / 2, frame.matrix(half)), half)
-        point = frame.truncate(frame.origin + frame.increment([1.0], [middle]), final=True)
+        point = frame.truncate(frame.origin + frame.increment([1.0], [middle]))
         return frame.outcome(point, first)
 
     def __repr__(self) -> str:

@@ -7,7 +7,8 @@ from portabug._methods.base import Function, Method
 from portabug._methods.substeps import Substeps
 from portabug._methods.tableau import Tableau, as_tableau, describe
 from portabug._methods.tangent import widened
-from portabug._stepping.frame import Frame, Outcome
+from portabug._stepping.frame import Frame
+from portabug._stepping.outcome import Outcome
 from portabug._stepping.trips import together
 from portabug._stepping.truncation import Truncation
 
@@ -26,7 +27,7 @@ class ParallelBUG(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        Y, missed = widened(f, t, Y, h, rule)
+        Y, neglected, missed = widened(f, t, Y, h, rule)
         solve, frame = Substeps(f, Y._backend, self.substeps), Frame(Y, h, rule, 1)
         K, L = together(
             frame.backend,
@@ -35,8 +36,8 @@ class ParallelBUG(Method):
         )
         S, r = solve.S(t, h, *Y._term), Y.rank
         corner = np.zeros((len(K) - r, len(L) - r))
-        point = frame.truncate(np.block([[S, L[r:].T], [K[r:], corner]]), final=True)
-        return frame.outcome(point)._replace(missed=missed)
+        point = frame.truncate(np.block([[S, L[r:].T], [K[r:], corner]]))
+        return Outcome(frame.matrix(point), point.dropped + neglected, missed)
 
     def __repr__(self) -> str:
         return f"ParallelBUG(substeps={describe(self.substeps)})"

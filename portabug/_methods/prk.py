@@ -6,8 +6,9 @@ from portabug import _small
 from portabug._algebra.lowrank import LowRank
 from portabug._methods.base import Function, Method
 from portabug._methods.tableau import Tableau, as_tableau, describe
-from portabug._methods.tangent import tangent_part, widened
-from portabug._stepping.frame import Frame, Outcome
+from portabug._methods.tangent import Widened, tangent_part, widened
+from portabug._stepping.frame import Frame
+from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
 
 
@@ -25,7 +26,8 @@ class PRK(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        stages, (Y, missed) = self.tableau._stages(), widened(f, t, Y, h, rule)
+        stages = self.tableau._stages()
+        Y, neglected, missed = Widened(Y) if rule.probe is None else widened(f, t, Y, h, rule)
         frame = Frame(Y, h, replace(rule, probe=None), len(stages))
         point, slopes, tangents = frame.start, [], []
         for c, weights in stages:
@@ -38,8 +40,15 @@ class PRK(Method):
             S = frame.origin
             for weight, tangent in zip(weights, tangents, strict=True):
                 S = S + h * weight * _small.padded(tangent, *S.shape)
-            point = frame.truncate(S, final=len(slopes) == len(stages))
-        return frame.outcome(point, slopes[0])._replace(missed=missed)
+            point = frame.truncate(S)
+        if rule.probe is None:
+            neglected = _small.norm(frame.origin + frame.increment(weights, slopes) - S)
+        outcome = frame.outcome(point, slopes[0])
+        return outcome._replace(truncation_error=point.dropped + neglected, missed=missed)
+
+    @property
+    def _has_nodes_at_both_ends(self) -> bool:
+        return self.tableau._has_nodes_at_both_ends
 
     def __repr__(self) -> str:
         return f"PRK({describe(self.tableau)})"

@@ -1,10 +1,11 @@
 """The Runge–Kutta basis-update & Galerkin integrator of Nobile and Riffaud."""
 
-from portabug import _small
 from portabug._algebra.lowrank import LowRank
 from portabug._methods.base import Function, Method
 from portabug._methods.tableau import Tableau, Weights, as_tableau, describe
-from portabug._stepping.frame import Frame, Outcome, Point, Slope
+from portabug._stepping.frame import Frame, Point, Slope
+from portabug._stepping.local_error import LocalError
+from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
 from portabug._types import Small
 
@@ -21,7 +22,9 @@ class RKBUG(Method):
     def __init__(self, tableau: str | Tableau = "rk4") -> None:
         self.tableau = as_tableau("tableau", tableau)
         self.order = self.tableau.order
-        self._stages = self.tableau._stages()
+        self._stages, self._embedded_order = self.tableau._stages(), self.tableau._error_order
+        # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
+        self._stage_share = min(0.4, 3 / max(1, *(sum(map(abs, row)) for row in self.tableau.a)))
 
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
@@ -33,21 +36,26 @@ class RKBUG(Method):
             slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
             # S-step: the Runge–Kutta sum, projected.
             S = frame.origin + frame.increment(weights, slopes)
-            final = len(slopes) == len(self._stages)
-            point = frame.truncate(S, _spaces(frame, weights, slopes), final)
+            share = self._stage_share if estimate and len(slopes) < len(self._stages) else 1.0
+            point = frame.truncate(S, _spaces(frame, weights, slopes), share)
         error = self._error(f, t, frame, slopes, point) if estimate else None
         return frame.outcome(point, slopes[0], error)
 
     @property
     def _error_order(self) -> int | None:
-        return self.tableau._error_order
+        return self._embedded_order
+
+    @property
+    def _has_nodes_at_both_ends(self) -> bool:
+        return self.tableau._has_nodes_at_both_ends
 
     def _error(
         self, f: Function, t: float, frame: Frame, slopes: list[Slope], result: Point
-    ) -> float | None:
+    ) -> LocalError | None:
         a, b, c, embedded = self.tableau.a, self.tableau.b, self.tableau.c, self.tableau.embedded
-        if embedded is None:
+        if embedded is None or self._error_order is None:
             return None
+        differences, outside = [high - low for high, low in zip(b, embedded, strict=True)], 0.0
         for i in range(len(slopes), len(b)):
             # A stage at the result is the next step's first, and needs no basis update here.
             point = (
@@ -56,9 +64,12 @@ class RKBUG(Method):
                 else frame.truncate(frame.origin + frame.increment(a[i], slopes))
             )
             F = f(t + c[i] * frame.h, frame.matrix(point))
-            slopes.append((frame.slope if i == len(b) - 1 else frame.absorb)(F, point))
-        differences = [high - low for high, low in zip(b, embedded, strict=True)]
-        return _small.norm(frame.increment(differences, slopes))
+            if i < len(b) - 1:
+                slopes.append(frame.absorb(F, point))
+            else:
+                slopes.append(frame.slope(F, point))
+                outside = abs(differences[i]) * frame.beyond(F, slopes[i])
+        return frame.local_error(frame.increment(differences, slopes), result, outside)
 
     def __repr__(self) -> str:
         return f"RKBUG({describe(self.tableau)})"

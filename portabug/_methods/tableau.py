@@ -19,6 +19,8 @@ Tree: TypeAlias = tuple["Tree", ...]
 _HIGHEST_CHECKED_ORDER = 8
 # Loose enough for coefficients printed to ten digits.
 _SLACK = 1e-9
+# An estimate that shows less than this of a jump in F is blind to it.
+_BLIND = 1e-5
 
 
 @cache
@@ -118,9 +120,17 @@ class Tableau:
 
     @property
     def _error_order(self) -> int | None:
+        """The order of the embedded estimate, or None if there is none that sees every jump."""
         if self.embedded is None:
             return None
+        c, differences = np.array(self.c), np.subtract(self.b, self.embedded)
+        if any(abs(differences[c > node].sum()) < _BLIND for node in c if 0 <= node < 1):
+            return None
         return min(self.order, _order(np.array(self.a), np.array(self.embedded)))
+
+    @property
+    def _has_nodes_at_both_ends(self) -> bool:
+        return {0, 1} <= {c for c, weight in zip(self.c, self.b, strict=True) if weight}
 
     def _stages(self) -> list[tuple[float, Weights]]:
         """For each stage that b uses: its node, and the weights that lead to the next point."""

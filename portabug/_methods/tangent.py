@@ -1,5 +1,7 @@
 """For methods that see only the tangent space: that part of F, and what to do about the rest."""
 
+from typing import NamedTuple
+
 from portabug import _small
 from portabug._algebra.compress import rank_for, tail_norms
 from portabug._algebra.lowrank import LowRank
@@ -16,28 +18,39 @@ def tangent_part(F: Small, point: Point) -> Small:
     return tangent
 
 
-def widened(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> tuple[LowRank, float]:
-    """Y with zero singular values along the rest of F, and the norm of what the rank leaves out."""
+class Widened(NamedTuple):
+    """A state with zero singular values along the part of F that its tangent space lacked."""
+
+    y: LowRank
+    #: The norm of what is still lacking of h·F: by the tolerance, and because of the rank limit.
+    neglected: float = 0.0
+    missed: float = 0.0
+
+
+def widened(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> Widened:
+    """Without a probe, the rank stays as it is, and the loss is only measured."""
+    first = _widened_at(f, t, Y, h, rule)
     if rule.probe is None:
-        return Y, 0.0
-    Y, at_start = _widened_at(f, t, Y, h, rule)
-    Y, at_end = _widened_at(f, t + h, Y, h, rule)  # A source may switch on within the step.
-    return Y, max(at_start, at_end)
+        return first
+    second = _widened_at(f, t + h, first.y, h, rule)  # A source may switch on within the step.
+    return Widened(second.y, *map(max, first[1:], second[1:]))
 
 
-def _widened_at(
-    f: Function, t: float, Y: LowRank, h: float, rule: Truncation
-) -> tuple[LowRank, float]:
+def _widened_at(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> Widened:
     frame, r = Frame(Y, h, rule, 1), Y.rank
     increment = frame.increment([1.0], [frame.absorb(f(t, Y), frame.start)])
+    _, neglected, missed, *_ = frame.outcome(frame.start)
     if not increment[r:, r:].size:
-        return Y, 0.0
+        return Widened(Y, neglected, missed)
     left, sigma, right = _small.svd(increment[r:, r:])
     tails = tail_norms(sigma)
-    wanted = rank_for(tails, rule.tolerance(max(Y.norm(), _small.norm(increment))))
+    tolerance = rule.tolerance(max(Y.norm(), _small.norm(increment)))
+    wanted = 0 if rule.probe is None else rank_for(tails, tolerance)
     count = min(wanted, rule.max_rank - r)
     if count:
         u, S, w, _ = frame.start
         u, w = _small.block_diagonal(u, left[:, :count]), _small.block_diagonal(w, right[:, :count])
         Y = frame.matrix(Point(u, _small.padded(S, r + count, r + count), w))
-    return Y, float(tails[count]) if count < wanted else 0.0
+    if count < wanted:
+        return Widened(Y, neglected, missed + float(tails[count]))
+    return Widened(Y, neglected + float(tails[count]), missed)

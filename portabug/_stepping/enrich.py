@@ -7,7 +7,7 @@ import numpy as np
 from portabug import _small
 from portabug._stepping.basis import Basis
 from portabug._stepping.trips import Routine
-from portabug._types import Small
+from portabug._types import Array, Small
 from portabug.operators import Operator
 
 # M = (I − γA)⁻¹ is near 1 on slow modes and near 0 on stiff ones. Each level applies M − node, so
@@ -38,6 +38,29 @@ def enrich(
         )
         seed = solved - node * _small.padded(seed, basis.width)
         quiet = quiet + 1 if basis.width == before else 0
+
+
+def follow_residual(
+    basis: Basis, A: Operator | None, shift: float, seed: Small, negligible: float, levels: int
+) -> Routine[None]:
+    """Extend by the part R of A Q seed outside the basis, and by Aᵏ⁻¹ R and Mᵏ R up to `levels`."""
+    seed, backend = _compressed(seed, 0.0), basis.backend
+    if A is None or not seed.size or basis.width == basis.rows:
+        return
+    powers = inverses = yield from _added(basis, A._apply(backend, basis.expand(seed)), negligible)
+    for level in range(levels):
+        if level and powers.size:
+            powers = yield from _added(basis, A._apply(backend, basis.expand(powers)))
+        if inverses.size:
+            solved = A._solve_shifted(backend, basis.expand(inverses), shift)
+            inverses = yield from _added(basis, solved)
+
+
+def _added(basis: Basis, X: Array, negligible: float = 0.0) -> Routine[Small]:
+    """Extend by X, and give the coordinates of the new columns."""
+    before = basis.width
+    yield from basis.include(X, negligible)
+    return np.eye(basis.width)[:, before:]
 
 
 def project(basis: Basis, A: Operator | None) -> Routine[Small]:

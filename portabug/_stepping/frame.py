@@ -17,6 +17,8 @@ from portabug._algebra.compress import tail_norms
 from portabug._algebra.lowrank import LowRank
 from portabug._algebra.matrix import Matrix, Term
 from portabug._stepping.basis import Basis, Located
+from portabug._stepping.local_error import LocalError
+from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import DIRECTIONS, Probe
 from portabug._stepping.trips import Routine, together
 from portabug._stepping.truncation import Truncation
@@ -25,6 +27,8 @@ from portabug._types import Array, Small, epsilon
 # Multiples of the machine epsilon.
 _RANGE_FLOOR = 64
 _PROBE_FLOOR = 256
+# A share of what a step may truncate.
+_NEGLIGIBLE = 0.01
 
 
 class Point(NamedTuple):
@@ -35,19 +39,6 @@ class Point(NamedTuple):
     right: Small
     #: The norm of what truncation dropped to get here.
     dropped: float = 0.0
-
-
-class Outcome(NamedTuple):
-    """What one step gives."""
-
-    y: LowRank
-    truncation_error: float
-    #: An estimate of the part of h·F that the bases could not hold.
-    missed: float = 0.0
-    #: An estimate of the local error, if the method has one.
-    error: float | None = None
-    #: Whether the norm grew, in a step too long to follow an F that does not make it grow.
-    overshot: bool = False
 
 
 class Slope:
@@ -79,7 +70,14 @@ class Frame:
         self._origin = left @ core @ right.T
         self._norm, self._eps = _small.norm(core), epsilon(Y.dtype)
         self._first = self._latest = self.start, Y
-        self._missed = 0.0
+        # What the bases left out of h·F: by the tolerance, and because of the rank limit.
+        self._neglected = self._missed = 0.0
+        self._all_held = True
+        # Weaker directions of F stay out of the bases. That keeps the bases narrow, and keeps out
+        # the roundoff in fast modes, which a long step would amplify.
+        self._negligible = 0.0
+        if rule.probe is not None and (rule.absolute or rule.relative):
+            self._negligible = _NEGLIGIBLE * rule.tolerance(self._norm) / abs(h)
 
     @property
     def origin(self) -> Small:
@@ -132,12 +130,23 @@ class Frame:
             rest_columns, rest_rows = F.part_products(self.backend.conj(W), self.backend.conj(U))
         together(
             self.backend,
-            _extended(self.left, columns, rest_columns),
-            _extended(self.right, rows, rest_rows),
+            _extended(self.left, columns, rest_columns, self._negligible, self._emphasis(w)),
+            _extended(self.right, rows, rest_rows, self._negligible),
         )
         if self.rule.probe is not None:
             self._capture(F, slope, self.rule.probe)
+            self._release(F, slope)
         return slope
+
+    def _emphasis(self, w: Small) -> Small | None:
+        """Weights for the columns of F V, by which no more than roundoff of F·W is negligible."""
+        if not (self.rule.conserved and self._negligible and self._norm):
+            return None
+        weights = np.ones(w.shape[1])
+        weights[: self.rule.conserved] = max(
+            1.0, self._negligible * abs(self.h) / (4 * self._eps * self._norm)
+        )
+        return weights
 
     def _capture(self, F: Matrix, slope: Slope, probe: Probe) -> None:
         """Enlarge the bases until they hold F to within the tolerance, or reach the rank limit."""
@@ -147,16 +156,34 @@ class Frame:
             missed = h * probe.missed(sample, projected, self.left, self.right)
             size = max(self._norm, h * _small.norm(projected))
             if missed <= max(self.rule.tolerance(size), _PROBE_FLOOR * self._eps * size):
-                slope.is_held = True
+                slope.is_held, self._neglected = True, max(self._neglected, missed)
                 return
             count = min(max(DIRECTIONS, added), self.rule.max_rank - added)
             if count <= 0:
                 self._missed = max(self._missed, missed)
                 return
-            probe.enlarge(F, self.left, self.right, count)
+            probe.enlarge(F, self.left, self.right, count, self._negligible)
             if projected.shape == (self.left.width, self.right.width):
-                return  # What is left is roundoff.
+                self._neglected = max(self._neglected, missed)
+                return  # What is left is roundoff, or spread thinly over many directions.
             added += count
+
+    def _release(self, F: Matrix, slope: Slope) -> None:
+        """Stop projecting the factors of a held F, unless an earlier slope may share them."""
+        self._all_held = self._all_held and slope.is_held
+        if self._all_held:
+            for term, (A, _, B) in zip(F.terms, slope.terms, strict=True):
+                for basis, X, located in (self.left, term.left, A), (self.right, term.right, B):
+                    if located.outside is not None:
+                        basis.forget(X)
+            slope.terms = []
+
+    def beyond(self, F: Matrix, slope: Slope) -> float:
+        """An estimate of what the bases miss of h·F, above what they missed of earlier slopes."""
+        if (probe := self.rule.probe) is None:
+            return 0.0
+        missed = probe.missed(probe.sample(F), self.projected(slope), self.left, self.right)
+        return max(0.0, abs(self.h) * missed - 2 * max(self._missed, self._neglected))
 
     # The Galerkin step
 
@@ -221,9 +248,12 @@ class Frame:
     # Truncation
 
     def truncate(
-        self, S: Small, spaces: tuple[Small, Small] | None = None, final: bool = False
+        self, S: Small, spaces: tuple[Small, Small] | None = None, share: float = 1.0
     ) -> Point:
-        """The best low-rank approximation of S within the spaces, by default the whole bases."""
+        """The best low-rank approximation of S within the spaces, by default the whole bases.
+
+        It may lose a `share` of the rule's tolerance.
+        """
         rule = self.rule
         moments, remainder = S[:, : rule.conserved], S[:, rule.conserved :]
         if spaces is not None:
@@ -231,19 +261,24 @@ class Frame:
         left, sigma, right = _small.svd(remainder)
         tails = tail_norms(sigma)
         norm = math.hypot(tails[0], _small.norm(moments)) if rule.conserved else tails[0]
-        rank = rule.rank(tails, rule.tolerance(norm, final))
+        rank = rule.rank(tails, rule.tolerance(norm, share))
         left, right = left[:, :rank], right[:, :rank]
         if spaces is not None:
             left, right = spaces[0] @ left, spaces[1] @ right
         point = Point(left, np.diag(sigma[:rank]), right, float(tails[rank]))
         return _with_moments(point, moments) if rule.conserved else point
 
+    def local_error(self, E: Small, result: Point, outside: float = 0.0) -> LocalError:
+        return LocalError(E, self.left, self.right, result.left, result.core, result.right, outside)
+
     def outcome(
-        self, point: Point, first: Slope | None = None, error: float | None = None
+        self, point: Point, first: Slope | None = None, error: LocalError | None = None
     ) -> Outcome:
         """The end of the step. An explicit method passes its `first` slope to have it judged."""
         overshot = first is not None and self._overshot(point, first.projected)
-        return Outcome(self.matrix(point), point.dropped, self._missed, error, overshot)
+        return Outcome(
+            self.matrix(point), point.dropped + self._neglected, self._missed, error, overshot
+        )
 
     def _overshot(self, point: Point, F: Small) -> bool:
         if not 0 < self._norm < _small.norm(point.core):
@@ -268,11 +303,19 @@ def _normalised(A: Small) -> Small:
     return A / scale if scale > 1e-300 else A
 
 
-def _extended(basis: Basis, summands: list[tuple[Located, Small]], rest: Array) -> Routine[None]:
+def _extended(
+    basis: Basis,
+    summands: list[tuple[Located, Small]],
+    rest: Array,
+    negligible: float,
+    emphasis: Small | None = None,
+) -> Routine[None]:
     if rest is not None:
         (located,) = yield from basis.locate([rest])
         summands = [*summands, (located, np.eye(rest.shape[1]))]
-    yield from basis.extend(summands)
+    if emphasis is not None:
+        summands = [(X, weights * emphasis) for X, weights in summands]
+    yield from basis.extend(summands, negligible)
     basis.forget(rest)
 
 

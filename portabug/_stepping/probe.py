@@ -4,46 +4,89 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from portabug import _small
 from portabug._algebra.matrix import Matrix
+from portabug._errors import NonFiniteError
 from portabug._random import Stream, gaussian
 from portabug._stepping.basis import Basis
 from portabug._stepping.trips import together
 from portabug._types import Array, DType, Small
 from portabug.backend import Backend
+from portabug.operators import Operator
 
 # With four directions, the estimate is ten times too low once in 5,000 fixed cases.
 DIRECTIONS = 4
 
 
 class Probe:
-    def __init__(self, backend: Backend, columns: int, dtype: DType, seed: int) -> None:
-        self._backend, self._columns, self._dtype, self._seed = backend, columns, dtype, seed
+    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
+        self._backend, self._shape, self._dtype, self._seed = backend, shape, dtype, seed
 
-    @cached_property
-    def _directions(self) -> Array:
+    def _fixed_directions(self, rows: int, *key: int) -> Array:
         # Never used to enlarge a basis, so the bases cannot learn to hide from them.
-        key = (self._seed, Stream.PROBE)
-        directions = gaussian(self._backend, self._columns, DIRECTIONS, self._dtype, key)
+        directions = gaussian(self._backend, rows, DIRECTIONS, self._dtype, (self._seed, *key))
         return self._backend.evaluate([], [directions])[1][0]
 
+    @cached_property
+    def left_directions(self) -> Array:
+        return self._fixed_directions(self._shape[0], Stream.GAUGE)
+
+    @cached_property
+    def right_directions(self) -> Array:
+        return self._fixed_directions(self._shape[1], Stream.PROBE)
+
     def sample(self, F: Matrix) -> Array:
-        return F.times(self._directions)
+        return F.times(self.right_directions)
 
     def missed(self, sample: Array, projected: Small, left: Basis, right: Basis) -> float:
         """An estimate of the distance between F and its projection on the bases."""
         backend = self._backend
-        ((directions,),) = together(backend, right.locate([self._directions]))
+        ((directions,),) = together(backend, right.locate([self.right_directions]))
         seen = left.T @ (projected @ directions.coordinates.conj())
         residual = backend.combine([*left.blocks, sample], np.vstack([-seen, np.eye(DIRECTIONS)]))
         ((_, G, scale),) = together(backend, left.measure(residual))
         return float(scale * math.sqrt(G.trace().real / DIRECTIONS))
 
-    def enlarge(self, F: Matrix, left: Basis, right: Basis, count: int) -> None:
+    def enlarge(self, F: Matrix, left: Basis, right: Basis, count: int, negligible: float) -> None:
         """Extend both bases by `count` random samples of the columns and rows of F."""
         backend, key = self._backend, (self._seed, Stream.ENLARGE, left.width, right.width)
         columns = F.times(gaussian(backend, right.rows, count, self._dtype, (*key, 0)))
         rows = F.T.times(gaussian(backend, left.rows, count, self._dtype, (*key, 1)))
-        together(backend, left.include(columns), right.include(rows))
+        together(backend, left.include(columns, negligible), right.include(rows, negligible))
+
+
+class Gauge(NamedTuple):
+    """Estimates how far a slope moves the state in a step of length h, from a few numbers.
+
+    The numbers are linear in the slope, so differences of slopes need no further tall work.
+    """
+
+    h: float
+    probe: Probe
+    #: The stiff operators on the columns and on the rows, which damp a slope as (I − shift·A)⁻¹.
+    damping: tuple[Operator | None, Operator | None] = None, None
+    shift: float = 0.0
+
+    def samples(self, F: Matrix) -> Small:
+        """A small matrix for each side that damps, or one for none."""
+        backend, (A, B), grams = F.backend, self.damping, []
+        left, right = self.probe.left_directions, self.probe.right_directions
+        if A is not None or B is None:
+            grams.append(backend.gram([left], [self._damped(backend, A, F.times(right))]))
+        if B is not None:
+            grams.append(backend.gram([right], [self._damped(backend, B, F.T.times(left))]))
+        samples = np.array(backend.evaluate(grams)[0])
+        if not np.isfinite(samples).all():
+            raise NonFiniteError
+        return samples
+
+    def _damped(self, backend: Backend, A: Operator | None, X: Array) -> Array:
+        return X if A is None else A._solve_shifted(backend, X, self.shift)
+
+    def effect(self, samples: Small) -> float:
+        # Both sides damp at once, so each alone gives an upper estimate.
+        return abs(self.h) * min(map(_small.norm, samples)) / DIRECTIONS

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from portabug._algebra.compress import rank_for
@@ -20,8 +20,6 @@ class Truncation:
     max_rank: int
     absolute: float = 0.0
     relative: float = 0.0
-    #: The result of the step, but not its stages, may lose this many times the tolerance.
-    reserve: float = 1.0
     #: A share of the norm that is always dropped, because it is roundoff.
     roundoff: float = 0.0
     #: The number of leading columns of V that span the conserved moments.
@@ -33,9 +31,14 @@ class Truncation:
     def is_fixed(self) -> bool:
         return self.min_rank == self.max_rank
 
-    def tolerance(self, norm: float, final: bool = False) -> float:
-        allowed = max(self.absolute, self.relative * norm) * (self.reserve if final else 1.0)
-        return max(allowed, self.roundoff * norm)
+    def scaled(self, share: float) -> Truncation:
+        """The same rule with a share of the tolerance."""
+        if not (self.absolute or self.relative):
+            return self
+        return replace(self, absolute=share * self.absolute, relative=share * self.relative)
+
+    def tolerance(self, norm: float, share: float = 1.0) -> float:
+        return max(share * self.absolute, share * self.relative * norm, self.roundoff * norm)
 
     def rank(self, tails: Small, tolerance: float) -> int:
         wanted = 0 if self.is_fixed else rank_for(tails, tolerance)

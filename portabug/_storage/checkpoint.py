@@ -5,6 +5,7 @@ Replacing that header is the only act that changes what the checkpoint means.
 
 from __future__ import annotations
 
+import math
 import re
 import shutil
 import time
@@ -15,11 +16,13 @@ from typing import Any
 import numpy as np
 
 from portabug import _small
+from portabug._algebra.lowrank import LowRank, as_matrix
+from portabug._driver.budget import START_SHARE
 from portabug._driver.run import Run, assembled
 from portabug._driver.state import State
 from portabug._random import Stream, gaussian
 from portabug._solution import Solution
-from portabug._storage import stores
+from portabug._storage import states, stores
 from portabug._storage.values import zarr
 from portabug._types import Array, Small, epsilon
 from portabug.backend import Backend
@@ -29,6 +32,7 @@ SHORTEST_INTERVAL = 10.0
 _WAIT_PER_WRITE = 20
 # Equal starts differ by this many ε between backends.
 _SAME_START = 1000
+_AUTOMATIC = "chosen automatically"
 _OWN_NAME = re.compile(r"(state|outputs)-[0-9a-f]{32}")
 
 
@@ -36,9 +40,9 @@ def _as_pairs(values: Small) -> list[list[float]]:
     return [[z.real, z.imag] for z in values.astype(complex).ravel().tolist()]
 
 
-def _fingerprints(run: Run) -> dict[str, list[list[float]]]:
+def _fingerprints(run: Run, Y: LowRank) -> dict[str, list[list[float]]]:
     """A few random projections of the start and of `conserve`, whatever their factors."""
-    Y, backend = run.state.y, run.backend
+    backend = run.backend
 
     def projected(X: Array, side: int) -> Small:
         directions = gaussian(backend, X.shape[0], 2, Y.dtype, (0, Stream.FINGERPRINT, side))
@@ -59,11 +63,14 @@ def _settings(run: Run) -> dict[str, Any]:
         "dtype of y0": Y.dtype.name,
         "t_span": [settings.start, settings.end],
         "t_eval": settings.t_eval.tolist(),
-        "method": repr(settings.method),
+        "method": repr(settings.method) if len(settings.methods) == 1 else _AUTOMATIC,
         "rank": repr(settings.rank),
         "use of save": run.save is not None,
         "number of conserved moments": run.conserved,
         **{name: getattr(settings, name) for name in ("dt", "rtol", "atol", "seed")},
+        "first_step": settings.first_step,
+        "max_step": "inf" if settings.max_step == math.inf else settings.max_step,
+        "jumps": list(settings.jumps) or None,
     }
 
 
@@ -76,12 +83,22 @@ def _difference(name: str, then: Any, now: Any) -> str:
     return f"{name} was {then}, and is now {now}"
 
 
+def _upgraded(header: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """A header of version 1, with what version 2 would have said of the same call."""
+    settings = dict(header["settings"])
+    if now["method"] == _AUTOMATIC and settings["method"] == "RKBUG('dopri5')":
+        settings["method"] = _AUTOMATIC
+    duration = abs(settings["t_span"][1] - settings["t_span"][0]) or 1.0
+    share = (settings["dt"] or 1e-3 * duration) / duration / 2
+    return header | {"settings": settings, "start share": share}
+
+
 def _contents(path: Path, header: dict[str, Any], backend: Backend) -> tuple[State, Any, list[Any]]:
     try:
         stored = stores.read_store(path / header["state"], backend)
         outputs = [y for name in header["outputs"] for y in stores.read_store(path / name, backend)]
         history = [(t, int(rank), error) for t, rank, error in stored["history"].tolist()]
-        return State(**stored["state"]), history, outputs
+        return states.from_fields(stored["state"], header["format"]), history, outputs
     except (FileNotFoundError, KeyError) as error:
         raise stores.damaged(path, error) from error
 
@@ -96,13 +113,14 @@ def checkpointed_solution(path: Path, backend: Backend) -> Solution:
 
 
 class Checkpoint:
-    def __init__(self, path: Any, run: Run) -> None:
+    def __init__(self, path: Any, run: Run, y0: Any) -> None:
         """Claim `path` for a run, and move the run to where a checkpoint there has got."""
         zarr()
         self._path, self._run = stores.as_path("checkpoint", path), run
         self._header: dict[str, Any] = {
             "settings": _settings(run),
-            "fingerprints": _fingerprints(run),
+            "fingerprints": _fingerprints(run, run.state.y),
+            "start share": START_SHARE,
             "state": None,
             "outputs": [],
         }
@@ -111,39 +129,51 @@ class Checkpoint:
             self._path.mkdir(parents=True, exist_ok=True)
             stores.write_header(self._path, "checkpoint", **self._header)
         else:
-            self._resume()
+            self._resume(y0)
         self._due = time.monotonic() + SHORTEST_INTERVAL
 
-    def _resume(self) -> None:
+    def _resume(self, y0: Any) -> None:
         try:
             header = stores.read_header(self._path)
         except ValueError as error:
             raise ValueError(f"cannot use checkpoint: {error}") from None
         if header["kind"] != "checkpoint":
             raise ValueError(f"cannot use checkpoint: {self._path} holds a saved result")
-        if differences := self._differences(header):
+        if header["format"] == 1:
+            header = _upgraded(header, self._header["settings"])
+        differences, lost = self._other_settings(header), 0.0
+        if not differences:  # Other settings truncate the same start differently.
+            start = self._run.state.y
+            if header["start share"] != START_SHARE:
+                start, lost = self._run.truncated_start(as_matrix("y0", y0), header["start share"])
+            differences = self._other_start(header, start)
+        if differences:
             raise ValueError(
                 f"the checkpoint at {self._path} belongs to another run: {'; '.join(differences)}. "
                 "Choose another path, or delete it to start again"
             )
         if header["state"] is not None:
-            self._run.restore(*_contents(self._path, header, self._run.backend))
+            state, history, outputs = _contents(self._path, header, self._run.backend)
+            if header["format"] == 1 and history:  # It left the start out of the losses.
+                history[0] = (*history[0][:2], history[0][2] + lost)
+            self._run.restore(state, history, outputs)
             self._header |= {name: header[name] for name in ("state", "outputs")}
             self._written = self._run.state.steps, len(self._run.outputs)
 
-    def _differences(self, header: dict[str, Any]) -> list[str]:
-        differences = [
+    def _other_settings(self, header: dict[str, Any]) -> list[str]:
+        return [
             _difference(name, header["settings"].get(name), now)
             for name, now in self._header["settings"].items()
             if header["settings"].get(name) != now
         ]
-        for name, now in self._header["fingerprints"].items():
+
+    def _other_start(self, header: dict[str, Any], start: LowRank) -> list[str]:
+        for name, now in _fingerprints(self._run, start).items():
             then = np.array(header["fingerprints"][name])
             size, gap = max(_small.norm(then), _small.norm(np.array(now))), _small.norm(then - now)
-            # Other settings truncate the same start differently, so they are named first.
-            if not differences and gap > _SAME_START * epsilon(self._run.state.y.dtype) * size:
-                differences.append(f"{name} differs, by about {gap / size:.1e} of its size")
-        return differences
+            if gap > _SAME_START * epsilon(start.dtype) * size:
+                return [f"{name} differs, by about {gap / size:.1e} of its size"]
+        return []
 
     def write_if_due(self) -> None:
         if len(self._run.outputs) > self._written[1] or time.monotonic() >= self._due:
@@ -157,7 +187,9 @@ class Checkpoint:
         header = dict(self._header)
         try:
             history = np.array(run.history[: state.steps], float).reshape(-1, 3)
-            header["state"] = self._store("state", {"state": state._asdict(), "history": history})
+            header["state"] = self._store(
+                "state", {"state": states.as_fields(state), "history": history}
+            )
             if run.outputs[count:]:
                 header["outputs"] = [
                     *header["outputs"],

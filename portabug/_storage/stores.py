@@ -10,7 +10,8 @@ from typing import Any
 from portabug._storage.values import Reader, Writer, zarr
 from portabug.backend import Backend
 
-FORMAT_VERSION = 1
+# By the kind of store.
+FORMAT_VERSIONS = {"value": 1, "checkpoint": 2}
 METADATA = "zarr.json"
 _PARTIAL_METADATA = "zarr.json.portabug-partial"
 
@@ -37,13 +38,13 @@ def read_header(path: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"there is no store at {path}")
     try:
         header = json.loads((path / METADATA).read_text(encoding="utf-8"))["attributes"]["portabug"]
-        version, _ = int(header["format"]), header["kind"]
+        version, newest = int(header["format"]), FORMAT_VERSIONS.get(header["kind"], 1)
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is not a portabug store, or its {METADATA} is damaged") from None
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise ValueError(
             f"the store at {path} has format version {version}, and this portabug reads up to "
-            f"{FORMAT_VERSION}: upgrade portabug"
+            f"{newest}: upgrade portabug"
         )
     return dict(header)
 
@@ -60,7 +61,7 @@ def _flush(path: Path) -> None:
 
 def write_header(path: Path, kind: str, **content: Any) -> None:
     """Replace the root group's metadata in one atomic act."""
-    header = {"format": FORMAT_VERSION, "kind": kind, **content}
+    header = {"format": FORMAT_VERSIONS[kind], "kind": kind, **content}
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": {"portabug": header}}
     partial = path / _PARTIAL_METADATA
     partial.write_text(json.dumps(metadata, allow_nan=False), encoding="utf-8")

@@ -1,0 +1,76 @@
+"""The method of a run that names none: one of two pairs, chosen as the run goes.
+
+Where accuracy sets the step, the fifth-order pair takes the longest steps for its stages. Where
+stability does, the fourth-order one does, and it damps the fast waves that the other amplifies.
+"""
+
+from typing import NamedTuple
+
+from portabug._driver.state import Choice, Control
+from portabug._methods.base import Method
+from portabug._methods.rkbug import RKBUG
+from portabug._methods.tableau import Tableau
+
+# Kutta's 3/8 rule. Its estimate takes one more stage, which is the next step's first. The classical
+# RK4 has the same stability, but too few distinct nodes for an estimate that sees a forcing.
+_B = [1 / 8, 3 / 8, 3 / 8, 1 / 8]
+_THREE_EIGHTHS = Tableau(
+    [[], [1 / 3], [-1 / 3, 1], [1, -1, 1], _B],
+    [*_B, 0],
+    embedded=[1 / 9, 5 / 12, 1 / 3, 1 / 12, 1 / 18],
+)
+_FOURTH, _FIFTH = 0, 1
+# The work of a step of each. It is counted and not timed, so that a run can be repeated exactly.
+_WORK = 1.0, 1.6
+# The fifth order is worth a try below the first |hλ|, and the fourth above the second.
+_SMOOTH, _ROUGH = 0.5, 1.2
+_LOW_DISTORTION = 0.3
+# The fourth order is enough for a step that is cut to this share of what the fifth could take.
+_SHORT = 0.4
+# A change is judged after this many steps.
+_TRIAL_STEPS = 3
+_LONGEST_WAIT = 64
+
+
+def automatic_methods() -> tuple[Method, ...]:
+    return RKBUG(_THREE_EIGHTHS), RKBUG("dopri5")
+
+
+class Evidence(NamedTuple):
+    """What a step says about the pair that took it."""
+
+    #: The step that would be just on target, and the step that outputs and limits leave of it.
+    natural: float
+    possible: float
+    #: The errors, which are 1 on target, and |hλ| for the mode that dominates the first.
+    size: float
+    distortion: float
+    turn: float
+
+
+def _is_worth_leaving(method: int, seen: Evidence) -> bool:
+    if method == _FIFTH:
+        is_short = seen.possible < _SHORT * seen.natural
+        return seen.turn > _ROUGH or seen.distortion > seen.size or is_short
+    has_room = seen.possible >= seen.natural
+    return seen.turn < _SMOOTH and seen.distortion < _LOW_DISTORTION and has_room
+
+
+def chosen(control: Control, seen: Evidence) -> Control:
+    """Try the other pair when steps speak for it, and go back if it gains no more time per work."""
+    choice, pace = control.choice, seen.possible / _WORK[control.choice.method]
+    if choice.trial:
+        choice = choice._replace(trial=choice.trial - 1, margin=choice.margin * pace / choice.rival)
+        if choice.trial or choice.margin >= 1:
+            return control._replace(choice=choice)
+        return _changed(control, choice.rival, Choice(1 - choice.method, wait=choice.wait))
+    votes = choice.votes + 1 if _is_worth_leaving(choice.method, seen) else max(0, choice.votes - 1)
+    if votes < choice.wait:
+        return control._replace(choice=choice._replace(votes=votes))
+    # Each try makes the next one wait longer.
+    wait = min(3 * choice.wait, _LONGEST_WAIT)
+    return _changed(control, pace, Choice(1 - choice.method, 0, wait, _TRIAL_STEPS, pace))
+
+
+def _changed(control: Control, pace: float, choice: Choice) -> Control:
+    return control._replace(h=pace * _WORK[choice.method], last_samples=None, choice=choice)

@@ -1,0 +1,73 @@
+"""Noticing that a run's steps are too short for it ever to get anywhere."""
+
+from __future__ import annotations
+
+from portabug._algebra.lowrank import LowRank
+from portabug._errors import StepFailure
+from portabug._stepping.outcome import Outcome
+
+# The pace is compared between windows of this many steps.
+WINDOW = 200
+HOPELESS_STEPS = 1e7
+# Fewer are too many if g sets them, since ExponentialBUG was chosen to take long ones.
+_HOPELESS_STEPS_FOR_G = 1e5
+_FELT_STIFFNESS = 1e-3
+# A step is far shorter than the solution asks for if the solution changes by less than this in it.
+_CREEPING = 1e-4
+
+STIFF = (
+    "The problem is likely stiff: write it as a Semilinear and use ExponentialBUG, "
+    "or check f for a singularity"
+)
+STIFF_G = (
+    "g is stiff, and ExponentialBUG takes it explicitly: move all of a fast term, "
+    "its gain as well as its loss, into A or B"
+)
+
+
+class StallWatch:
+    """Follows the steps that the error sets, and not those that an output or `max_step` cuts.
+
+    Stiffness is judged by how little the solution changes in a step, so the end plays no part.
+    A run that `must_finish` is also stopped if its end is out of reach for any other reason.
+    """
+
+    def __init__(self, must_finish: bool) -> None:
+        self._must_finish = must_finish
+        self._count, self._length, self._last_length = 0, 0.0, 0.0
+        # The state at which the pace became steady, the windows since, and its last distance.
+        self._anchor: LowRank | None = None
+        self._windows, self._distance = 0, 0.0
+
+    def follow(self, outcome: Outcome, h: float, remaining: float, noise: float) -> None:
+        """Take note of a step. A change of the state below `noise` may be mere error."""
+        self._count, self._length = self._count + 1, self._length + h
+        if self._count < WINDOW:
+            return
+        Y, pace = outcome.y, self._length / WINDOW
+        is_steady = self._last_length / 2 < self._length < 1.2 * self._last_length
+        self._count, self._length, self._last_length = 0, 0.0, self._length
+        hopeless, cause = HOPELESS_STEPS, STIFF
+        if outcome.feedback.stiffness > _FELT_STIFFNESS:
+            hopeless, cause = _HOPELESS_STEPS_FOR_G, STIFF_G
+        if self._anchor is None or not is_steady or remaining <= hopeless * pace:
+            self._anchor, self._windows, self._distance = Y, 0, 0.0
+            return
+        self._windows += 1
+        if self._windows.bit_count() > 1:
+            return
+        distance = (Y - self._anchor).norm()
+        change = distance / (self._windows * WINDOW) / max(Y.norm(), 5e-324)
+        # If it has gone twice as far in twice the steps, it is not just at rest.
+        is_drifting, self._distance = noise < 1.8 * self._distance <= distance, distance
+        if self._must_finish and change > _CREEPING:
+            raise StepFailure(
+                f"the end is {remaining / pace:.0e} steps of {pace:.1e} away. Shorten t_span, "
+                "loosen the tolerance, or loop over steps() and stop at an event"
+            )
+        if self._must_finish or (is_drifting and change * hopeless < 1):
+            ahead = remaining / pace if self._must_finish else 1 / change
+            raise StepFailure(
+                f"the step has collapsed to {pace:.1e}, and {ahead:.0e} more would be needed. "
+                f"{cause}"
+            )

@@ -1,0 +1,97 @@
+"""An error estimate for any method, from taking the same step in more and fewer parts."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from portabug import _small
+from portabug._algebra.lowrank import LowRank
+from portabug._methods.base import Function, Method
+from portabug._stepping.frame import Frame
+from portabug._stepping.outcome import Outcome
+from portabug._stepping.probe import Probe
+from portabug._stepping.trips import together
+from portabug._stepping.truncation import Truncation
+from portabug._types import Small
+
+# A jump of F shows in full in a difference of its values. This weight keeps the difference below
+# the ordinary estimate where F is smooth, and a missed jump within 50 times what is allowed.
+_JUMP_WEIGHT = 1 / 200
+
+
+def _cancelling_weights(counts: tuple[int, ...], order: int) -> Small:
+    """Weights of the results from so many parts that cancel their leading errors."""
+    powers = np.array([0, *range(order, order + len(counts) - 1)])
+    return np.linalg.solve(np.array(counts, float) ** -powers[:, None], np.eye(len(counts))[0])
+
+
+class Extrapolated(Method):
+    """Richardson extrapolation of a method, whose last correction estimates the error."""
+
+    # The parts are truncated separately, which leaves more noise in the estimate.
+    _distortion_limit = 0.1
+
+    def __init__(self, method: Method, probe: Probe) -> None:
+        self._method, self._probe, p = method, probe, method.order
+        # From order 4 on, a check of the ends would need too many parts to be the rule.
+        self._checks_jumps = p < 4 or not method._has_nodes_at_both_ends
+        # Two levels would leave a first-order method with steps as short as √rtol.
+        self._counts = (1, 2, 3) if p == 1 else (1, p if self._checks_jumps else 2)
+        self.order = p + len(self._counts) - 1
+        self._weights = _cancelling_weights(self._counts, p)
+        self._error_weights = self._weights - [0, *_cancelling_weights(self._counts[1:], p)]
+
+    @property
+    def _error_order(self) -> int:
+        return self.order - 1
+
+    def _step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        # The weights amplify what the parts truncate.
+        fine_rule = rule.scaled(1 / float(np.abs(self._weights) @ self._counts))
+        gauge, samples, results = self._method._gauge(f, h, self._probe), [], []
+        taken: list[Outcome] = []
+        for count in self._counts:
+            parts, state = [], Y
+            for i in range(count):
+                start = t + i * h / count
+                if self._checks_jumps and count == self._counts[-1]:
+                    samples.append(gauge.samples(f(start, state)))
+                parts.append(self._method._step(f, start, state, h / count, fine_rule, False))
+                state = parts[-1].y
+            results.append(state)
+            taken += parts
+
+        frame = Frame(results[-1], h, rule, len(results))
+        differences = _differences(frame, results[:-1])
+        correction, error = (
+            np.tensordot(weights[:-1], differences, 1)
+            for weights in (self._weights, self._error_weights)
+        )
+        point = frame.truncate(frame.origin + correction)
+        outside = max(part.unresolved for part in taken)
+        if self._checks_jumps:
+            samples.append(gauge.samples(f(t + h, frame.matrix(point))))
+            jump = gauge.effect(np.diff(samples, len(samples) - 1, axis=0)[0])
+            outside = math.hypot(outside, _JUMP_WEIGHT * jump)
+        return Outcome(
+            frame.matrix(point),
+            point.dropped + sum(part.truncation_error for part in parts),
+            sum(part.missed for part in parts),
+            frame.local_error(error, point, outside),
+            feedback=taken[0].feedback,
+        )
+
+
+def _differences(frame: Frame, others: list[LowRank]) -> Small:
+    """Each matrix less the frame's own, in bases that are extended to hold them."""
+    held = []
+    for Y in others:
+        U, core, W = Y._term
+        left, right = together(frame.backend, frame.left.include(U), frame.right.include(W))
+        held.append(left @ core @ right.T)
+    origin = frame.origin
+    return np.array([_small.padded(S, *origin.shape) - origin for S in held])
