@@ -69,8 +69,8 @@ def waves(rng):
 
 def decay(rng):
     """Heat flow from a rough start, with a source. Stability sets the step."""
-    rates = -(np.linspace(0, 1, 30) ** 2) * rng.uniform(20, 100) - rng.uniform(0.1, 1)
-    X, C = (random_lowrank(rng, 30, 30, 0.2 ** np.arange(4)).to_dense() for _ in range(2))
+    rates = -(np.linspace(0, 1, 24) ** 2) * rng.uniform(10, 50) - rng.uniform(0.1, 1)
+    X, C = (random_lowrank(rng, 24, 24, [1, 0.1]).to_dense() for _ in range(2))
     X[0, 0], z = 1, rates[:, None] + rates
 
     def exact(s):

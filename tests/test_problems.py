@@ -101,7 +101,8 @@ def test_adaptive_rank_errors(name, alpha, h, error, mean_rank):
     measured, stats = run(name, dt=h, rank=pb.AdaptiveRank(alpha, min_rank=10))
     assert measured == pytest.approx(error, rel=0.1)
     assert stats.ranks.mean() == pytest.approx(mean_rank, abs=0.1)
-    assert stats.truncation_errors.max() <= alpha * h**5
+    # The first entry holds two truncations: that of the start, and that of the first step.
+    assert (stats.truncation_errors / np.r_[2, np.ones(stats.steps - 1)]).max() <= alpha * h**5
 
 
 def test_plateau_falls_as_the_rank_grows():

@@ -79,11 +79,11 @@ class Judge(NamedTuple):
         size, norm = outcome.error.norm(), max(Y.norm(), outcome.y.norm())
         if not math.isfinite(size):
             raise NonFiniteError
-        slack, distortion = blur * abs(outcome.y.norm() - Y.norm()), 0.0
-        if size and not rule.is_fixed:
-            limit = method._distortion_limit
-            weakest = _WEAKEST_DIRECTION * max(rule.tolerance(norm), outcome.truncation_error)
-            weakest = max(weakest, (roundoff * norm + slack) / limit, 5e-324)
-            distortion = outcome.error.distortion(weakest) / limit
+        slack, limit = blur * abs(outcome.y.norm() - Y.norm()), method._distortion_limit
+        allowance = state.budget.truncation_share * self.settings.tolerance(norm)
+        # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
+        forced = max(0.0, outcome.truncation_error - 2 * allowance)
+        weakest = max(_WEAKEST_DIRECTION * allowance, (forced + roundoff * norm + slack) / limit)
+        distortion = outcome.error.distortion(weakest) / limit if size and weakest else 0.0
         invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
         return Attempt(outcome, size / (self._allowed(state, norm) + slack), distortion, invalidity)

@@ -18,7 +18,10 @@ from portabug._types import Small
 
 # A jump of F shows in full in a difference of its values. This weight keeps the difference below
 # the ordinary estimate where F is smooth, and a missed jump within 50 times what is allowed.
-_JUMP_WEIGHT = 1 / 200
+_JUMP_WEIGHT = 1 / 50
+# Shares of what the step may truncate: for its parts, and for the noise that they leave in the
+# estimate. With more noise, shorter steps would no longer lower the estimate.
+_PARTS_SHARE, _NOISE_SHARE = 0.25, 0.05
 
 
 def _cancelling_weights(counts: tuple[int, ...], order: int) -> Small:
@@ -42,6 +45,8 @@ class Extrapolated(Method):
         self.order = p + len(self._counts) - 1
         self._weights = _cancelling_weights(self._counts, p)
         self._error_weights = self._weights - [0, *_cancelling_weights(self._counts[1:], p)]
+        amplification = float(np.abs(self._error_weights).sum())
+        self._truncation_share = min(_PARTS_SHARE, _NOISE_SHARE / amplification)
 
     @property
     def _error_order(self) -> int:
@@ -50,17 +55,16 @@ class Extrapolated(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        # The weights amplify what the parts truncate.
-        fine_rule = rule.scaled(1 / float(np.abs(self._weights) @ self._counts))
         gauge, samples, results = self._method._gauge(f, h, self._probe), [], []
         taken: list[Outcome] = []
         for count in self._counts:
-            parts, state = [], Y
+            # In proportion to their length, so that long and short parts drop the same sources.
+            parts, state, part_rule = [], Y, rule.scaled(self._truncation_share / count)
             for i in range(count):
                 start = t + i * h / count
                 if self._checks_jumps and count == self._counts[-1]:
                     samples.append(gauge.samples(f(start, state)))
-                parts.append(self._method._step(f, start, state, h / count, fine_rule, False))
+                parts.append(self._method._step(f, start, state, h / count, part_rule, False))
                 state = parts[-1].y
             results.append(state)
             taken += parts

@@ -46,9 +46,5 @@ class PRK(Method):
         outcome = frame.outcome(point, slopes[0])
         return outcome._replace(truncation_error=point.dropped + neglected, missed=missed)
 
-    @property
-    def _has_nodes_at_both_ends(self) -> bool:
-        return self.tableau._has_nodes_at_both_ends
-
     def __repr__(self) -> str:
         return f"PRK({describe(self.tableau)})"

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from portabug import _small
 from portabug._algebra.compress import rank_for, tail_norms
 from portabug._algebra.lowrank import LowRank
@@ -29,14 +31,17 @@ class Widened(NamedTuple):
 
 def widened(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> Widened:
     """Without a probe, the rank stays as it is, and the loss is only measured."""
-    first = _widened_at(f, t, Y, h, rule)
+    first = _widened_at(f, t, Y, h, rule, may_replace=True)
     if rule.probe is None:
         return first
-    second = _widened_at(f, t + h, first.y, h, rule)  # A source may switch on within the step.
+    # A source may switch on within the step. The directions just added are not to be given up.
+    second = _widened_at(f, t + h, first.y, h, rule, may_replace=first.y is Y)
     return Widened(second.y, *map(max, first[1:], second[1:]))
 
 
-def _widened_at(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> Widened:
+def _widened_at(
+    f: Function, t: float, Y: LowRank, h: float, rule: Truncation, may_replace: bool
+) -> Widened:
     frame, r = Frame(Y, h, rule, 1), Y.rank
     increment = frame.increment([1.0], [frame.absorb(f(t, Y), frame.start)])
     _, neglected, missed, *_ = frame.outcome(frame.start)
@@ -47,10 +52,16 @@ def _widened_at(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -
     tolerance = rule.tolerance(max(Y.norm(), _small.norm(increment)))
     wanted = 0 if rule.probe is None else rank_for(tails, tolerance)
     count = min(wanted, rule.max_rank - r)
+    u, S, w, _ = frame.start
+    if count < wanted and may_replace:  # At the limit, directions of no weight make room.
+        inner_left, weights, inner_right = _small.svd(S)
+        losses = tail_norms(weights)
+        kept = max(rank_for(losses, tolerance / 2), rule.max_rank - wanted)
+        u, S, w = u @ inner_left[:, :kept], np.diag(weights[:kept]), w @ inner_right[:, :kept]
+        count, neglected = min(wanted, rule.max_rank - kept), neglected + float(losses[kept])
     if count:
-        u, S, w, _ = frame.start
         u, w = _small.block_diagonal(u, left[:, :count]), _small.block_diagonal(w, right[:, :count])
-        Y = frame.matrix(Point(u, _small.padded(S, r + count, r + count), w))
+        Y = frame.matrix(Point(u, _small.padded(S, len(S) + count, len(S) + count), w))
     if count < wanted:
         return Widened(Y, neglected, missed + float(tails[count]))
     return Widened(Y, neglected + float(tails[count]), missed)
