@@ -1,15 +1,18 @@
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import long_run
 import portabug as pb
+import stored_runs
 from oracles import distance, random_lowrank
 
 uninterrupted = cache(long_run.solve)
@@ -95,6 +98,7 @@ def test_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch, count):
             {"method": "bs3", "seed": 1},
             r"method was chosen automatically, and is now RKBUG\('bs3'\); seed",
         ),
+        ({"jumps": [1], "max_step": np.inf}, r"max_step was None, and is now inf; jumps was None"),
         ({"t_eval": [0, 0.6, 1, 2]}, r"t_eval\[1\] was 0\.5"),
         ({"y0": (1 + 1e-9) * pb.problems.allen_cahn(24).y0}, "y0 differs, by about 1.0e-09"),
         ({"conserve": np.arange(24)}, "conserve differs|y0 differs"),
@@ -106,6 +110,23 @@ def test_another_run_is_refused(tmp_path, change, message):
         long_run.solve(lambda f: long_run.failing(f, 1, interrupt), **options)
     with pytest.raises(ValueError, match=message):
         long_run.solve(**{**options, **change})
+
+
+@pytest.mark.parametrize(
+    "store", ["tolerance-v1", "step-and-tolerance-v1", "doubling-v1", "jumps-v2"]
+)
+def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
+    path, name, times = tmp_path / "run", store[:-3], []
+    shutil.copytree(Path(__file__).parent / "stores" / store, path)
+    before = pb.load(path).stats
+    with pytest.raises(ValueError, match="y0 differs"):
+        stored_runs.solve(name, path, times.append, y0=(1 + 1e-9) * stored_runs.START)
+    solution = stored_runs.solve(name, path, times.append)
+    assert min(times) == pytest.approx(before.times[-1])
+    assert min(times) > 1
+    assert np.array_equal(solution.stats.times[: before.steps], before.times)
+    assert max(map(distance, solution.y, map(stored_runs.exact, solution.t))) < 1e-4
+    assert distance(stored_runs.solve(name, path, pytest.fail).final, solution.final) == 0
 
 
 def test_other_folders_are_refused(tmp_path):

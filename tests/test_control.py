@@ -63,11 +63,12 @@ def test_hard_starts(name):
 
 
 HEUN_EULER = pb.Tableau([[], [1]], [0.5, 0.5], embedded=[1, 0])
+SSP33_HEUN = pb.Tableau([[], [1], [1 / 4, 1 / 4]], [1 / 6, 1 / 6, 2 / 3], embedded=[0.5, 0.5, 0])
 
 
 @pytest.mark.parametrize(
     "method",
-    ["bs3", HEUN_EULER, "rk4", pb.MidpointBUG(), pb.ParallelBUG(), pb.PRK("heun")],
+    ["bs3", HEUN_EULER, SSP33_HEUN, "rk4", pb.MidpointBUG(), pb.ParallelBUG(), pb.PRK("heun")],
     ids=lambda m: repr(m)[:12],
 )
 def test_any_method_is_controlled(method):
@@ -196,3 +197,79 @@ def test_collapse_names_its_cause(f, message):
 def test_too_long_a_trial_step_is_only_rejected():
     solution = pb.solve(lambda t, Y: -np.sqrt(Y), (0, 1.99), [[1]], rtol=1e-3)
     assert solution.final[0, 0] == pytest.approx(0.005**2, rel=0.1)
+
+
+EVERY_METHOD = [
+    "rk4", pb.ExponentialBUG(), pb.PRK(), pb.MidpointBUG(), pb.ParallelBUG(), pb.ProjectorSplitting()
+]  # fmt: skip
+
+
+@pytest.mark.filterwarnings("ignore::portabug.RankWarning")
+@pytest.mark.parametrize("options", [{"dt": 0.1}, {"dt": 0.1, "rtol": 1e-6}, {"rtol": 1e-6}])
+@pytest.mark.parametrize("method", EVERY_METHOD, ids=repr)
+def test_reported_truncation_covers_the_start_and_the_steps(rng, method, options):
+    X = random_lowrank(rng, 12, 12, 0.5 ** np.arange(12)).to_dense()
+    # Sources of rank one and two, so that F V and Fᴴ U show all of each.
+    for C in 0 * X, *(random_lowrank(rng, 12, 12, rank).to_dense() for rank in (1, 2)):
+        y0 = pb.LowRank.from_dense(X, 3).to_dense() if C.any() else X
+        solution = pb.solve(
+            pb.Semilinear(None, None, C), (0, 1), y0, rank=3, method=method, **options
+        )
+        lost = np.linalg.norm(solution.final.to_dense() - y0 - C)
+        assert 0.99 * lost <= solution.stats.truncation_errors.sum() <= 5 * lost
+
+
+def test_rank_of_a_start_with_a_slowly_falling_spectrum():
+    X = np.diag(np.arange(1.0, 301) ** -3)
+    solution = pb.solve(lambda t, Y: -Y, (0, 1), X, rtol=1e-3)
+    assert solution.stats.ranks.max() <= 1.5 * needed_rank(X, 1e-4) + 3
+    assert distance(solution.final, X / np.e) < 1e-3
+
+
+@pytest.mark.parametrize("method", [None, "dopri5"])
+def test_noise_at_the_limit_of_stability_does_not_raise_the_rank(method):
+    x = np.arange(96) / 6 - 8
+    D = pb.operators.Fourier(2j * np.pi * np.fft.fftfreq(96, 1 / 6))
+
+    def exact(t):
+        z = (x[:, None] + 1j * x) * np.exp(-1j * t)
+        return np.exp(-((z.real - 1) ** 2) - 2 * z.imag**2)
+
+    solution = pb.solve(
+        lambda t, Y: (D @ Y) * x - x[:, None] * (Y @ D.T),
+        (0, 2),
+        exact(0),
+        rtol=1e-4,
+        method=method,
+    )
+    assert distance(solution.final, exact(2)) < 1e-4
+    assert solution.stats.ranks.max() <= needed_rank(exact(np.pi / 4), 1e-5) + 2
+
+
+@pytest.mark.parametrize(("rate", "rtol", "best"), [(1, 1e-9, "dopri5"), (300, 1e-3, "bs3")])
+def test_default_needs_few_more_calls_than_the_best_tableau(rate, rtol, best):
+    A = np.diag([1j, 2j, -rate])
+    ours, theirs = (
+        pb.solve(lambda t, Y: A @ Y, (0, 3), np.ones((3, 1)), rtol=rtol, method=method).stats.nfev
+        for method in (None, best)
+    )
+    assert ours < 1.2 * theirs
+
+
+def test_weak_source_near_the_threshold_does_not_stall_extrapolation():
+    rates = -(np.linspace(0, 10, 20)[:, None] ** 2)
+    X = np.diag(0.2 ** np.arange(20))[::-1] + 1
+    solution = pb.solve(
+        lambda t, Y: rates * Y + Y * rates.T, (0, 0.2), X, rtol=1e-3, method=pb.PRK("heun")
+    )
+    assert distance(solution.final, np.exp(0.2 * (rates + rates.T)) * X) < 1e-3
+    assert solution.stats.steps < 200
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 2e-6), (np.float64, 1e-13)])
+@pytest.mark.parametrize("method", [None, "rk4"])
+def test_tolerance_near_the_precision(rng, dtype, rtol, method):
+    A, Y = np.diag(-np.linspace(0, 1, 8)), random_lowrank(rng, 8, 6, 2, dtype)
+    result = pb.solve(lambda t, Y: np.cos(t) * (A @ Y), (0, 1), Y, rtol=rtol, method=method).final
+    assert (result.dtype, result.rank) == (dtype, 2)
+    assert distance(result, np.exp(np.sin(1) * A.diagonal())[:, None] * Y.to_dense()) < 10 * rtol

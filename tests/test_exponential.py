@@ -178,6 +178,83 @@ def test_round_eigenvalue_does_not_meet_the_shift(A):
     assert distance(result.final, [[np.exp(4)], [1], [1]]) < 1e-13
 
 
+def wave_packet(n):
+    """A free Schrödinger particle, and its state at any time."""
+    x = np.linspace(-20, 20, n)
+    A, u = 0.5j / (x[1] - x[0]) ** 2 * Stencil([1, -2, 1], [-1, 0, 1], n), np.exp(3j * x - x * x)
+    rates, modes = np.linalg.eigh(A.to_dense() / 1j)
+    return A, lambda t: modes @ (np.exp(1j * t * rates) * (modes.conj().T @ u))
+
+
+@pytest.mark.parametrize("options", [{"dt": 0.2, "rtol": 1e-6}, {"dt": 0.2, "rank": 1}, {}])
+def test_waves_get_the_directions_that_they_need(options):
+    A, u = wave_packet(256)
+    method, y0 = pb.ExponentialBUG(1), np.outer(u(0), u(0))
+    result = pb.solve(pb.Semilinear(A, A.T), (0, 0.6), y0, method=method, **options).final
+    assert distance(result, np.outer(u(0.6), u(0.6))) < 1e-6
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-6}, {"rank": 1}])
+def test_enrichment_that_does_not_converge_is_reported(options):
+    A, u = wave_packet(400)
+    with pytest.warns(RuntimeWarning, match="enrichment.* not converged.* lower dt") as caught:
+        pb.solve(
+            pb.Semilinear(A, None), (0, 20), u(0)[:, None], dt=10, method=pb.ExponentialBUG(),
+            **options,
+        )  # fmt: skip
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def cancelling(rate, rows):
+    """X' = 1 − X, with a fast loss in A that g gives back, on the first of eight rows."""
+    fast = rate * (np.arange(8) < rows)
+    return pb.Semilinear(Diagonal(-fast), None, lambda t, Y: fast[:, None] * Y + 1 - Y)
+
+
+@pytest.mark.parametrize("rows", [8, 1])
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_stiff_g_is_reported_under_a_fixed_step(order, rows):
+    method = pb.ExponentialBUG(order)
+    for y0 in np.zeros((8, 3)), np.arange(24).reshape(8, 3):
+        with pytest.warns(RuntimeWarning, match="g is stiff"):
+            pb.solve(cancelling(1e7, rows), (0, 1), y0, dt=0.1, rank=3, method=method)
+
+
+def test_stiff_g_is_followed_or_reported_under_a_tolerance():
+    options = {"y0": np.zeros((8, 3)), "rtol": 1e-2, "method": pb.ExponentialBUG()}
+    result = pb.solve(cancelling(100, 1), (0, 1), **options).final
+    assert distance(result, np.full((8, 3), 1 - np.exp(-1))) < 1e-2
+    with pytest.raises(pb.IntegrationError, match="g is stiff"):
+        pb.solve(cancelling(1e8, 1), (0, 1), **options | {"y0": np.full((8, 3), 2)})
+
+
+@pytest.mark.parametrize("rate", [-60, 60j])
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_unstable_step_is_reported(order, rate):
+    f = pb.Semilinear(-np.eye(4), None, lambda t, Y: rate * Y)
+    with pytest.raises(pb.IntegrationError, match=r"unstable at dt=0\.1"):
+        pb.solve(f, (0, 2), np.eye(4), dt=0.1, method=pb.ExponentialBUG(order))
+
+
+def test_growth_by_a_large_source_is_no_instability():
+    # g is large, at right angles to the state, and grows: all signs of an unstable step but one.
+    f = pb.Semilinear(Diagonal([1e4j]), None, lambda t, Y: [[np.exp(t)]])
+    exact = np.exp([0, 8]) / (1 - 1e4j)
+    result = pb.solve(f, (0, 8), [[exact[0]]], dt=0.1, method=pb.ExponentialBUG()).final
+    assert result[0, 0] == pytest.approx(exact[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_strong_forcing_of_stiff_modes_costs_no_more_steps(order):
+    def steps(rate):
+        f = pb.Semilinear(Diagonal([-rate]), None, lambda t, Y: [[rate * np.cos(t) - np.sin(t)]])
+        solution = pb.solve(f, (0, 1), [[1]], rtol=1e-3, method=pb.ExponentialBUG(order))
+        assert solution.final[0, 0] == pytest.approx(np.cos(1), rel=1e-2)
+        return solution.stats.steps
+
+    assert steps(1e9) <= 1.5 * steps(1e4)
+
+
 def test_bad_construction():
     with pytest.raises(ValueError, match="order must be one of 1, 2, 3"):
         pb.ExponentialBUG(4)

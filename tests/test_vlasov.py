@@ -3,10 +3,11 @@ import functools
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.optimize
 import scipy.signal
 
 import portabug as pb
-from oracles import distance, random_lowrank
+from oracles import distance, dop853, needed_rank, random_lowrank
 from portabug.problems._vlasov import upwind_in_space, upwind_in_velocity
 
 
@@ -106,3 +107,61 @@ def test_landau_damping():
 def test_unknown_start():
     with pytest.raises(ValueError, match="unknown start 'bump': choose from two_stream, landau"):
         pb.problems.vlasov_poisson(start="bump")
+
+
+def test_unknown_dimensions():
+    with pytest.raises(ValueError, match="dimensions must be one of 1, 2, 3"):
+        pb.problems.vlasov_poisson(dimensions=4)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_slope_of_the_start_in_more_dimensions(dimensions):
+    problem = pb.problems.vlasov_poisson(5, 32, "landau", dimensions=dimensions)
+    x, v = (
+        np.reshape(np.meshgrid(*[axis] * dimensions, indexing="ij"), (dimensions, -1)).T
+        for axis in (problem.x, problem.v)
+    )
+    maxwellian = np.exp(-(v**2).sum(axis=1) / 2) / (2 * np.pi) ** (dimensions / 2)
+    density, E = 1 + 0.01 * np.cos(x / 2).sum(axis=1), -0.02 * np.sin(x / 2)
+    slope = (0.005 * np.sin(x / 2) - density[:, None] * E) @ (v * maxwellian[:, None]).T
+    assert distance(problem.electric_field(problem.y0), E) < 1e-9
+    assert distance(problem.f(0, problem.y0), slope) < 1e-8
+    assert problem.mass(problem.y0) == pytest.approx((4 * np.pi) ** dimensions)
+
+
+def test_more_dimensions_conserve_on_every_backend(lib, rng):
+    problem, Y = pb.problems.vlasov_poisson(4, 6, dimensions=2), random_lowrank(rng, 16, 36, 3)
+    F = problem.f(0, lib.lowrank(Y))
+    assert not F._matrix.parts
+    assert distance(lib.get(F), problem.f(0, Y.to_dense())) < 1e-13
+    assert (
+        np.abs([problem.mass(F), *problem.momentum(F)]).max()
+        < 1e-12 * np.abs(problem.W).sum() * F.norm()
+    )
+    assert problem.field_energy(lib.lowrank(Y)) == pytest.approx(problem.field_energy(Y.to_dense()))
+
+
+@pytest.mark.parametrize(("dimensions", "nx", "nv", "end"), [(2, 8, 32, 15), (3, 5, 24, 10)])
+def test_landau_damping_from_a_tolerance(dimensions, nx, nv, end):
+    problem = pb.problems.vlasov_poisson(nx, nv, "landau", dimensions=dimensions)
+    taken = pb.steps(problem.f, (0, end), problem.y0, rtol=1e-4)
+    times, energy = np.transpose([(step.t, problem.field_energy(step.y)) for step in taken])
+    times, energy = times[times > 3], energy[times > 3]  # Faster modes have died out by then.
+
+    def wave(t, size, rate, frequency, phase):
+        return size * np.exp(-2 * rate * t) * np.cos(frequency * t - phase) ** 2
+
+    fit = scipy.optimize.curve_fit(wave, times, energy, [2 * energy.max(), 0.1, 1.35, 0])[0]
+    assert fit[1:3] == pytest.approx([0.15336, 1.41566], rel=0.01)
+
+
+@pytest.mark.parametrize("method", [None, "heun"])
+def test_two_stream_in_four_dimensions_against_the_full_grid(method):
+    problem = pb.problems.vlasov_poisson(8, 20, dimensions=2)
+    exact = dop853(problem.f, problem.y0.to_dense(), [8])[0]
+    solution = pb.solve(problem.f, (0, 8), problem.y0, rtol=1e-4, method=method, conserve=problem.W)
+    assert distance(solution.final, exact) < 1e-3
+    assert solution.stats.ranks.max() <= 1.5 * needed_rank(exact, 1e-5) + 3
+    mass = problem.mass(problem.y0)
+    assert abs(problem.mass(solution.final) - mass) < 1e-13 * mass
+    assert np.abs(problem.momentum(solution.final)).max() < 1e-13 * mass

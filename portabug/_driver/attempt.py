@@ -20,6 +20,7 @@ _TIME_BLUR = 32  # In units of the last place of the elapsed time.
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
 # Directions below this many times what is truncated are judged as if they had that size.
 _WEAKEST_DIRECTION = 4
+_SHARE_OF_FORCED = 0.01
 # The surprise in a look at f is about this many times the error that it would cause.
 _SURPRISE_PER_ERROR = 4
 # Counts as the error of a step that f changes too fast for, and shortens it to a third or so.
@@ -86,4 +87,6 @@ class Judge(NamedTuple):
         weakest = max(_WEAKEST_DIRECTION * allowance, (forced + roundoff * norm + slack) / limit)
         distortion = outcome.error.distortion(weakest) / limit if size and weakest else 0.0
         invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
+        # Steps need not be exact far below what a limit on the rank loses in them.
+        slack += min(_SHARE_OF_FORCED * (forced + outcome.missed), self.settings.tolerance(norm))
         return Attempt(outcome, size / (self._allowed(state, norm) + slack), distortion, invalidity)

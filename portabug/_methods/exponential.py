@@ -86,5 +86,4 @@ def _tolerances(Y: LowRank, size: float, rule: Truncation) -> tuple[float, float
     roundoff = _ROUNDOFF * epsilon(Y.dtype) * size
     if rule.probe or not rule.is_fixed:
         return (max(rule.tolerance(size), roundoff),) * 2
-    dropped = max(float(Y.singular_values()[-1]), roundoff)
-    return dropped, max(dropped, _CLOSE_ENOUGH * size)
+    return max(float(Y.singular_values()[-1]), roundoff), max(_CLOSE_ENOUGH * size, roundoff)

@@ -23,6 +23,8 @@ _LEVELS = (1, 2, 4, 8, 16)
 _MOST_ADDED_COLUMNS = 256
 # Directions below this share of the tolerance are left out.
 _NEGLIGIBLE = 0.03
+# A change below this share of what the rank limit takes does not matter.
+_SHARE_OF_FORCED = 0.3
 
 
 def shift_for(h: float) -> float:
@@ -54,7 +56,9 @@ class LinearFlow:
         together(self._frame.backend, *routines)
         self._project()
 
-    def converged(self, solution: Callable[[], Small], tolerance: float) -> tuple[Small, float]:
+    def converged(
+        self, solution: Callable[[], Small], least_tolerance: float
+    ) -> tuple[Small, float]:
         """`solution()` once further directions no longer change it, and its error if they do.
 
         `enrich` is tuned to decay. A wave can need many more directions than it suggests.
@@ -62,6 +66,7 @@ class LinearFlow:
         frame, S, change = self._frame, solution(), 0.0
         most_columns = max(S.shape) + _MOST_ADDED_COLUMNS
         for levels in _LEVELS:
+            tolerance = max(least_tolerance, _SHARE_OF_FORCED * self._forced_out(S))
             routines = (
                 follow_residual(*side, self._shift, frame.h * seed, _NEGLIGIBLE * tolerance, levels)
                 for side, seed in zip(self._sides, (S, S.T), strict=True)
@@ -77,6 +82,11 @@ class LinearFlow:
             if max(S.shape) > most_columns:
                 break
         return S, change
+
+    def _forced_out(self, S: Small) -> float:
+        """What the limit on the rank will take from S."""
+        limit = self._frame.rule.max_rank
+        return _small.norm(_small.svd(S)[1][limit:]) if min(S.shape) > limit else 0.0
 
     def rate(self, S: Small) -> Small:
         """A S + S B."""

@@ -120,13 +120,17 @@ class Tableau:
 
     @property
     def _error_order(self) -> int | None:
-        """The order of the embedded estimate, or None if there is none that sees every jump."""
+        """The order of the embedded estimate, or None if it is missing or of no use.
+
+        It must see a jump anywhere in the step. And with order 1, steps would be as short as √rtol.
+        """
         if self.embedded is None:
             return None
         c, differences = np.array(self.c), np.subtract(self.b, self.embedded)
         if any(abs(differences[c > node].sum()) < _BLIND for node in c if 0 <= node < 1):
             return None
-        return min(self.order, _order(np.array(self.a), np.array(self.embedded)))
+        order = min(self.order, _order(np.array(self.a), np.array(self.embedded)))
+        return order if order > 1 else None
 
     @property
     def _has_nodes_at_both_ends(self) -> bool:
