@@ -55,7 +55,7 @@ def numpy(session: nox.Session) -> None:
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The paper's two-stream runs in full, with each tableau."""
+    """The paper's two-stream runs in full, and more seeds for what a tolerance promises."""
     session.install("-e", ".[test]")
     pytest(session, "numpy", "-m", "slow")
 
@@ -150,6 +150,8 @@ def benchmarks(session: nox.Session) -> None:
         "scaling",
         "memory",
         "vlasov",
+        "plasma",
+        "tolerance",
         "precision",
         "cluster",
         "stiff",

@@ -16,6 +16,12 @@ def seconds(*functions, budget=4.0):
     return best
 
 
+def timed(function):
+    """The result of one call, and its time."""
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
 def peak_bytes(function):
     """The most memory that Python and NumPy hold during a call, beyond what they held before."""
     tracemalloc.start()

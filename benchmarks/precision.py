@@ -1,6 +1,5 @@
 """Work against precision, and time to an accuracy against SciPy on the dense problem."""
 
-import time
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import scipy.integrate
 
 import portabug as pb
 from baselines import Linear
-from measure import report
+from measure import report, timed
 
 RTOLS = 10.0 ** -np.arange(3, 10)
 
@@ -27,11 +26,6 @@ def error(X, exact):
     return np.linalg.norm(X - exact) / np.linalg.norm(exact)
 
 
-def timed(function):
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
-
-
 def work_precision(path=Path("output/work_precision.png")):
     figure, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
     work, accuracy, ranks = panels
@@ -41,9 +35,9 @@ def work_precision(path=Path("output/work_precision.png")):
         tails = np.sqrt(np.cumsum(np.linalg.svd(exact, compute_uv=False)[::-1] ** 2))
         runs = [pb.solve(problem.f, (0, end), problem.y0, rtol=rtol) for rtol in RTOLS]
         errors = np.array([error(run.final.to_dense(), exact) for run in runs])
-        needed = np.array([np.count_nonzero(tails > e * tails[-1]) for e in errors])
+        needed = np.array([np.count_nonzero(tails > rtol / 10 * tails[-1]) for rtol in RTOLS])
         used = np.array([run.final.rank for run in runs])
-        report(f"largest error over rtol, {name} to t={end}", max(errors / RTOLS), at_most=100)
+        report(f"largest error over rtol, {name} to t={end}", max(errors / RTOLS), at_most=10)
         report(
             "  final rank over 1.5 × needed + 3, at most", max(used / (1.5 * needed + 3)), at_most=1
         )
@@ -57,7 +51,7 @@ def work_precision(path=Path("output/work_precision.png")):
     ranks.axline((0, 0), slope=1, color="k", linestyle="--", linewidth=1)
     work.set(xlabel="calls of f", ylabel="relative error at the end")
     accuracy.set(xlabel="rtol", ylabel="relative error at the end")
-    ranks.set(xlabel="rank that the exact solution needs", ylabel="final rank")
+    ranks.set(xlabel="exact solution's rank at rtol/10", ylabel="final rank")
     work.xaxis.set_minor_formatter("")
     work.set_xlim(1e2, 1e4)
     figure.legend(loc="outside upper center", ncols=3)

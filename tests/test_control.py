@@ -98,8 +98,8 @@ def test_control_on_every_backend(lib, rng):
 def test_last_stage_is_reused():
     stats = pb.solve(lambda t, Y: -Y, (0, 3), np.eye(3), method="dopri5", first_step=3).stats
     assert stats.rejected > 0
-    # Six stages, and one look at how f depends on t.
-    assert stats.nfev == 1 + 7 * (stats.steps + stats.rejected)
+    # Six stages and one look at how f depends on t. Until a step is accepted, there are 8 looks.
+    assert stats.nfev == 1 + 7 * (stats.steps + stats.rejected) + 7 * (stats.rejected + 1)
 
 
 def test_a_slope_that_the_bases_hold_is_projected_once():
@@ -185,6 +185,7 @@ def test_truncating_the_start_warns_too():
         (lambda t, Y: np.diag([-1e11, -1]) @ Y, "collapsed.*likely stiff.*ExponentialBUG"),
         (lambda t, Y: Y**2, r"t = (1|0\.9999).*blows up"),
         (lambda t, Y: Y * np.nan if t > 0.5 else Y, r"t = 0\.(5|4999).*NaN or inf"),
+        (lambda t, Y: -np.sign(Y), "t = 1.*collapsed.*singularity"),
         (lambda t, Y: Y * np.nan, "t = 0: .*NaN or inf"),
     ],
 )
@@ -273,3 +274,10 @@ def test_tolerance_near_the_precision(rng, dtype, rtol, method):
     result = pb.solve(lambda t, Y: np.cos(t) * (A @ Y), (0, 1), Y, rtol=rtol, method=method).final
     assert (result.dtype, result.rank) == (dtype, 2)
     assert distance(result, np.exp(np.sin(1) * A.diagonal())[:, None] * Y.to_dense()) < 10 * rtol
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.005}, {"method": pb.ExponentialBUG()}], ids=str)
+def test_weak_direction_that_outlasts_the_strong_one_is_kept(options):
+    rates, X = np.array([-12.0, 0, 0]), np.diag([1, 3e-6, 0])
+    result = pb.solve(pb.Semilinear(np.diag(rates), None), (0, 1), X, rtol=1e-3, **options).final
+    assert distance(result, np.exp(rates) * X) < 1e-3

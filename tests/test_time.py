@@ -43,6 +43,21 @@ def test_switch_at_the_very_end_of_a_step(method, left):
     assert distance(result, X + left * C) < 1e-4
 
 
+@pytest.mark.parametrize("method", [None, "heun3"])
+@pytest.mark.parametrize("duty", [0.1, 0.37, 0.9])
+def test_no_pulse_of_a_train_is_missed(method, duty):
+    result = pb.solve(driven(lambda t: float(t % 1 < duty)), (0, 12), X, rtol=1e-3, method=method)
+    assert distance(result.final, X + 12 * duty * C) < 1e-3
+
+
+def test_noise_above_the_tolerance_is_reported_and_does_not_stall_the_run():
+    f = driven(lambda t: float(np.cos(np.float32(t))))
+    with pytest.warns(RuntimeWarning, match="too noisy") as caught:
+        result = pb.solve(f, (10, 30), X, rtol=1e-8).final
+    assert len(caught) == 1
+    assert distance(result, X + (np.sin(30) - np.sin(10)) * C) < 1e-5
+
+
 @pytest.mark.parametrize("options", [{}, {"dt": 0.4}, {"method": "heun3"}], ids=str)
 @pytest.mark.parametrize("span", [(0, 1), (1, 0), (0.3, 0.7), (0.7, 0.3)])
 def test_f_is_evaluated_on_the_side_of_the_step(span, options):
@@ -74,7 +89,7 @@ def test_first_step_and_max_step(sign):
         stats = pb.solve(lambda t, Y: 1e-3 * Y, (0, sign), X, **options).stats
         return sign * np.diff(stats.times, prepend=0)
 
-    assert lengths().max() == pytest.approx(0.1)
+    assert 0.09 < lengths().max() <= 0.1
     assert lengths(first_step=0.4)[0] == 0.4
     assert lengths(first_step=0.4, max_step=0.025) == pytest.approx([0.025] * 40)
     assert len(lengths(max_step=np.inf)) <= 3

@@ -23,8 +23,6 @@ _WEAKEST_DIRECTION = 4
 _SHARE_OF_FORCED = 0.01
 # The surprise in a look at f is about this many times the error that it would cause.
 _SURPRISE_PER_ERROR = 4
-# Counts as the error of a step that f changes too fast for, and shortens it to a third or so.
-_UNRESOLVED = 100.0
 
 
 class Attempt(NamedTuple):
@@ -44,16 +42,25 @@ class Attempt(NamedTuple):
         return max(self.size, self.distortion, self.invalidity)
 
 
+# A step that f changes too fast for. This error shortens it to a third or so.
+UNRESOLVED = Attempt(None, 100.0)
+
+
 class Judge(NamedTuple):
     f: RightHandSide
     settings: Settings
     policy: RankPolicy
     probe: Probe
 
-    def attempt(self, method: Method, state: State, h: float) -> Attempt:
-        """The step that `f` has been prepared for."""
+    def attempt(
+        self, method: Method, state: State, h: float, portion: float, wary: bool
+    ) -> Attempt:
+        """The step that `f` has been prepared for, which an output has cut to a `portion`.
+
+        A `wary` step looks at f more closely.
+        """
         try:
-            return self._attempt(method, state, h)
+            return self._attempt(method, state, h, portion, wary)
         except NonFiniteError:
             return Attempt(None, math.inf)
 
@@ -61,7 +68,9 @@ class Judge(NamedTuple):
         roundoff = _ROUNDOFF * epsilon(state.y.dtype) * norm
         return max(state.budget.step_share * self.settings.tolerance(norm), roundoff, 5e-324)
 
-    def _attempt(self, method: Method, state: State, h: float) -> Attempt:
+    def _attempt(
+        self, method: Method, state: State, h: float, portion: float, wary: bool
+    ) -> Attempt:
         f, Y, roundoff = self.f, state.y, _ROUNDOFF * epsilon(state.y.dtype)
         # No state is better defined than its time. This matters where a source switches on under
         # a state of zero: there no step, however short, has a small relative error.
@@ -71,10 +80,13 @@ class Judge(NamedTuple):
         gauge = self.settings.method._gauge(f, h, self.probe)
         absolute = _SURPRISE_PER_ERROR * self._allowed(state, Y.norm())
         relative = max(state.budget.step_share * self.settings.rtol, roundoff, 30 * blur)
-        if not forcing.is_resolved(f, Y, h, gauge, absolute, _SURPRISE_PER_ERROR * relative):
-            return Attempt(None, _UNRESOLVED)
+        is_looked_at = not state.budget.is_waived  # Noise would fail every look.
+        if is_looked_at and not forcing.is_resolved(
+            f, Y, gauge, absolute, _SURPRISE_PER_ERROR * relative, wary
+        ):
+            return UNRESOLVED
 
-        rule = self.policy.rule(abs(h), state.budget.truncation_share)
+        rule = self.policy.rule(abs(h), portion * state.budget.truncation_share)
         outcome = method._step(f, 0.0, Y, h, rule, estimate=True)
         assert outcome.error is not None
         size, norm = outcome.error.norm(), max(Y.norm(), outcome.y.norm())

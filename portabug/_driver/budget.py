@@ -27,17 +27,20 @@ class Budget(NamedTuple):
 
     stepping: float = 0.0
     truncation: float = 0.0
+    #: Whether the run has said that it cannot keep to the sum. A step may then take it all.
+    is_waived: bool = False
 
     @property
     def step_share(self) -> float:
         """The share of the tolerance that the next step's estimated error may reach."""
-        return FIRST_STEP_SHARE * _decline(self.stepping)
+        return 1.0 if self.is_waived else FIRST_STEP_SHARE * _decline(self.stepping)
 
     @property
     def truncation_share(self) -> float:
         """The share that it may truncate. Far more than the step's own would blur that estimate."""
-        return FIRST_TRUNCATION_SHARE * _decline(max(self.truncation, self.stepping))
+        steps = 0.0 if self.is_waived else max(self.truncation, self.stepping)
+        return FIRST_TRUNCATION_SHARE * _decline(steps)
 
     def after(self, stepping: float = 0.0, truncation: float = 0.0) -> Budget:
         """The budget after a step that used these parts of its two allowances."""
-        return Budget(self.stepping + stepping, self.truncation + truncation)
+        return Budget(self.stepping + stepping, self.truncation + truncation, self.is_waived)

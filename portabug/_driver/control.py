@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from portabug import _small
-from portabug._driver.attempt import Attempt, Judge
+from portabug._driver.attempt import UNRESOLVED, Attempt, Judge
 from portabug._driver.choice import Evidence, chosen
 from portabug._driver.function import RightHandSide
 from portabug._driver.instant import Instant
+from portabug._driver.noise import NoiseWatch
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
 from portabug._driver.stall import STIFF, StallWatch
@@ -28,8 +29,11 @@ CURRENT_GAIN = 0.7
 PREVIOUS_GAIN = 0.4
 # Below this share of the target, the error is no guide and the step grows as fast as it may.
 SLIGHT_ERROR = 0.05
+# A step that an output cuts short may truncate that much less, down to this share.
+LEAST_PORTION = 0.01
 # As a fraction of the horizon. A longer step could jump over a source that acts for a while.
-LONGEST_STEP = 0.1
+# It is a little off a tenth, because periods tend to be round too.
+LONGEST_STEP = 0.0955
 # The horizon is the whole span, unless the start changes by its own size in this share of it.
 NEAR_END = 0.01
 # Then the end may be a mere stand-in. The horizon is one unit of time at first, and later this
@@ -59,8 +63,9 @@ class ControlledSteps:
         self._f, self._settings, self._probe, self._first_norm = f, settings, probe, norm
         self._judge, self._watch = (
             Judge(f, settings, policy, probe),
-            StallWatch(settings.must_finish),
+            StallWatch(settings),
         )
+        self._noise = NoiseWatch()
         self._methods = [
             method if method._error_order else Extrapolated(method, probe)
             for method in settings.methods
@@ -78,22 +83,29 @@ class ControlledSteps:
             h = remaining if arrives else min(proposal, longest, remaining / 2)
             end = Instant(stop) if arrives else state.time.plus(direction * h)
             self._f.begin(state.time, state.y, direction * h, end)
-            attempt = self._judge.attempt(method, state, direction * h)
+            portion = max(h / min(proposal, longest), LEAST_PORTION)
+            attempt = self._judge.attempt(
+                method, state, direction * h, portion, self._is_wary(state, h)
+            )
             if attempt.outcome is not None and attempt.error <= 1:
                 break
             proposal = h * max(MIN_FACTOR, (TARGET / attempt.error) ** _exponent(method))
             state, retried = state._replace(rejected=state.rejected + 1), True
+            if attempt is UNRESOLVED:
+                surprise = state.control.surprise.updated(self._settings.elapsed(state.time), h)
+                state = state._replace(control=state.control._replace(surprise=surprise))
             self._check_length(state, proposal, finite=attempt.error < math.inf)
 
         self._f.accept(attempt.outcome.y)
         state = self._learned(state, attempt, h, proposal, retried)
+        state = self._noise.followed(state, self._settings.elapsed(end))
         return state._replace(t=end.t, lag=end.lag), attempt.outcome._replace(error=None)
 
     def _learned(
         self, state: State, attempt: Attempt, h: float, proposal: float, retried: bool
     ) -> State:
         """The controller's memory and the budget after an accepted step."""
-        outcome, control, settings = attempt.outcome, state.control, self._settings
+        outcome, control = attempt.outcome, state.control
         assert outcome is not None
         assert outcome.error is not None
         exponent, error = (
@@ -111,13 +123,13 @@ class ControlledSteps:
         else:
             control = control._replace(h=h * factor, last_error=1.0 if is_unsettled else error)
             self._check_length(state, control.h, finite=True)
-            noise = 30 * state.budget.step_share * settings.tolerance(outcome.y.norm())
-            remaining = abs(state.time.since(settings.end))
-            self._watch.follow(outcome, h, remaining, noise)
+            self._watch.follow(state, outcome, h)
 
         samples = outcome.error.samples(self._probe)
         turn = _turn(control, samples, h, exponent)
-        control = control._replace(last_h=h, last_samples=samples)
+        control = control._replace(
+            last_h=h, last_samples=samples, is_unchecked=error < SLIGHT_ERROR
+        )
         if len(self._methods) > 1:
             natural = h * error**-exponent
             errors = attempt.size / TARGET, attempt.distortion / TARGET
@@ -127,13 +139,25 @@ class ControlledSteps:
         return state._replace(control=control, budget=state.budget.after(stepping=used))
 
     def _longest(self, state: State) -> float:
-        settings = self._settings
-        if settings.max_step is not None:
-            return settings.max_step
-        if settings.first_step is not None and not state.control.last_h:
-            return settings.first_step
-        horizon = max(state.control.horizon, HORIZON_GROWTH * settings.elapsed(state.time))
-        return LONGEST_STEP * min(horizon, settings.duration)
+        settings, control = self._settings, state.control
+        elapsed, longest = settings.elapsed(state.time), settings.max_step
+        if longest is None and not control.last_h:
+            longest = settings.first_step
+        if longest is None:
+            longest = self._default_limit(state)
+        return min(longest, control.surprise.longest_step(elapsed))
+
+    def _default_limit(self, state: State) -> float:
+        horizon = max(state.control.horizon, HORIZON_GROWTH * self._settings.elapsed(state.time))
+        return LONGEST_STEP * min(horizon, self._settings.duration)
+
+    def _is_wary(self, state: State, h: float) -> bool:
+        """Whether f has jumped lately, or the step is long and no error has set its length."""
+        control = state.control
+        is_blind = control.is_unchecked and 3 * h > min(
+            self._default_limit(state), 9 * control.last_h
+        )
+        return is_blind or control.surprise.is_recent(self._settings.elapsed(state.time))
 
     def _shortest(self, state: State) -> float:
         return max(1e-3 * math.ulp(self._settings.elapsed(state.time)), 1e-300)

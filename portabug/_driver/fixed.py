@@ -16,6 +16,7 @@ _SNAP = 1e-9
 # This many overshooting steps in a row, with this growth between them, are an instability.
 _UNSTABLE_STEPS = 3
 _UNSTABLE_GROWTH = 100.0
+_CHECK_INTERVAL = 4
 _TOLERANCE_IF_NONE = 1e-5
 _ADVICE = "lower dt, or leave it out to have the step chosen"
 
@@ -38,8 +39,11 @@ class FixedSteps:
         h = t - state.t
         rule = self._policy.rule(abs(h), settings.truncation_share(state.budget))
         self._f.begin(state.time, state.y, h, Instant(t))
+        # A fixed step has no use for an embedded estimate, but a method's other checks matter.
+        is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
+        checked = is_due and settings.method._error_order is None
         try:
-            outcome = settings.method._step(self._f, 0.0, state.y, h, rule, estimate=False)
+            outcome = settings.method._step(self._f, 0.0, state.y, h, rule, checked)
         except NonFiniteError:
             raise StepFailure(self._non_finite_cause(state)) from None
 

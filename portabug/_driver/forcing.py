@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,23 +16,45 @@ from portabug._stepping.probe import Gauge
 _LOOKS = tuple(
     math.sqrt(square) for square in (0.967, 0.211, 0.0347, 0.601, 0.0031, 0.839, 0.101, 0.389)
 )
+# After a surprise, steps start from this share of the one that met it, and grow by the second
+# share of the time since. All looks are taken for this many times its length.
+_FIRST_SHARE, _GROWTH, _WARY_STEPS = 1 / 3, 0.25, 20
+
+
+class Surprise(NamedTuple):
+    """The last step in which f changed too fast to follow. Where one switch is, more may be."""
+
+    elapsed: float = 0.0
+    h: float = 0.0
+
+    def updated(self, elapsed: float, h: float) -> Surprise:
+        """After another such step. One within the last is only closing in on the same switch."""
+        return self if elapsed < self.elapsed + self.h else Surprise(elapsed, h)
+
+    def longest_step(self, elapsed: float) -> float:
+        return _FIRST_SHARE * self.h + _GROWTH * (elapsed - self.elapsed) if self.h else math.inf
+
+    def is_recent(self, elapsed: float) -> bool:
+        return elapsed < self.elapsed + _WARY_STEPS * self.h
 
 
 def is_resolved(
-    f: Function, Y: LowRank, h: float, gauge: Gauge, allowed: float, rtol: float
+    f: Function, Y: LowRank, gauge: Gauge, allowed: float, rtol: float, wary: bool
 ) -> bool:
-    """Whether f(t, Y) at this one Y follows a polynomial in t over a step of length h.
+    """Whether f(t, Y) at this one Y follows a polynomial in t over the step of the gauge.
 
     Each look is predicted from those before it, until one is right to within `allowed`, or `rtol`
-    of its own size. If f does not depend on t, that is the first.
+    of its own size. If f does not depend on t, that is the first. A `wary` check takes them all.
     """
-    times, samples = [0.0], [gauge.samples(f(0.0, Y))]
+    times, samples, is_right = [0.0], [gauge.samples(f(0.0, Y))], False
     for time in _LOOKS:
-        seen = gauge.samples(f(time * h, Y))
+        seen = gauge.samples(f(time * gauge.h, Y))
         weights = [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
-        surprise = gauge.effect(seen - np.tensordot(weights, samples, 1))
-        if surprise <= max(allowed, rtol * gauge.effect(seen)):
-            return True
-        times.append(time)
-        samples.append(seen)
-    return False
+        error = gauge.effect(seen - np.tensordot(weights, samples, 1))
+        is_right = error <= max(allowed, rtol * gauge.effect(seen))
+        if not is_right:
+            times.append(time)
+            samples.append(seen)
+        elif not wary:
+            break
+    return is_right

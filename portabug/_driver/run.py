@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -92,9 +93,10 @@ class Run:
         start = Outcome(Y, self._lost_at_start)
         self.state = self._checked_limit(State(Y, settings.start), start, h, START_SHARE)
 
-    def truncated_start(self, X: Matrix, share: float) -> tuple[LowRank, float]:
+    def truncated_start(self, X: Matrix, share: float, spare: bool = True) -> tuple[LowRank, float]:
         """The first state, within a share of the tolerance, and its distance from y0."""
         rule = self._policy.rule(self._start_length, share)
+        rule = rule if spare else replace(rule, spare=0)
         try:
             with np.errstate(all="ignore"), self._stepping:
                 return first_state(X.moved(self.backend), rule, self.directions, self.settings.seed)

@@ -23,6 +23,7 @@ from portabug._stepping.probe import Probe
 from portabug._stepping.truncation import Truncation
 from portabug._types import DType, Small, epsilon, is_single
 
+_SPARE_DIRECTIONS = 2
 _SMALLEST_RTOL = 8  # In units of the machine epsilon.
 
 
@@ -112,6 +113,7 @@ class Settings:
             *limits,
             absolute=self.atol,
             relative=self.rtol,
+            spare=_SPARE_DIRECTIONS if limits[0] < limits[1] else 0,
             roundoff=roundoff,
             conserved=conserved,
             probe=probe if self.rtol or self.atol else None,

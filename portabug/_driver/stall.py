@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from portabug._algebra.lowrank import LowRank
+from portabug._driver.settings import Settings
+from portabug._driver.state import State
 from portabug._errors import StepFailure
 from portabug._stepping.outcome import Outcome
 
@@ -14,6 +16,7 @@ _HOPELESS_STEPS_FOR_G = 1e5
 _FELT_STIFFNESS = 1e-3
 # A step is far shorter than the solution asks for if the solution changes by less than this in it.
 _CREEPING = 1e-4
+_ERRORS_AT_REST = 30
 
 STIFF = (
     "The problem is likely stiff: write it as a Semilinear and use ExponentialBUG, "
@@ -29,28 +32,29 @@ class StallWatch:
     """Follows the steps that the error sets, and not those that an output or `max_step` cuts.
 
     Stiffness is judged by how little the solution changes in a step, so the end plays no part.
-    A run that `must_finish` is also stopped if its end is out of reach for any other reason.
+    A run that must finish is also stopped if its end is out of reach for any other reason.
     """
 
-    def __init__(self, must_finish: bool) -> None:
-        self._must_finish = must_finish
-        self._count, self._length, self._last_length = 0, 0.0, 0.0
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._count, self._length, self._last_length = settings, 0, 0.0, 0.0
         # The state at which the pace became steady, the windows since, and its last distance.
         self._anchor: LowRank | None = None
         self._windows, self._distance = 0, 0.0
 
-    def follow(self, outcome: Outcome, h: float, remaining: float, noise: float) -> None:
-        """Take note of a step. A change of the state below `noise` may be mere error."""
+    def follow(self, state: State, outcome: Outcome, h: float) -> None:
+        """Take note of a step from `state`."""
         self._count, self._length = self._count + 1, self._length + h
-        if self._count < WINDOW:
-            return
-        Y, pace = outcome.y, self._length / WINDOW
-        is_steady = self._last_length / 2 < self._length < 1.2 * self._last_length
-        self._count, self._length, self._last_length = 0, 0.0, self._length
-        hopeless, cause = HOPELESS_STEPS, STIFF
+        if self._count == WINDOW:
+            before, length = self._last_length, self._length
+            self._count, self._length, self._last_length = 0, 0.0, length
+            self._check_pace(state, outcome, length / WINDOW, before / 2 < length < 1.2 * before)
+
+    def _check_pace(self, state: State, outcome: Outcome, pace: float, is_steady: bool) -> None:
+        settings, Y, hopeless, cause = self._settings, outcome.y, HOPELESS_STEPS, STIFF
         if outcome.feedback.stiffness > _FELT_STIFFNESS:
             hopeless, cause = _HOPELESS_STEPS_FOR_G, STIFF_G
-        if self._anchor is None or not is_steady or remaining <= hopeless * pace:
+        to_the_end = abs(state.time.since(settings.end)) / pace
+        if self._anchor is None or not is_steady or to_the_end <= hopeless:
             self._anchor, self._windows, self._distance = Y, 0, 0.0
             return
         self._windows += 1
@@ -58,15 +62,16 @@ class StallWatch:
             return
         distance = (Y - self._anchor).norm()
         change = distance / (self._windows * WINDOW) / max(Y.norm(), 5e-324)
-        # If it has gone twice as far in twice the steps, it is not just at rest.
-        is_drifting, self._distance = noise < 1.8 * self._distance <= distance, distance
-        if self._must_finish and change > _CREEPING:
+        # If it has gone twice as far in twice the steps, and beyond its error, it is not at rest.
+        error = _ERRORS_AT_REST * state.budget.step_share * settings.tolerance(Y.norm())
+        is_drifting, self._distance = error < 1.8 * self._distance <= distance, distance
+        if settings.must_finish and change > _CREEPING:
             raise StepFailure(
-                f"the end is {remaining / pace:.0e} steps of {pace:.1e} away. Shorten t_span, "
+                f"the end is {to_the_end:.0e} steps of {pace:.1e} away. Shorten t_span, "
                 "loosen the tolerance, or loop over steps() and stop at an event"
             )
-        if self._must_finish or (is_drifting and change * hopeless < 1):
-            ahead = remaining / pace if self._must_finish else 1 / change
+        if settings.must_finish or (is_drifting and change * hopeless < 1):
+            ahead = to_the_end if settings.must_finish else 1 / change
             raise StepFailure(
                 f"the step has collapsed to {pace:.1e}, and {ahead:.0e} more would be needed. "
                 f"{cause}"

@@ -65,7 +65,7 @@ def first_state(X: Matrix, rule: Truncation, directions: Array, seed: int) -> tu
     tails = tail_norms(sigma)
     norm = max(norm, tails[0])
     # Directions that are only roundoff would differ between backends; seeded ones do not.
-    kept = rule.rank(tails, rule.tolerance(norm))
+    kept = rule.spare_rank(rule.rank(tails, rule.tolerance(norm)), sigma, norm)
     kept = min(kept, rank_for(tails, ROUNDOFF * epsilon(X.dtype) * norm))
     rank, core = max(kept, rule.min_rank), np.diag(sigma[:kept])
     if kept:

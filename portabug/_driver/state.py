@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from portabug._algebra.lowrank import LowRank
 from portabug._driver.budget import Budget
+from portabug._driver.forcing import Surprise
 from portabug._driver.instant import Instant
 from portabug._types import Small
 
@@ -32,9 +33,12 @@ class Control(NamedTuple):
     #: The last step's length, and random samples of its estimated error.
     last_h: float = 0.0
     last_samples: Small | None = None
+    #: Whether that error was too small to have set the step.
+    is_unchecked: bool = True
     #: The time of which a step may take a tenth at first.
     horizon: float = 0.0
     choice: Choice = Choice()
+    surprise: Surprise = Surprise()
 
 
 class State(NamedTuple):

@@ -52,4 +52,4 @@ class Method(ABC):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        """One step from an orthonormal Y, with an error estimate if asked and able."""
+        """One step from an orthonormal Y, with what checks of its error it has if asked."""

@@ -65,6 +65,8 @@ class ExponentialBUG(Method):
             S, error = flow.converged(partial(_stage, frame, flow, slopes, c, reach), target)
             point, unresolved = frame.truncate(S), max(unresolved, error)
         outcome = frame.outcome(point, slopes[0])
+        if not (estimate or outcome.overshot):
+            return outcome._replace(unresolved=unresolved)
         feedback = measure_feedback(f, t, first, frame, flow)
         overshot = outcome.overshot and feedback.amplification > 1
         return outcome._replace(overshot=overshot, unresolved=unresolved, feedback=feedback)

@@ -64,18 +64,18 @@ class Extrapolated(Method):
                 start = t + i * h / count
                 if self._checks_jumps and count == self._counts[-1]:
                     samples.append(gauge.samples(f(start, state)))
-                parts.append(self._method._step(f, start, state, h / count, part_rule, False))
+                parts.append(self._method._step(f, start, state, h / count, part_rule, count == 1))
                 state = parts[-1].y
             results.append(state)
             taken += parts
 
-        frame = Frame(results[-1], h, rule, len(results))
-        differences = _differences(frame, results[:-1])
+        frame = Frame(Y, h, rule, len(results))
+        *others, finest = _in_frame(frame, results)
         correction, error = (
-            np.tensordot(weights[:-1], differences, 1)
+            np.tensordot(weights[:-1], np.subtract(others, finest), 1)
             for weights in (self._weights, self._error_weights)
         )
-        point = frame.truncate(frame.origin + correction)
+        point = frame.truncate(finest + correction)
         outside = max(part.unresolved for part in taken)
         if self._checks_jumps:
             samples.append(gauge.samples(f(t + h, frame.matrix(point))))
@@ -90,12 +90,11 @@ class Extrapolated(Method):
         )
 
 
-def _differences(frame: Frame, others: list[LowRank]) -> Small:
-    """Each matrix less the frame's own, in bases that are extended to hold them."""
+def _in_frame(frame: Frame, matrices: list[LowRank]) -> list[Small]:
+    """The matrices in the frame's bases, which are extended to hold them."""
     held = []
-    for Y in others:
+    for Y in matrices:
         U, core, W = Y._term
         left, right = together(frame.backend, frame.left.include(U), frame.right.include(W))
         held.append(left @ core @ right.T)
-    origin = frame.origin
-    return np.array([_small.padded(S, *origin.shape) - origin for S in held])
+    return [_small.padded(S, frame.left.width, frame.right.width) for S in held]

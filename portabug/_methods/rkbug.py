@@ -1,5 +1,6 @@
 """The Runge–Kutta basis-update & Galerkin integrator of Nobile and Riffaud."""
 
+from portabug import _small
 from portabug._algebra.lowrank import LowRank
 from portabug._methods.base import Function, Method
 from portabug._methods.tableau import Tableau, Weights, as_tableau, describe
@@ -29,6 +30,7 @@ class RKBUG(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
+        estimate = estimate and self._embedded_order is not None
         frame = Frame(Y, h, rule, len(self._stages))
         point, slopes = frame.start, []
         for c, weights in self._stages:
@@ -51,10 +53,9 @@ class RKBUG(Method):
 
     def _error(
         self, f: Function, t: float, frame: Frame, slopes: list[Slope], result: Point
-    ) -> LocalError | None:
+    ) -> LocalError:
         a, b, c, embedded = self.tableau.a, self.tableau.b, self.tableau.c, self.tableau.embedded
-        if embedded is None or self._error_order is None:
-            return None
+        assert embedded is not None
         differences, outside = [high - low for high, low in zip(b, embedded, strict=True)], 0.0
         for i in range(len(slopes), len(b)):
             # A stage at the result is the next step's first, and needs no basis update here.
@@ -69,10 +70,22 @@ class RKBUG(Method):
             else:
                 slopes.append(frame.slope(F, point))
                 outside = abs(differences[i]) * frame.beyond(F, slopes[i])
+        if c[-1] == 1:
+            outside += _incoherence(frame, slopes[0], slopes[-1], frame.increment(b, slopes))
         return frame.local_error(frame.increment(differences, slopes), result, outside)
 
     def __repr__(self) -> str:
         return f"RKBUG({describe(self.tableau)})"
+
+
+def _incoherence(frame: Frame, first: Slope, last: Slope, increment: Small) -> float:
+    """An error for a step that has little to do with the slopes at its ends.
+
+    Where f flips its sign from stage to stage, the embedded estimate can cancel exactly.
+    """
+    defect = _small.norm(increment - frame.increment([0.5, 0.5], [first, last]))
+    reach = abs(frame.h) * max(_small.norm(frame.projected(slope)) for slope in (first, last))
+    return 0.01 * defect if defect > 0.75 * reach else 0.0
 
 
 def _spaces(frame: Frame, weights: Weights, slopes: list[Slope]) -> tuple[Small, Small] | None:

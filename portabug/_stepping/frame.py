@@ -21,14 +21,12 @@ from portabug._stepping.local_error import LocalError
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import DIRECTIONS, Probe
 from portabug._stepping.trips import Routine, together
-from portabug._stepping.truncation import Truncation
+from portabug._stepping.truncation import NEGLIGIBLE, Truncation
 from portabug._types import Array, Small, epsilon
 
 # Multiples of the machine epsilon.
 _RANGE_FLOOR = 64
 _PROBE_FLOOR = 256
-# A share of what a step may truncate.
-_NEGLIGIBLE = 0.01
 
 
 class Point(NamedTuple):
@@ -77,7 +75,7 @@ class Frame:
         # the roundoff in fast modes, which a long step would amplify.
         self._negligible = 0.0
         if rule.probe is not None and (rule.absolute or rule.relative):
-            self._negligible = _NEGLIGIBLE * rule.tolerance(self._norm) / abs(h)
+            self._negligible = NEGLIGIBLE * rule.tolerance(self._norm) / abs(h)
 
     @property
     def origin(self) -> Small:
@@ -262,11 +260,25 @@ class Frame:
         tails = tail_norms(sigma)
         norm = math.hypot(tails[0], _small.norm(moments)) if rule.conserved else tails[0]
         rank = rule.rank(tails, rule.tolerance(norm, share))
+        if rule.spare and spaces is None and norm < self._norm:
+            rank = self._outlasting(rank, left, sigma, right, norm)
         left, right = left[:, :rank], right[:, :rank]
         if spaces is not None:
             left, right = spaces[0] @ left, spaces[1] @ right
         point = Point(left, np.diag(sigma[:rank]), right, float(tails[rank]))
         return _with_moments(point, moments) if rule.conserved else point
+
+    def _outlasting(self, rank: int, left: Small, sigma: Small, right: Small, norm: float) -> int:
+        """The rank with those weak directions that decay far less than the matrix as a whole.
+
+        They are too weak to matter now, but in time they may be all that is left.
+        """
+        origin, decay = self.origin[:, self.rule.conserved :], 1 - norm / self._norm
+        for j in reversed(range(rank, self.rule.spare_rank(rank, sigma, norm))):
+            before = abs(left[:, j].conj() @ origin @ right[:, j].conj())
+            if abs(sigma[j] - before) < decay / 2 * before:
+                return j + 1
+        return rank
 
     def local_error(self, E: Small, result: Point, outside: float = 0.0) -> LocalError:
         return LocalError(E, self.left, self.right, result.left, result.core, result.right, outside)

@@ -5,11 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from portabug._algebra.compress import rank_for
 from portabug._types import Small
 
 if TYPE_CHECKING:
     from portabug._stepping.probe import Probe
+
+# Below this share of what a step may truncate, a direction is not followed at all.
+NEGLIGIBLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,8 @@ class Truncation:
     max_rank: int
     absolute: float = 0.0
     relative: float = 0.0
+    #: Up to this many directions below the tolerance are kept while they outlast the others.
+    spare: int = 0
     #: A share of the norm that is always dropped, because it is roundoff.
     roundoff: float = 0.0
     #: The number of leading columns of V that span the conserved moments.
@@ -39,6 +46,13 @@ class Truncation:
 
     def tolerance(self, norm: float, share: float = 1.0) -> float:
         return max(share * self.absolute, share * self.relative * norm, self.roundoff * norm)
+
+    def spare_rank(self, rank: int, sigma: Small, norm: float) -> int:
+        """The highest rank that spare directions may bring `rank` to."""
+        if not self.spare:
+            return rank
+        felt = np.count_nonzero(sigma > self.tolerance(norm, NEGLIGIBLE))
+        return max(rank, min(rank + self.spare, self.max_rank, int(felt)))
 
     def rank(self, tails: Small, tolerance: float) -> int:
         wanted = 0 if self.is_fixed else rank_for(tails, tolerance)

@@ -17,7 +17,6 @@ import numpy as np
 
 from portabug import _small
 from portabug._algebra.lowrank import LowRank, as_matrix
-from portabug._driver.budget import START_SHARE
 from portabug._driver.run import Run, assembled
 from portabug._driver.state import State
 from portabug._random import Stream, gaussian
@@ -88,9 +87,14 @@ def _upgraded(header: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     settings = dict(header["settings"])
     if now["method"] == _AUTOMATIC and settings["method"] == "RKBUG('dopri5')":
         settings["method"] = _AUTOMATIC
-    duration = abs(settings["t_span"][1] - settings["t_span"][0]) or 1.0
-    share = (settings["dt"] or 1e-3 * duration) / duration / 2
-    return header | {"settings": settings, "start share": share}
+    return header | {"settings": settings}
+
+
+def _start_of_version_1(run: Run, y0: Any) -> tuple[LowRank, float]:
+    """y0 as it was truncated for the fingerprints of that version, and what that lost."""
+    duration = run.settings.duration or 1.0
+    share = (run.settings.dt or 1e-3 * duration) / duration / 2
+    return run.truncated_start(as_matrix("y0", y0), share, spare=False)
 
 
 def _contents(path: Path, header: dict[str, Any], backend: Backend) -> tuple[State, Any, list[Any]]:
@@ -120,7 +124,6 @@ class Checkpoint:
         self._header: dict[str, Any] = {
             "settings": _settings(run),
             "fingerprints": _fingerprints(run, run.state.y),
-            "start share": START_SHARE,
             "state": None,
             "outputs": [],
         }
@@ -144,8 +147,8 @@ class Checkpoint:
         differences, lost = self._other_settings(header), 0.0
         if not differences:  # Other settings truncate the same start differently.
             start = self._run.state.y
-            if header["start share"] != START_SHARE:
-                start, lost = self._run.truncated_start(as_matrix("y0", y0), header["start share"])
+            if header["format"] == 1:
+                start, lost = _start_of_version_1(self._run, y0)
             differences = self._other_start(header, start)
         if differences:
             raise ValueError(

@@ -1,0 +1,129 @@
+"""Time at equal error: the default against each tableau, and against the first release.
+
+The release is unpacked from this repository's history, and runs in a process of its own.
+"""
+
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+import portabug as pb
+from measure import report, timed
+from precision import dense, error
+
+RELEASE = "f972932"
+RTOLS = 1e-3, 1e-5, 1e-7, 1e-9
+TABLEAUX = "dopri5", "bs3", "rk4", "heun3", "ssp33", "heun", "midpoint", "euler"
+PAPER = {"allen_cahn": 10, "dnls": 5, "lyapunov": 0.3}
+# A run that takes this many times as long as the default is given up.
+PATIENCE = 2
+
+
+def streaming():
+    x, v = np.arange(128) * 4 * np.pi / 128, np.linspace(-6, 6, 128)
+    D = pb.operators.Fourier(0.5j * np.fft.fftfreq(128, 1 / 128))
+    return lambda t, Y: -(D @ Y) * v, 3, np.exp(2 * np.cos(x / 2)[:, None] - v**2 / 2)
+
+
+def rotation():
+    x = np.arange(96) / 6 - 8
+    D = pb.operators.Fourier(2j * np.pi * np.fft.fftfreq(96, 1 / 6))
+    start = np.exp(-((x[:, None] - 1) ** 2) - 2 * x**2)
+    return lambda t, Y: (D @ Y) * x - x[:, None] * (Y @ D.T), 2, start
+
+
+@cache
+def problem(name):
+    """f, the end, the start and the exact solution there."""
+    if name in PAPER:
+        given = getattr(pb.problems, name)()
+        f, end, X = given.f, PAPER[name], given.y0.to_dense()
+    else:
+        f, end, X = {"streaming": streaming, "rotation": rotation}[name]()
+    return f, end, X, dense(f, end, X, 1e-13, "DOP853")
+
+
+def measured(name, rtol, method=None, limit=np.inf):
+    """The error and the better time of two runs, or None if one takes longer than `limit`."""
+    f, end, X, exact = problem(name)
+    best = np.inf
+    for _ in range(2):
+        taken, total = timed(lambda: pb.steps(f, (0, end), X, rtol=rtol, method=method))
+        step = None
+        while step is None or step.t != end:
+            step, duration = timed(lambda taken=taken: next(taken))
+            if (total := total + duration) > limit:
+                return None
+        best = min(best, total)
+    return error(step.y.to_dense(), exact), best
+
+
+def time_for(target, points):
+    """The least time in which (error, time) points reach the target, interpolating between them."""
+    errors, times = np.log(sorted(points)).T
+    if np.log(target) < errors[0]:
+        return np.inf
+    return np.exp(min(np.interp(np.log(target), errors, times), *times[errors <= np.log(target)]))
+
+
+def rival_time(name, method, rtol, target, limit):
+    """The time that a tableau needs for an error, from runs on both sides of that error."""
+    points = []
+    for _ in range(4):
+        if (point := measured(name, rtol, method, limit)) is None:
+            break
+        points.append(point)
+        if min(points)[0] <= target <= max(points)[0]:
+            break
+        rtol = min(0.03, rtol * target / point[0] * (0.7 if point[0] > target else 1.4))
+    return time_for(target, points) if points else np.inf
+
+
+def against_tableaux(name):
+    for rtol in RTOLS:
+        target, ours = measured(name, rtol)
+        times = {}
+        for method in TABLEAUX:
+            limit = PATIENCE * min([ours, *times.values()])
+            times[method] = rival_time(name, method, rtol, target, limit)
+        best = min(times, key=times.get)
+        detail = f"{ours:.2f} s, error {target / rtol:.2f} rtol; best: {best}"
+        label = f"default over best tableau, {name}, rtol={rtol:.0e}"
+        report(label, ours / times[best], at_most=1.3, detail=detail)
+
+
+def against_release(folder, name):
+    paths = os.pathsep.join([folder, f"{folder}/backends"])
+    command, environment = [sys.executable, __file__, "--curve", name], {"PYTHONPATH": paths}
+    source, theirs = pickle.loads(subprocess.check_output(command, env=os.environ | environment))
+    assert Path(source).is_relative_to(folder)
+    ours = [measured(name, rtol) for rtol in (1e-2, *RTOLS, 1e-10)]
+    ratios = [time_for(target, ours) / duration for target, duration in theirs]
+    detail = " ".join(f"{ratio:.2f}" for ratio in ratios)
+    report(f"time over the release's at its errors, {name}", max(ratios), at_most=1, detail=detail)
+
+
+def main():
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory() as folder:
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        for name in PAPER:
+            against_release(folder, name)
+    for name in "streaming", "rotation", "allen_cahn", "dnls":
+        against_tableaux(name)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--curve"]:
+        curve = [measured(sys.argv[2], rtol) for rtol in RTOLS]
+        sys.stdout.buffer.write(pickle.dumps((pb.__file__, curve)))
+    else:
+        main()
