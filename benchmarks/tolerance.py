@@ -113,8 +113,8 @@ def against_release(folder, name):
 
 def main():
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
-    with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
         for name in PAPER:
             against_release(folder, name)
     for name in "streaming", "rotation", "allen_cahn", "dnls":

@@ -24,6 +24,10 @@ class Stats:
     `nfev` counts the calls of `f`, `steps` the accepted steps and `rejected` the others. `times`,
     `ranks` and `truncation_errors` have an entry for the end of each accepted step. With
     `conserve`, `ranks` counts the remainder, as `rank` does.
+
+    A truncation error is the Frobenius norm of what the step dropped, and the first includes what
+    was dropped of `y0`. With a tolerance, it also holds an estimate of the part of `f` that the
+    bases left out.
     """
 
     nfev: int

@@ -46,11 +46,16 @@ def solve(
     - `t_span` is (start, end), in either direction.
     - `y0` is a `LowRank`, an expression or a dense array. It sets the precision of the run.
     - `method` is a method, or a tableau or its name for `RKBUG`: "euler", "midpoint", "heun",
-      "ssp33", "heun3", "rk4", "bs3" or "dopri5". The default is "rk4" with `dt`, else "dopri5".
+      "ssp33", "heun3", "rk4", "bs3" or "dopri5". The default is "rk4" with `dt`. Without it, the
+      run changes between a pair of order 4 and "dopri5", to whichever is faster.
     - `dt` fixes the step. Without it, the step follows the tolerances.
     - `rank` is an integer or an `AdaptiveRank`. Without it, the rank follows the tolerances.
     - `rtol` and `atol` give the tolerance atol + rtol·‖Y‖ in the Frobenius norm. The defaults are
       1e-6 (1e-4 in single precision) and 0.
+    - `first_step` and `max_step` set the first and the longest step, if there is no `dt`. By
+      default the first is estimated, and no step is longer than a tenth of `t_span`.
+    - `jumps` holds the times at which `f` jumps, in any order. A step ends on each, `f` is
+      evaluated on the step's own side of it, and step control starts afresh.
     - `conserve` is a vector or matrix W. The moments X W are then never truncated, and `rank`
       counts the remainder.
     - `t_eval` holds the output times; the default is both ends. A step ends on each.
@@ -116,7 +121,7 @@ def steps(
 ) -> Iterator[Step]:
     """The run of `solve` as an iterator of accepted steps, each with `.t` and `.y`.
 
-    The arguments are checked at once. No state is kept but the latest.
+    The end of `t_span` may be infinite. The arguments are checked at once. No state is kept but the latest.
     """
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,

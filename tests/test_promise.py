@@ -1,5 +1,7 @@
 """What a tolerance promises, for every method, on random problems with closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -26,7 +28,10 @@ def outcome(family, method, seed):
     states = [exact(t) for t in np.linspace(*t_span, 9)]
     needed = max(needed_rank(X, rtol / 10) for X in states)
     rank = int(1.5 * needed + 3) if isinstance(method, pb.ProjectorSplitting) else None
-    solution = pb.solve(f, t_span, states[0], rtol=rtol, method=method, rank=rank)
+    with warnings.catch_warnings():
+        if rank:  # The warning adds up losses as if none cancelled, so it can come without need.
+            warnings.simplefilter("ignore", pb.RankWarning)
+        solution = pb.solve(f, t_span, states[0], rtol=rtol, method=method, rank=rank)
     return distance(solution.final, states[-1]) / rtol, solution.stats.ranks.max(), needed
 
 

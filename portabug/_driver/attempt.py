@@ -5,22 +5,29 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from portabug._driver import forcing
+from portabug import _small
+from portabug._driver import forcing, limits
 from portabug._driver.function import RightHandSide
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
-from portabug._driver.state import State
+from portabug._driver.state import Control, State
 from portabug._errors import NonFiniteError
 from portabug._methods.base import Method
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
-from portabug._types import epsilon
+from portabug._types import Small, epsilon
 
 _TIME_BLUR = 32  # In units of the last place of the elapsed time.
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
 # Directions below this many times what is truncated are judged as if they had that size.
 _WEAKEST_DIRECTION = 4
+# Steps need not be more exact than this share of what a limit on the rank loses in them.
 _SHARE_OF_FORCED = 0.01
+# Where steps have no noise to shed, they truncate this much less. Rank is cheaper than steps.
+_SMOOTH_PORTION = 0.3
+# A mode near the limit of stability comes and goes, so it is remembered for some steps.
+_TURN_MEMORY = 0.7
+_LEAST_DISCOUNT = 0.05
 # The surprise in a look at f is about this many times the error that it would cause.
 _SURPRISE_PER_ERROR = 4
 
@@ -36,6 +43,9 @@ class Attempt(NamedTuple):
     distortion: float = 0.0
     #: Above 1, the step is too long for its error estimate to mean anything.
     invalidity: float = 0.0
+    #: Random samples of the estimate, and |hλ| for the mode that dominates it.
+    samples: Small | None = None
+    turn: float = 1.0
 
     @property
     def error(self) -> float:
@@ -46,59 +56,97 @@ class Attempt(NamedTuple):
 UNRESOLVED = Attempt(None, 100.0)
 
 
+def _roundoff(state: State) -> float:
+    return _ROUNDOFF * epsilon(state.y.dtype)
+
+
+def _turn(control: Control, samples: Small, h: float, power: int) -> float:
+    """The relative change of the estimate since the last step, beyond that due to the length."""
+    size = _small.norm(samples)
+    if control.last_samples is None or not size:
+        return 1.0
+    unchanged = control.last_samples * min(h / control.last_h, 1e3) ** power
+    return max(_small.norm(samples - unchanged) / size, _TURN_MEMORY * control.last_turn)
+
+
+def _discount(method: Method, turn: float) -> float:
+    """The error of the solution that is kept, over that of the one whose error is estimated.
+
+    It has one order more, so its error is like the estimate's change over a step. A jump in f, or
+    a wave that is too fast for the step, changes the whole estimate, and gets no discount.
+    """
+    # From y' = λy: 0.3 to 0.7 for the common pairs of order 5, and up to 2 for lower orders.
+    constant = 0.4 if method.order >= 5 else 2.0
+    return min(1.0, max(turn * max(constant, 1.5 * turn), _LEAST_DISCOUNT))
+
+
 class Judge(NamedTuple):
     f: RightHandSide
     settings: Settings
     policy: RankPolicy
     probe: Probe
 
-    def attempt(
-        self, method: Method, state: State, h: float, portion: float, wary: bool
-    ) -> Attempt:
-        """The step that `f` has been prepared for, which an output has cut to a `portion`.
-
-        A `wary` step looks at f more closely.
-        """
+    def attempt(self, method: Method, state: State, h: float, portion: float) -> Attempt:
+        """The step that `f` has been prepared for, which an output has cut to a `portion`."""
+        portion *= _SMOOTH_PORTION if state.control.is_smooth else 1.0
+        rule = self.policy.rule(abs(h), portion * state.budget.truncation_share)
         try:
-            return self._attempt(method, state, h, portion, wary)
+            if not self._follows_f(state, h):
+                return UNRESOLVED
+            return self._judged(
+                method, state, abs(h), method._step(self.f, 0, state.y, h, rule, True)
+            )
         except NonFiniteError:
             return Attempt(None, math.inf)
 
     def _allowed(self, state: State, norm: float) -> float:
-        roundoff = _ROUNDOFF * epsilon(state.y.dtype) * norm
-        return max(state.budget.step_share * self.settings.tolerance(norm), roundoff, 5e-324)
+        share = state.budget.step_share
+        return max(share * self.settings.tolerance(norm), _roundoff(state) * norm, 5e-324)
 
-    def _attempt(
-        self, method: Method, state: State, h: float, portion: float, wary: bool
-    ) -> Attempt:
-        f, Y, roundoff = self.f, state.y, _ROUNDOFF * epsilon(state.y.dtype)
-        # No state is better defined than its time. This matters where a source switches on under
-        # a state of zero: there no step, however short, has a small relative error.
-        elapsed = self.settings.elapsed(state.time) or (0.0 if Y.norm() else 1e-6 * state.control.h)
-        blur = min(1.0, _TIME_BLUR * math.ulp(elapsed) / abs(h))
+    def _blur(self, state: State, h: float) -> float:
+        """The share of the step that is lost in the rounding of time.
 
-        gauge = self.settings.method._gauge(f, h, self.probe)
-        absolute = _SURPRISE_PER_ERROR * self._allowed(state, Y.norm())
-        relative = max(state.budget.step_share * self.settings.rtol, roundoff, 30 * blur)
-        is_looked_at = not state.budget.is_waived  # Noise would fail every look.
-        if is_looked_at and not forcing.is_resolved(
-            f, Y, gauge, absolute, _SURPRISE_PER_ERROR * relative, wary
-        ):
-            return UNRESOLVED
+        No state is better defined than that. It matters where a source switches on under a state
+        of zero: there no step, however short, has a small relative error.
+        """
+        elapsed = self.settings.elapsed(state.time)
+        if not (elapsed or state.y.norm()):
+            elapsed = 1e-6 * state.control.h
+        return min(1.0, _TIME_BLUR * math.ulp(elapsed) / abs(h))
 
-        rule = self.policy.rule(abs(h), portion * state.budget.truncation_share)
-        outcome = method._step(f, 0.0, Y, h, rule, estimate=True)
-        assert outcome.error is not None
-        size, norm = outcome.error.norm(), max(Y.norm(), outcome.y.norm())
-        if not math.isfinite(size):
+    def _follows_f(self, state: State, h: float) -> bool:
+        if state.budget.is_waived:  # Noise would fail every look.
+            return True
+        settings = self.settings
+        rtol = max(state.budget.step_share * settings.rtol, _roundoff(state))
+        return forcing.is_resolved(
+            self.f,
+            state.y,
+            settings.method._gauge(self.f, h, self.probe),
+            _SURPRISE_PER_ERROR * self._allowed(state, state.y.norm()),
+            _SURPRISE_PER_ERROR * max(rtol, 30 * self._blur(state, h)),
+            limits.is_wary(settings, state, abs(h)),
+        )
+
+    def _judged(self, method: Method, state: State, h: float, outcome: Outcome) -> Attempt:
+        error, norms = outcome.error, (state.y.norm(), outcome.y.norm())
+        assert error is not None
+        estimate, norm = _small.norm(error.matrix), max(norms)
+        if not math.isfinite(estimate + error.outside):
             raise NonFiniteError
-        slack, limit = blur * abs(outcome.y.norm() - Y.norm()), method._distortion_limit
-        allowance = state.budget.truncation_share * self.settings.tolerance(norm)
+        tolerance, blur = self.settings.tolerance(norm), self._blur(state, h) * (norm - min(norms))
+
+        droppable, limit = state.budget.truncation_share * tolerance, method._distortion_limit
         # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
-        forced = max(0.0, outcome.truncation_error - 2 * allowance)
-        weakest = max(_WEAKEST_DIRECTION * allowance, (forced + roundoff * norm + slack) / limit)
-        distortion = outcome.error.distortion(weakest) / limit if size and weakest else 0.0
+        forced = max(0.0, outcome.truncation_error - 2 * droppable)
+        noise = forced + _roundoff(state) * norm + blur
+        weakest = max(_WEAKEST_DIRECTION * droppable, noise / limit)
+        distortion = error.distortion(weakest) / limit if estimate and weakest else 0.0
+
+        samples = error.samples(self.probe)
+        turn = _turn(state.control, samples, h, (method._error_order or 0) + 1)
+        kept = _discount(method, max(turn, outcome.feedback.stiffness)) * estimate
+        slack = blur + min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
+        size = math.hypot(kept, error.outside) / (self._allowed(state, norm) + slack)
         invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
-        # Steps need not be exact far below what a limit on the rank loses in them.
-        slack += min(_SHARE_OF_FORCED * (forced + outcome.missed), self.settings.tolerance(norm))
-        return Attempt(outcome, size / (self._allowed(state, norm) + slack), distortion, invalidity)
+        return Attempt(outcome, size, distortion, invalidity, samples, turn)

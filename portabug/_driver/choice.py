@@ -23,7 +23,7 @@ _FOURTH, _FIFTH = 0, 1
 # The work of a step of each. It is counted and not timed, so that a run can be repeated exactly.
 _WORK = 1.0, 1.6
 # The fifth order is worth a try below the first |hλ|, and the fourth above the second.
-_SMOOTH, _ROUGH = 0.5, 1.2
+_SMOOTH, _ROUGH = 0.7, 1.2
 _LOW_DISTORTION = 0.3
 # The fourth order is enough for a step that is cut to this share of what the fifth could take.
 _SHORT = 0.4
@@ -39,21 +39,27 @@ def automatic_methods() -> tuple[Method, ...]:
 class Evidence(NamedTuple):
     """What a step says about the pair that took it."""
 
-    #: The step that would be just on target, and the step that outputs and limits leave of it.
+    #: The step, and the one that would be just on target.
+    h: float
     natural: float
-    possible: float
+    #: Whether an output or a limit, and not the error, set the step.
+    is_cut: bool
     #: The errors, which are 1 on target, and |hλ| for the mode that dominates the first.
     size: float
     distortion: float
     turn: float
 
+    @property
+    def possible(self) -> float:
+        """The step that the run can count on. At the limit of stability, small errors mislead."""
+        return self.h if self.is_cut else min(self.natural, 1.2 * self.h)
+
 
 def _is_worth_leaving(method: int, seen: Evidence) -> bool:
     if method == _FIFTH:
-        is_short = seen.possible < _SHORT * seen.natural
+        is_short = seen.is_cut and seen.possible < _SHORT * seen.natural
         return seen.turn > _ROUGH or seen.distortion > seen.size or is_short
-    has_room = seen.possible >= seen.natural
-    return seen.turn < _SMOOTH and seen.distortion < _LOW_DISTORTION and has_room
+    return seen.turn < _SMOOTH and seen.distortion < _LOW_DISTORTION and not seen.is_cut
 
 
 def chosen(control: Control, seen: Evidence) -> Control:
@@ -61,8 +67,12 @@ def chosen(control: Control, seen: Evidence) -> Control:
     choice, pace = control.choice, seen.possible / _WORK[control.choice.method]
     if choice.trial:
         choice = choice._replace(trial=choice.trial - 1, margin=choice.margin * pace / choice.rival)
-        if choice.trial or choice.margin >= 1:
+        if choice.trial:
             return control._replace(choice=choice)
+        if choice.margin >= 1:
+            # The fourth order is the safer one, so a return to it never has to wait long.
+            wait = Choice().wait if choice.method == _FIFTH else choice.wait
+            return control._replace(choice=choice._replace(wait=wait))
         return _changed(control, choice.rival, Choice(1 - choice.method, wait=choice.wait))
     votes = choice.votes + 1 if _is_worth_leaving(choice.method, seen) else max(0, choice.votes - 1)
     if votes < choice.wait:

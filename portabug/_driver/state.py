@@ -30,11 +30,14 @@ class Control(NamedTuple):
     h: float = 0.0
     #: The last error, in units of what was allowed.
     last_error: float = 1.0
-    #: The last step's length, and random samples of its estimated error.
+    #: The last step's length, random samples of its estimated error, and their relative change.
     last_h: float = 0.0
     last_samples: Small | None = None
+    last_turn: float = 0.0
     #: Whether that error was too small to have set the step.
     is_unchecked: bool = True
+    #: Whether its norm set the step, and the weak directions were far from doing so.
+    is_smooth: bool = False
     #: The time of which a step may take a tenth at first.
     horizon: float = 0.0
     choice: Choice = Choice()

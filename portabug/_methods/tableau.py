@@ -84,7 +84,8 @@ class Tableau:
 
     `c` is the row sums of `a`. `order` is found from the order conditions, or checked against
     them if given (up to order 8). `embedded` holds the weights of a second solution, of another
-    order, whose distance from the first estimates the error.
+    order, whose distance from the first estimates the error. It is used if both orders are 2 or
+    more and it can see a jump anywhere in a step; otherwise steps are extrapolated.
     """
 
     a: tuple[Weights, ...]

@@ -26,9 +26,6 @@ class LocalError(NamedTuple):
     #: The norm of a further error, which the bases do not hold.
     outside: float = 0.0
 
-    def norm(self) -> float:
-        return math.hypot(_small.norm(self.matrix), self.outside)
-
     def distortion(self, floor: float) -> float:
         """The error relative to the singular values that it disturbs, or to `floor` if larger.
 

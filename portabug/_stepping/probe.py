@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import weakref
+from collections import deque
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +27,7 @@ DIRECTIONS = 4
 class Probe:
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
         self._backend, self._shape, self._dtype, self._seed = backend, shape, dtype, seed
+        self._recent: deque[tuple[weakref.ref[Matrix], Array]] = deque(maxlen=2)
 
     def _fixed_directions(self, rows: int, *key: int) -> Array:
         # Never used to enlarge a basis, so the bases cannot learn to hide from them.
@@ -40,7 +43,12 @@ class Probe:
         return self._fixed_directions(self._shape[1], Stream.PROBE)
 
     def sample(self, F: Matrix) -> Array:
-        return F.times(self.right_directions)
+        # The F at the end of a step is sampled again at the start of the next.
+        for known, sample in self._recent:
+            if known() is F:
+                return sample
+        self._recent.append((weakref.ref(F), F.times(self.right_directions)))
+        return self._recent[-1][1]
 
     def missed(self, sample: Array, projected: Small, left: Basis, right: Basis) -> float:
         """An estimate of the distance between F and its projection on the bases."""
@@ -76,7 +84,7 @@ class Gauge(NamedTuple):
         backend, (A, B), grams = F.backend, self.damping, []
         left, right = self.probe.left_directions, self.probe.right_directions
         if A is not None or B is None:
-            grams.append(backend.gram([left], [self._damped(backend, A, F.times(right))]))
+            grams.append(backend.gram([left], [self._damped(backend, A, self.probe.sample(F))]))
         if B is not None:
             grams.append(backend.gram([right], [self._damped(backend, B, F.T.times(left))]))
         samples = np.array(backend.evaluate(grams)[0])

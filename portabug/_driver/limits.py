@@ -1,0 +1,55 @@
+"""The first, the longest and the shortest step, and how closely a step looks at f."""
+
+from __future__ import annotations
+
+import math
+
+from portabug._driver.settings import Settings
+from portabug._driver.state import Control, State
+
+# As a fraction of the horizon. A longer step could jump over a source that acts for a while.
+# It is a little off a tenth, because periods tend to be round too.
+_LONGEST_STEP = 0.0955
+# The horizon is the whole span, unless the start changes by its own size in this share of it.
+_NEAR_END = 0.01
+# Then the end may be a mere stand-in. The horizon is one unit of time at first, and later this
+# many times what has elapsed.
+_HORIZON_GROWTH = 2.5
+
+
+def opening(settings: Settings, state: State, speed: float, exponent: float) -> Control:
+    """The first step is the time in which the state changes by a root of what is allowed."""
+    norm = state.y.norm()
+    scale = norm / speed if 0 < speed < math.inf else 0.0
+    horizon = settings.duration if scale >= _NEAR_END * settings.duration else 1.0
+    h = _LONGEST_STEP * min(horizon, settings.duration) / 3
+    if scale:
+        allowed = state.budget.step_share * settings.tolerance(norm)
+        h = min(3 * h, scale * min(1.0, allowed / norm) ** exponent)
+    return Control(settings.first_step or max(h, 1e4 * shortest(settings, state)), horizon=horizon)
+
+
+def shortest(settings: Settings, state: State) -> float:
+    return max(1e-3 * math.ulp(settings.elapsed(state.time)), 1e-300)
+
+
+def longest(settings: Settings, state: State) -> float:
+    limit = settings.max_step
+    if limit is None and not state.control.last_h:
+        limit = settings.first_step
+    if limit is None:
+        limit = _default_limit(settings, state)
+    return min(limit, state.control.surprise.longest_step(settings.elapsed(state.time)))
+
+
+def _default_limit(settings: Settings, state: State) -> float:
+    horizon = max(state.control.horizon, _HORIZON_GROWTH * settings.elapsed(state.time))
+    return _LONGEST_STEP * min(horizon, settings.duration)
+
+
+def is_wary(settings: Settings, state: State, h: float) -> bool:
+    """Whether f has jumped lately, or the step is long and no error has set its length."""
+    control = state.control
+    is_long = h > _default_limit(settings, state) / 3 or h > 3 * control.last_h
+    has_jumped = control.surprise.is_recent(settings.elapsed(state.time))
+    return has_jumped or (is_long and control.is_unchecked)
