@@ -121,7 +121,8 @@ def steps(
 ) -> Iterator[Step]:
     """The run of `solve` as an iterator of accepted steps, each with `.t` and `.y`.
 
-    The end of `t_span` may be infinite. The arguments are checked at once. No state is kept but the latest.
+    The end of `t_span` may be infinite. The arguments are checked at once. No state is kept but
+    the latest.
     """
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,

@@ -98,8 +98,7 @@ def test_control_on_every_backend(lib, rng):
 def test_last_stage_is_reused():
     stats = pb.solve(lambda t, Y: -Y, (0, 3), np.eye(3), method="dopri5", first_step=3).stats
     assert stats.rejected > 0
-    # Six stages and one look at how f depends on t. Until a step is accepted, there are 8 looks.
-    assert stats.nfev == 1 + 7 * (stats.steps + stats.rejected) + 7 * (stats.rejected + 1)
+    assert stats.nfev == 1 + 6 * (stats.steps + stats.rejected)
 
 
 def test_a_slope_that_the_bases_hold_is_projected_once():

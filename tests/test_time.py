@@ -1,5 +1,6 @@
 """Forcing, jumps and limits on the step, and what must not depend on the span or the outputs."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import portabug as pb
 from oracles import distance
+from portabug._driver.autonomy import ignores_time
 
 X, C = np.diag([1.0, 0, 0]), np.diag([0, 1.0, 0])
 # The trial of RK4 with the next step's first stage. Its estimate is blind to any forcing.
@@ -104,6 +106,30 @@ def test_late_start_with_a_forcing(start, sign):
     )
     assert distance(late.final, X + np.sin(3 * sign) * C) < 1e-7
     assert late.stats.steps < 2 * early.stats.steps
+
+
+class Model:
+    def steady(self, t, Y):
+        return -Y
+
+    def forced(self, time, Y):
+        return time * Y
+
+    __call__ = forced
+
+
+def test_only_code_that_cannot_read_t_is_spared_the_looks():
+    def forced(t, Y):
+        return sum(t * Y for _ in range(2))
+
+    may_read = [
+        forced, Model(), Model().forced, functools.partial(Model.forced, None), np.multiply,
+        lambda *given: given[0] * given[1], lambda t, Y: eval("t * Y"), lambda t, Y: (Y, t)[1] * Y,
+        functools.wraps(lambda t, Y: Y)(lambda *given: forced(*given)), driven(np.cos),
+    ]  # fmt: skip
+    cannot = [lambda t, Y: -Y, Model().steady, pb.Semilinear(None, None, C), pb.problems.dnls(4).f]
+    assert [f for f in may_read if ignores_time(f)] == []
+    assert [f for f in cannot if not ignores_time(f)] == []
 
 
 def test_outputs_a_few_floats_apart():

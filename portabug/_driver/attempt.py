@@ -115,7 +115,7 @@ class Judge(NamedTuple):
         return min(1.0, _TIME_BLUR * math.ulp(elapsed) / abs(h))
 
     def _follows_f(self, state: State, h: float) -> bool:
-        if state.budget.is_waived:  # Noise would fail every look.
+        if self.f.ignores_time or state.budget.is_waived:  # Noise would fail every look.
             return True
         settings = self.settings
         rtol = max(state.budget.step_share * settings.rtol, _roundoff(state))

@@ -12,6 +12,7 @@ from portabug._algebra.expression import Expression
 from portabug._algebra.lowrank import LowRank
 from portabug._algebra.matrix import Matrix
 from portabug._algebra.operands import from_array, operand
+from portabug._driver.autonomy import ignores_time
 from portabug._driver.instant import Instant
 from portabug._driver.settings import Settings
 
@@ -56,6 +57,7 @@ class RightHandSide:
     ) -> None:
         self.given, self._f = f, settings.method._evaluated(f, shape)
         self._settings, self.calls = settings, 0
+        self.ignores_time = ignores_time(f)
         self._first: _Slope | None = None
         self._latest: _Slope | None = None
 
@@ -94,7 +96,7 @@ class RightHandSide:
             _NEGLIGIBLE_LAG * (settings.rtol or 1e-6) * abs(self._h),
             16 * math.ulp(settings.elapsed(time) + abs(self._h)),
         )
-        if abs(time.lag) <= negligible:
+        if self.ignores_time or abs(time.lag) <= negligible:
             return F
         beyond = math.nextafter(time.t, math.copysign(math.inf, time.lag))
         weight = time.lag / (beyond - time.t)
