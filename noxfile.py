@@ -54,6 +54,13 @@ def numpy(session: nox.Session) -> None:
 
 
 @nox.session
+def long(session: nox.Session) -> None:
+    """Step control under every method, and other tests that take some seconds each."""
+    session.install("-e", ".[test]")
+    pytest(session, "numpy", "-m", "long and not slow")
+
+
+@nox.session
 def slow(session: nox.Session) -> None:
     """The paper's two-stream runs in full, and more seeds for what a tolerance promises."""
     session.install("-e", ".[test]")

@@ -6,17 +6,12 @@ import sys
 
 import portabug as pb
 
+PROBLEM = pb.problems.allen_cahn(24)
+OPTIONS = {"t_span": (0, 2), "y0": PROBLEM.y0, "rtol": 1e-5, "t_eval": [0, 0.5, 1, 2]}
+
 
 def solve(f=None, **changes):
-    problem = pb.problems.allen_cahn(24)
-    options = {
-        "t_span": (0, 2),
-        "y0": problem.y0,
-        "rtol": 1e-5,
-        "t_eval": [0, 0.5, 1, 2],
-        **changes,
-    }
-    return pb.solve(problem.f if f is None else f(problem.f), **options)
+    return pb.solve(PROBLEM.f if f is None else f(PROBLEM.f), **OPTIONS | changes)
 
 
 def failing(function, count, fail):

@@ -1,4 +1,5 @@
 import errno
+import itertools
 import os
 import shutil
 import signal
@@ -48,7 +49,10 @@ def test_killed_in_a_write(tmp_path, count):
     ("how", "code"), [("kill in a step", -signal.SIGKILL), ("ctrl-c", -signal.SIGINT)]
 )
 def test_no_finished_step_is_lost(tmp_path, how, code):
-    assert run_script(tmp_path, how, 1 + 6 * 5 + 3) == code
+    calls, f = [], long_run.PROBLEM.f
+    taken = pb.steps(lambda t, Y: calls.append(t) or f(t, Y), **long_run.OPTIONS)
+    list(itertools.islice(taken, 5))
+    assert run_script(tmp_path, how, len(calls) + 3) == code
     assert pb.load(tmp_path).stats.steps == 5
     assert check_resumes(tmp_path) == pytest.approx(uninterrupted().stats.times[4])
     assert check_resumes(tmp_path) is None

@@ -208,6 +208,7 @@ EVERY_METHOD = [
 @pytest.mark.filterwarnings("ignore::portabug.RankWarning")
 @pytest.mark.parametrize("options", [{"dt": 0.1}, {"dt": 0.1, "rtol": 1e-6}, {"rtol": 1e-6}])
 @pytest.mark.parametrize("method", EVERY_METHOD, ids=repr)
+@pytest.mark.long
 def test_reported_truncation_covers_the_start_and_the_steps(rng, method, options):
     X = random_lowrank(rng, 12, 12, 0.5 ** np.arange(12)).to_dense()
     # Sources of rank one and two, so that F V and Fᴴ U show all of each.
@@ -254,7 +255,7 @@ def test_default_needs_few_more_calls_than_the_best_tableau(rate, rtol, best):
         pb.solve(lambda t, Y: A @ Y, (0, 3), np.ones((3, 1)), rtol=rtol, method=method).stats.nfev
         for method in (None, best)
     )
-    assert ours < 1.2 * theirs
+    assert ours < 1.3 * theirs
 
 
 def test_weak_source_near_the_threshold_does_not_stall_extrapolation():

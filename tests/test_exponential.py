@@ -90,6 +90,7 @@ def test_every_kind_of_operator(lib, rng, left, right):
 
 @pytest.mark.parametrize("name", operators(8))
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+@pytest.mark.long
 def test_step_and_rank_from_a_tolerance(rng, name, rtol):
     A, x = operators(120)[name], np.linspace(-4, 4, 120)
     Y, C = (pb.LowRank.from_factors(np.exp(-((x - s) ** 2)), np.exp(-(x**2))) for s in (0, 1))
@@ -220,6 +221,7 @@ def test_stiff_g_is_reported_under_a_fixed_step(order, rows):
             pb.solve(cancelling(1e7, rows), (0, 1), y0, dt=0.1, rank=3, method=method)
 
 
+@pytest.mark.long
 def test_stiff_g_is_followed_or_reported_under_a_tolerance():
     options = {"y0": np.zeros((8, 3)), "rtol": 1e-2, "method": pb.ExponentialBUG()}
     result = pb.solve(cancelling(100, 1), (0, 1), **options).final

@@ -38,7 +38,9 @@ def outcome(family, method, seed):
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 9))]
 )
-@pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.parametrize(
+    "method", [None, *(pytest.param(m, marks=pytest.mark.long) for m in METHODS[1:])], ids=repr
+)
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
 def test_error_and_rank(family, method, seed):
     error, rank, needed = outcome(family, method, seed)

@@ -31,6 +31,7 @@ def driven(strength):
     [{"t_eval": np.arange(11)}, {"max_step": 1, "first_step": 1}],
     ids=["outputs", "limit"],
 )
+@pytest.mark.long
 def test_late_forcing_that_vanishes_at_every_node(method, options):
     f = driven(lambda t: (8 < t < 9) * np.sin(12 * np.pi * t) ** 2)
     result = pb.solve(f, (0, 10), X, rtol=1e-3, method=method, **options).final
@@ -47,11 +48,13 @@ def test_switch_at_the_very_end_of_a_step(method, left):
 
 @pytest.mark.parametrize("method", [None, "heun3"])
 @pytest.mark.parametrize("duty", [0.1, 0.37, 0.9])
+@pytest.mark.long
 def test_no_pulse_of_a_train_is_missed(method, duty):
     result = pb.solve(driven(lambda t: float(t % 1 < duty)), (0, 12), X, rtol=1e-3, method=method)
     assert distance(result.final, X + 12 * duty * C) < 1e-3
 
 
+@pytest.mark.long
 def test_noise_above_the_tolerance_is_reported_and_does_not_stall_the_run():
     f = driven(lambda t: float(np.cos(np.float32(t))))
     with pytest.warns(RuntimeWarning, match="too noisy") as caught:
@@ -181,6 +184,7 @@ def test_solve_needs_an_end():
     ("span", "t_eval"),
     [((0, 2), np.linspace(0, 1e-8, 50)), ((1e9, 1e9 + 2), None), ((0, np.inf), None)],
 )
+@pytest.mark.long
 def test_stiffness_is_found_whatever_the_span(span, t_eval):
     taken = pb.steps(lambda t, Y: [[-1e9], [-1]] * Y, span, np.ones((2, 1)), t_eval=t_eval)
     with pytest.raises(pb.IntegrationError, match="likely stiff"):
@@ -188,6 +192,7 @@ def test_stiffness_is_found_whatever_the_span(span, t_eval):
 
 
 @pytest.mark.parametrize("rates", [[[-1], [-1]], [[-300], [-1]]], ids=["at rest", "relaxing"])
+@pytest.mark.long
 def test_far_end_is_not_stiffness(rates):
     taken = pb.steps(lambda t, Y: rates * (Y - 1), (0, 1e12), np.zeros((2, 1)), rtol=1e-4)
     last = next(itertools.islice(taken, 1100, None))

@@ -142,6 +142,7 @@ def test_more_dimensions_conserve_on_every_backend(lib, rng):
 
 
 @pytest.mark.parametrize(("dimensions", "nx", "nv", "end"), [(2, 8, 32, 15), (3, 5, 24, 10)])
+@pytest.mark.long
 def test_landau_damping_from_a_tolerance(dimensions, nx, nv, end):
     problem = pb.problems.vlasov_poisson(nx, nv, "landau", dimensions=dimensions)
     taken = pb.steps(problem.f, (0, end), problem.y0, rtol=1e-4)
