@@ -21,7 +21,7 @@ from precision import dense, error
 
 RELEASE = "f972932"
 RTOLS = 1e-3, 1e-5, 1e-7, 1e-9
-TABLEAUX = "dopri5", "bs3", "rk4", "heun3", "ssp33", "heun", "midpoint", "euler"
+TABLEAUX = "tsit5", "dopri5", "bs3", "rk4", "heun3", "ssp33", "heun", "midpoint", "euler"
 PAPER = {"allen_cahn": 10, "dnls": 5, "lyapunov": 0.3}
 # A run that takes this many times as long as the default is given up.
 PATIENCE = 2

@@ -248,7 +248,7 @@ def test_noise_at_the_limit_of_stability_does_not_raise_the_rank(method):
     assert solution.stats.ranks.max() <= needed_rank(exact(np.pi / 4), 1e-5) + 2
 
 
-@pytest.mark.parametrize(("rate", "rtol", "best"), [(1, 1e-9, "dopri5"), (300, 1e-3, "bs3")])
+@pytest.mark.parametrize(("rate", "rtol", "best"), [(1, 1e-9, "tsit5"), (300, 1e-3, "bs3")])
 def test_default_needs_few_more_calls_than_the_best_tableau(rate, rtol, best):
     A = np.diag([1j, 2j, -rate])
     ours, theirs = (

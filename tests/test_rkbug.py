@@ -41,7 +41,9 @@ def test_full_rank_is_plain_runge_kutta(rng, name, shape):
     assert distance(result, X) < 1e-13
 
 
-@pytest.mark.parametrize(("name", "order"), [*ORDERS.items(), ("bs3", 3), ("dopri5", 5)])
+@pytest.mark.parametrize(
+    ("name", "order"), [*ORDERS.items(), ("bs3", 3), ("dopri5", 5), ("tsit5", 5)]
+)
 def test_order_with_tiny_singular_values(rng, name, order):
     A, B = normal(rng, 60, 60) / 8, normal(rng, 50, 50) / 7
     Y = random_lowrank(rng, 60, 50, np.logspace(0, -13, 8))

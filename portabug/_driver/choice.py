@@ -33,7 +33,7 @@ _LONGEST_WAIT = 64
 
 
 def automatic_methods() -> tuple[Method, ...]:
-    return RKBUG(_THREE_EIGHTHS), RKBUG("dopri5")
+    return RKBUG(_THREE_EIGHTHS), RKBUG("tsit5")
 
 
 class Evidence(NamedTuple):
