@@ -47,7 +47,7 @@ def solve(
     - `y0` is a `LowRank`, an expression or a dense array. It sets the precision of the run.
     - `method` is a method, or a tableau or its name for `RKBUG`: "euler", "midpoint", "heun",
       "ssp33", "heun3", "rk4", "bs3", "dopri5" or "tsit5". The default is "rk4" with `dt`. Without
-      it, the run changes between a pair of order 4 and "tsit5", to whichever is faster.
+      it, the run changes between pairs of orders 4 and 5, to whichever is faster.
     - `dt` fixes the step. Without it, the step follows the tolerances.
     - `rank` is an integer or an `AdaptiveRank`. Without it, the rank follows the tolerances.
     - `rtol` and `atol` give the tolerance atol + rtol·‖Y‖ in the Frobenius norm. The defaults are

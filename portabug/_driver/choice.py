@@ -1,7 +1,10 @@
-"""The method of a run that names none: one of two pairs, chosen as the run goes.
+"""The method of a run that names none: a pair of order 4 or 5, chosen as the run goes.
 
-Where accuracy sets the step, the fifth-order pair takes the longest steps for its stages. Where
-stability does, the fourth-order one does, and it damps the fast waves that the other amplifies.
+Where accuracy sets the step, the fifth order takes the longest steps for its stages. Where
+stability does, the fourth order does, and it damps the fast waves that the fifth amplifies.
+
+Of the fifth-order pairs, Tsitouras's is the more accurate, but it feeds fast waves more than
+Dormand–Prince does. So it takes over only while the weak directions are quiet.
 """
 
 from typing import NamedTuple
@@ -19,9 +22,9 @@ _THREE_EIGHTHS = Tableau(
     [*_B, 0],
     embedded=[1 / 9, 5 / 12, 1 / 3, 1 / 12, 1 / 18],
 )
-_FOURTH, _FIFTH = 0, 1
+_FOURTH, _FIFTH, _QUIET_FIFTH = range(3)
 # The work of a step of each. It is counted and not timed, so that a run can be repeated exactly.
-_WORK = 1.0, 1.6
+_WORK = 1.0, 1.5, 1.5
 # The fifth order is worth a try below the first |hλ|, and the fourth above the second.
 _SMOOTH, _ROUGH = 0.7, 1.2
 _LOW_DISTORTION = 0.3
@@ -30,10 +33,12 @@ _SHORT = 0.4
 # A change is judged after this many steps.
 _TRIAL_STEPS = 3
 _LONGEST_WAIT = 64
+# Weak directions are quiet if their error is below this share of the whole, so many steps running.
+_QUIET, _QUIET_STEPS = 0.25, 5
 
 
 def automatic_methods() -> tuple[Method, ...]:
-    return RKBUG(_THREE_EIGHTHS), RKBUG("tsit5")
+    return RKBUG(_THREE_EIGHTHS), RKBUG("dopri5"), RKBUG("tsit5")
 
 
 class Evidence(NamedTuple):
@@ -56,7 +61,7 @@ class Evidence(NamedTuple):
 
 
 def _is_worth_leaving(method: int, seen: Evidence) -> bool:
-    if method == _FIFTH:
+    if method != _FOURTH:
         is_short = seen.is_cut and seen.possible < _SHORT * seen.natural
         return seen.turn > _ROUGH or seen.distortion > seen.size or is_short
     return seen.turn < _SMOOTH and seen.distortion < _LOW_DISTORTION and not seen.is_cut
@@ -65,6 +70,7 @@ def _is_worth_leaving(method: int, seen: Evidence) -> bool:
 def chosen(control: Control, seen: Evidence) -> Control:
     """Try the other pair when steps speak for it, and go back if it gains no more time per work."""
     choice, pace = control.choice, seen.possible / _WORK[control.choice.method]
+    other = _FIFTH if choice.method == _FOURTH else _FOURTH
     if choice.trial:
         choice = choice._replace(trial=choice.trial - 1, margin=choice.margin * pace / choice.rival)
         if choice.trial:
@@ -73,13 +79,27 @@ def chosen(control: Control, seen: Evidence) -> Control:
             # The fourth order is the safer one, so a return to it never has to wait long.
             wait = Choice().wait if choice.method == _FIFTH else choice.wait
             return control._replace(choice=choice._replace(wait=wait))
-        return _changed(control, choice.rival, Choice(1 - choice.method, wait=choice.wait))
+        return _changed(control, choice.rival, Choice(other, wait=choice.wait))
     votes = choice.votes + 1 if _is_worth_leaving(choice.method, seen) else max(0, choice.votes - 1)
     if votes < choice.wait:
-        return control._replace(choice=choice._replace(votes=votes))
+        return _within_order(control, choice._replace(votes=votes), seen)
     # Each try makes the next one wait longer.
     wait = min(3 * choice.wait, _LONGEST_WAIT)
-    return _changed(control, pace, Choice(1 - choice.method, 0, wait, _TRIAL_STEPS, pace))
+    return _changed(control, pace, Choice(other, 0, wait, _TRIAL_STEPS, pace))
+
+
+def _within_order(control: Control, choice: Choice, seen: Evidence) -> Control:
+    """The pair that suits the weak directions, where the order stays."""
+    quiet = choice.quiet + 1 if seen.distortion < _QUIET * seen.size else min(choice.quiet, 0)
+    method = choice.method
+    if method == _FIFTH and quiet >= _QUIET_STEPS:
+        method = _QUIET_FIFTH
+    elif method == _QUIET_FIFTH and seen.distortion > seen.size:
+        method, quiet = _FIFTH, -_LONGEST_WAIT
+    samples = control.last_samples if method == choice.method else None
+    return control._replace(
+        choice=choice._replace(method=method, quiet=quiet), last_samples=samples
+    )
 
 
 def _changed(control: Control, pace: float, choice: Choice) -> Control:

@@ -21,6 +21,8 @@ class Choice(NamedTuple):
     trial: int = 0
     rival: float = 0.0
     margin: float = 1.0
+    #: The steps in a row in which the weak directions were quiet, less those still to wait.
+    quiet: int = 0
 
 
 class Control(NamedTuple):
