@@ -26,8 +26,9 @@ def pytest(session: nox.Session, backends: str, *selection: str) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """Ruff, on all code."""
-    session.install("ruff")
+    """Ruff on all code, and the layers of the source."""
+    session.install("ruff", "import-linter>=2.7", "-e", ".")
+    session.run("lint-imports", "--no-cache")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
 

@@ -4,7 +4,7 @@ import inspect
 from pathlib import Path
 
 import portabug as pb
-from portabug._solution import Stats, Step
+from portabug._driver.solution import Stats, Step
 from portabug.problems._lattice import Problem
 from portabug.problems._plasma import Plasma
 from portabug.problems._vlasov import VlasovPoisson

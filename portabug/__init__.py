@@ -3,11 +3,15 @@
 from importlib.metadata import version as _version
 
 from portabug import operators, plot, problems
-from portabug._algebra.expression import Expression, entrywise
-from portabug._algebra.lowrank import LowRank
-from portabug._cross import cross
+from portabug._array.cross import cross
+from portabug._array.expression import Expression, entrywise
+from portabug._array.lowrank import LowRank
 from portabug._driver.ranks import AdaptiveRank
-from portabug._errors import IntegrationError, RankWarning
+from portabug._driver.solution import IntegrationError, Solution
+from portabug._foundations.errors import RankWarning
+from portabug._integrate.solve import solve, steps
+from portabug._integrate.track import track
+from portabug._methods.base import Method
 from portabug._methods.exponential import ExponentialBUG
 from portabug._methods.midpoint import MidpointBUG
 from portabug._methods.parallel import ParallelBUG
@@ -16,10 +20,7 @@ from portabug._methods.rkbug import RKBUG
 from portabug._methods.semilinear import Semilinear
 from portabug._methods.splitting import ProjectorSplitting
 from portabug._methods.tableau import Tableau
-from portabug._solution import Solution
-from portabug._solve import solve, steps
 from portabug._storage.files import load, save
-from portabug._track import track
 
 __version__ = _version("portabug")
 
@@ -31,6 +32,7 @@ __all__ = [
     "Expression",
     "IntegrationError",
     "LowRank",
+    "Method",
     "MidpointBUG",
     "ParallelBUG",
     "ProjectorSplitting",

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _checks
-from portabug._algebra.expression import Expression
-from portabug._algebra.lowrank import LowRank
-from portabug._errors import import_extra
-from portabug._solution import Solution
+from portabug._array.expression import Expression
+from portabug._array.lowrank import LowRank
+from portabug._driver.solution import Solution
+from portabug._foundations import checks
+from portabug._foundations.errors import import_extra
+from portabug.backend import owner
 
 __all__ = ["rank_history", "singular_values", "state"]
 
@@ -49,11 +50,12 @@ def singular_values(Y: Expression | Solution, ax: Any = None) -> Any:
 
 def state(Y: Expression | Solution, ax: Any = None, *, samples: int = 400) -> Any:
     """An image from at most `samples` evenly spaced rows and columns; magnitudes if complex."""
-    matrix, samples = _matrix(Y)._matrix, _checks.integer("samples", samples)
+    matrix, samples = _matrix(Y), checks.integer("samples", samples)
     rows, columns = (
         np.linspace(0, n - 1, min(n, samples)).round().astype(np.intp) for n in matrix.shape
     )
-    (block,), _ = matrix.backend.evaluate([matrix.block(rows, columns)])
+    sampled = matrix[np.ix_(rows, columns)].to_dense()
+    block = owner(sampled).to_numpy(sampled)
     ax, (n, m), is_complex = _axes(ax), matrix.shape, block.dtype.kind == "c"
     image = ax.imshow(
         abs(block) if is_complex else block, aspect="auto", extent=(-0.5, m - 0.5, n - 0.5, -0.5)

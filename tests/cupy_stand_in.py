@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 
-from portabug import _registry
+from portabug.backend import _registry
 from portabug_cupy import CuPyBackend, _backend
 
 DEVICE, HOST = strict.Device("device1"), strict.Device("CPU_DEVICE")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import portabug as pb
-from portabug import _registry
+from portabug.backend import _registry
 
 
 class Library:

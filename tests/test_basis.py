@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from oracles import H, normal, orthogonality
-from portabug._registry import host
-from portabug._stepping.basis import Basis
-from portabug._stepping.trips import together
+from portabug._algebra.basis import Basis
+from portabug._algebra.round_trips import together
+from portabug.backend._registry import host
 
 
 def hard_block(rng, Q, dtype):

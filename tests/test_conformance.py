@@ -6,9 +6,9 @@ import scipy.sparse
 
 import portabug as pb
 from oracles import H, distance, normal, orthogonality
-from portabug._random import gaussian
-from portabug._registry import host
+from portabug._foundations.random import gaussian
 from portabug.backend import Factors, Tiled
+from portabug.backend._registry import host
 
 DTYPES = [np.float64, np.complex128, np.float32, np.complex64]
 SHAPES = {

@@ -3,7 +3,7 @@ import pytest
 
 import portabug as pb
 from oracles import distance, normal
-from portabug._algebra.matrix import Matrix
+from portabug._algebra.lazy_sum import LazySum
 
 TERMS = {"cubic": lambda Y: Y**3, "tanh": lambda Y: np.tanh(3 * Y), "exp": np.exp}
 
@@ -48,14 +48,14 @@ def test_unordered_complex_rows_and_operators(lib, rng):
 
 
 def test_samples_do_not_grow_with_the_size(monkeypatch):
-    entries, block = [], Matrix.block
+    entries, block = [], LazySum.block
 
     def counted(self, rows, columns):
         result = block(self, rows, columns)
         entries.append(result.size)
         return result
 
-    monkeypatch.setattr(Matrix, "block", counted)
+    monkeypatch.setattr(LazySum, "block", counted)
     pb.cross(np.tanh(smooth(20_000, 20_000)), 1e-5)
     assert 0 < sum(entries) < 300 * 40_000
 

@@ -11,7 +11,8 @@ import libraries
 import oracles
 import portabug as pb
 from oracles import distance, normal, random_lowrank
-from portabug._algebra import entrywise, matrix, parts
+from portabug._algebra import entrywise, parts
+from portabug._algebra import lazy_sum as matrix
 
 N, M = 23, 17
 
@@ -129,7 +130,7 @@ def form(request, monkeypatch):
     if request.param != "dense":
         monkeypatch.setattr(matrix, "DENSE_ENTRIES", 0)
         monkeypatch.setattr(matrix, "_FACTORED_SHARE", 100 * (request.param == "factored"))
-        for backend in type(pb._registry.host()), pb.backend.Backend:
+        for backend in type(pb.backend._registry.host()), pb.backend.Backend:
             monkeypatch.setattr(backend, "tile_entries", 150)
 
 

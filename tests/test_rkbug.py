@@ -106,7 +106,7 @@ def test_orthogonality_does_not_drift(rng):
 
 
 def test_factors_in_the_basis_are_not_projected(rng, monkeypatch):
-    backend, given, projected = type(pb._registry.host()), [], []
+    backend, given, projected = type(pb.backend._registry.host()), [], []
     gram = backend.gram
     monkeypatch.setattr(
         backend, "gram", lambda self, A, B: projected.append(B[0]) or gram(self, A, B)

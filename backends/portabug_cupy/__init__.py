@@ -1,6 +1,6 @@
 """portabug's adapter for CuPy: tall factors on a CUDA device."""
 
-from portabug._errors import install_hint
+from portabug.backend import install_hint
 
 try:
     import cupy  # noqa: F401

@@ -6,7 +6,7 @@ import contextlib
 import importlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import array_api_compat.cupy as xp
 import cupy
@@ -14,8 +14,7 @@ import cupyx
 import numpy as np
 import scipy.sparse
 
-from portabug._types import Array, Small
-from portabug.backend import Backend
+from portabug.backend import Array, Backend, Small
 
 
 def _sparse_module(name: str = "") -> Any:
@@ -43,7 +42,7 @@ class CuPyBackend(Backend):
         super().__init__(xp, _current_device() if device is None else device)
 
     @classmethod
-    def for_array(cls, array: Array) -> Backend:
+    def for_array(cls, array: Array) -> Self:
         return cls(array.device)
 
     def asarray(self, array: Small) -> Array:

@@ -1,6 +1,6 @@
 """portabug's adapter for Dask: tall factors in row chunks, out of core or on a cluster."""
 
-from portabug._errors import import_extra
+from portabug.backend import import_extra
 
 import_extra("dask.array", "dask", "the dask backend")
 

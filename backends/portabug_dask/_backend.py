@@ -6,16 +6,13 @@ import contextlib
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import array_api_compat.dask.array
 import dask.array as da
 import numpy as np
 
-from portabug import _checks, _small
-from portabug._registry import host
-from portabug._types import Array, DType, Rows, Small, absorbing, double
-from portabug.backend import Backend, Band, Factors, Tiled
+from portabug.backend import Array, Backend, Band, DType, Factors, Rows, Small, Tiled, host, small
 from portabug_dask import _scheduler
 from portabug_dask._graphs import (
     Chunks,
@@ -38,7 +35,7 @@ _MOST_ROWS = 2**18
 
 def _gram(count: int, *blocks: Small) -> Small:
     product: Small = host().gram(blocks[:count], blocks[count:])
-    return product.astype(double(product.dtype))
+    return product.astype(np.promote_types(product.dtype, float))
 
 
 def _combine(coefficients: Small, *blocks: Small) -> Array:
@@ -47,13 +44,13 @@ def _combine(coefficients: Small, *blocks: Small) -> Array:
 
 def _local_qr(block: Small) -> tuple[Small, Small]:
     Q, R = host().qr(block)
-    return _small.padded(Q, len(Q), block.shape[1]), R
+    return small.padded(Q, len(Q), block.shape[1]), R
 
 
 def _local_pivots(start: int, block: Small) -> Small:
     """Candidate rows, each followed by its index, in double precision."""
     rows = host().pivot_rows(block)
-    return np.column_stack([block[rows].astype(double(block.dtype)), rows + start])
+    return np.column_stack([block[rows].astype(np.promote_types(block.dtype, float)), rows + start])
 
 
 def _local_sweep(kernel: Any, dtype: DType, wanted: tuple[bool, bool], *blocks: Small) -> Any:
@@ -76,10 +73,14 @@ class DaskBackend(Backend):
 
     def __init__(self, chunk_rows: int | None = None) -> None:
         super().__init__(array_api_compat.dask.array, "cpu")
-        self._chunk_rows = None if chunk_rows is None else _checks.integer("chunk_rows", chunk_rows)
+        if isinstance(chunk_rows, bool) or not isinstance(chunk_rows, int | np.integer | None):
+            raise TypeError(f"chunk_rows must be an integer, got {chunk_rows!r}")
+        if chunk_rows is not None and chunk_rows < 1:
+            raise ValueError(f"chunk_rows must be at least 1, got {chunk_rows}")
+        self._chunk_rows = None if chunk_rows is None else int(chunk_rows)
 
     @classmethod
-    def for_array(cls, array: Array) -> Backend:
+    def for_array(cls, array: Array) -> Self:
         return cls()
 
     def _identity(self) -> Hashable:
@@ -159,7 +160,7 @@ class DaskBackend(Backend):
         layer, product = Layer("gram", arrays), partial(_gram, len(blocks))
         parts = [layer.task(product, *chunk_keys(arrays, i)) for i in range(arrays[0].numblocks[0])]
         height, width = (sum(X.shape[1] for X in side) for side in (blocks, others))
-        dtype = double(np.result_type(*(X.dtype for X in arrays)))
+        dtype = np.result_type(float, *(X.dtype for X in arrays))
         return layer.array([layer.total(parts)], (height,), width, dtype)
 
     def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
@@ -179,7 +180,7 @@ class DaskBackend(Backend):
         Q, R = host().qr(stacked)
         layer = Layer("qr", [local])
         keys = [
-            layer.task(partial(_combine, _small.padded(Q[start:stop], k)), (local.name, i, 0))
+            layer.task(partial(_combine, small.padded(Q[start:stop], k)), (local.name, i, 0))
             for i, (start, stop) in enumerate(bounds(heights))
         ]
         return self.evaluate([], [layer.array(keys, rows, len(R), dtype)])[1][0], R
@@ -197,7 +198,7 @@ class DaskBackend(Backend):
             W, sigma, U = self.svd(array.T)
             return U, sigma, W
         Q, R = self.qr(array)
-        left, sigma, right = _small.svd(R)
+        left, sigma, right = small.svd(R)
         return self.combine([Q], left), sigma, self.asarray(right)
 
     def pivot_rows(self, array: Array) -> Small:
@@ -209,12 +210,14 @@ class DaskBackend(Backend):
             for i, (start, _) in enumerate(bounds(rows))
         ]
         heights = tuple(min(height, k) for height in rows)
-        (best,), _ = self.evaluate([layer.array(keys, heights, k + 1, double(array.dtype))])
+        (best,), _ = self.evaluate(
+            [layer.array(keys, heights, k + 1, np.promote_types(array.dtype, float))]
+        )
         chosen: Small = best[host().pivot_rows(best[:, :k]), k].real.astype(np.intp)
         return chosen
 
     def fft(self, array: Array, inverse: bool = False) -> Array:
-        dtype = absorbing(array.dtype, np.dtype(complex))
+        dtype = np.promote_types(array.dtype, np.complex64)
         transform = partial(host().fft, inverse=inverse)
         return rechunked(self.entrywise(transform, [by_columns(array)], dtype), array.chunks[0])
 

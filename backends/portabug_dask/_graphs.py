@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-from portabug._types import Array, DType
+from portabug.backend import Array, DType
 
 Key: TypeAlias = tuple[Any, ...]
 Chunks: TypeAlias = tuple[int, ...]

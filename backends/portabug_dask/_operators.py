@@ -8,9 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from portabug._registry import host
-from portabug._types import Array, DType, Small, absorbing
-from portabug.backend import Backend, Band
+from portabug.backend import Array, Backend, Band, DType, Small, host
 from portabug_dask._graphs import (
     Chunks,
     Key,
@@ -22,7 +20,7 @@ from portabug_dask._graphs import (
     quietly,
     rechunked,
 )
-from portabug_numpy._kernels import band_interior, sparse_product
+from portabug_numpy import band_interior, sparse_product
 
 
 class Block(NamedTuple):
@@ -162,7 +160,8 @@ class ColumnProduct:
         self._rows, self._dtype = rows, dtype
 
     def __call__(self, X: Array) -> Array:
-        columns, dtype, n = by_columns(X), absorbing(X.dtype, self._dtype), sum(self._rows)
+        columns, n = by_columns(X), sum(self._rows)
+        dtype = np.promote_types(X.dtype, np.complex64) if self._dtype.kind == "c" else X.dtype
         result = da.map_blocks(
             partial(_column_chunk, dtype),
             columns,

@@ -9,7 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from portabug._types import Array, Small
+from portabug.backend import Array, Small
 
 
 def client() -> Any:
@@ -46,7 +46,7 @@ def lost_work() -> tuple[type[BaseException], ...]:
 
 
 def _finished(array: Array, here: str) -> bool:
-    return bool(getattr(array, "_portabug_finished", None) == (array.name, here))
+    return bool(getattr(array, "portabug_finished", None) == (array.name, here))
 
 
 def _run(arrays: Sequence[Array], fetched: int) -> tuple[list[Small], list[Array]]:
@@ -72,7 +72,7 @@ def evaluate(smalls: Sequence[Array], talls: Sequence[Array]) -> tuple[list[Smal
     pending = {X.name: X for X in talls if not _finished(X, here)}
     values, kept = _run([*lazy, *pending.values()], len(lazy)) if lazy or pending else ([], [])
     for X in kept:
-        X._portabug_finished = X.name, here
+        X.portabug_finished = X.name, here
     done, fetched = dict(zip(pending, kept, strict=True)), iter(values)
     return (
         [np.asarray(next(fetched) if isinstance(X, da.Array) else X) for X in smalls],

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import array_api_compat.numpy
 import numpy as np
@@ -13,10 +13,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from portabug import _small
-from portabug._types import Array, DType, Rows, Small
-from portabug.backend import Backend, Band, Stack, Tiled
-from portabug.backend._tiles import panel_products, tile_grid
+from portabug.backend import Array, Backend, Band, DType, Rows, Small, Stack, Tiled, small
 from portabug_numpy import _kernels, _threads
 from portabug_numpy._memory import Pool
 from portabug_numpy._stack import BufferStack
@@ -27,9 +24,20 @@ _TINY_MATRIX = 2**13
 _LONG_STENCIL = 8192
 
 
+def _is_frozen(array: Any) -> bool:
+    """Whether an array, and each that it is a view of, is read-only. Foreign memory is not."""
+    while isinstance(array, np.ndarray):
+        if array.flags.writeable:
+            return False
+        array = array.base
+    return array is None or isinstance(array, bytes)
+
+
 class _Stepping:
+    """The context of a step: BLAS on one thread, and tall temporaries from a pool."""
+
     def __init__(self) -> None:
-        self._limit, self._pool = _threads.Limit(held=True), Pool()
+        self._limit, self._pool = _threads.BlasLimit(held=True), Pool()
 
     def __enter__(self) -> None:
         self._limit.__enter__()
@@ -43,13 +51,14 @@ class _Stepping:
 class NumPyBackend(Backend):
     """Arrays in host memory, with LAPACK, pocketfft and SuperLU from SciPy."""
 
+    is_host = True
     tile_entries = 2**16
 
     def __init__(self) -> None:
         super().__init__(array_api_compat.numpy, "cpu")
 
     @classmethod
-    def for_array(cls, array: Array) -> Backend:
+    def for_array(cls, array: Array) -> Self:
         return cls()
 
     def dtype(self, array: Array) -> DType:
@@ -66,10 +75,7 @@ class NumPyBackend(Backend):
         return array
 
     def snapshot(self, array: Array) -> Array:
-        frozen = not array.flags.writeable and not (
-            isinstance(array.base, np.ndarray) and array.base.flags.writeable
-        )
-        return array if frozen else array.copy(order="K")
+        return array if _is_frozen(array) else array.copy(order="K")
 
     def read_only(self, array: Array) -> Array:
         view = array.view()
@@ -87,16 +93,16 @@ class NumPyBackend(Backend):
     def stepping(self) -> _Stepping:
         return _Stepping()
 
-    def calling_user(self) -> _threads.Limit:
-        return _threads.Limit(held=False)
+    def calling_user(self) -> _threads.BlasLimit:
+        return _threads.BlasLimit(held=False)
 
     def stack(self, capacity: int) -> Stack:
         return BufferStack(self, capacity)
 
     def sweep(self, matrix: Tiled, right: Array, left: Array) -> tuple[Array, Array]:
-        panels, _ = tile_grid(matrix.shape, self.tile_entries)
+        panels, _ = matrix.grid(self)
         shares = _threads.spread(
-            lambda some: panel_products(self, matrix, some, right, left), panels
+            lambda some: matrix.panel_products(self, some, right, left), panels
         )
         return (
             None
@@ -127,7 +133,7 @@ class NumPyBackend(Backend):
         return Q, R
 
     def svd(self, array: Array) -> tuple[Array, Small, Array]:
-        return _small.svd(array)
+        return small.svd(array)
 
     def pivot_rows(self, array: Array) -> Small:
         # Partial pivoting picks the rows of DEIM, several times faster than a pivoted QR.

@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from portabug._types import Small
-from portabug.backend import Band
+from portabug.backend import Band, Small
 from portabug_numpy._memory import empty
 from portabug_numpy._threads import spread
 
@@ -78,7 +77,8 @@ def combine(blocks: Sequence[Small], coefficients: Small, out: Small | None = No
         return result
 
     def fill(slabs: Sequence[slice]) -> None:
-        scratch = empty(min(n, _SLAB_ROWS) * (len(blocks) > 1), width, coefficients.dtype)
+        scratch_rows = min(n, _SLAB_ROWS) if len(blocks) > 1 else 0
+        scratch = empty(scratch_rows, width, coefficients.dtype)
         for rows in slabs:
             target, first = result[rows], 0
             for block in blocks:

@@ -11,7 +11,7 @@ import weakref
 
 import numpy as np
 
-from portabug._types import DType, Small
+from portabug.backend import DType, Small
 
 # The allocator reuses smaller pieces by itself.
 _SMALLEST_POOLED = 2**16

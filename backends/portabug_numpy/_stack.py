@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from portabug._types import Array, DType, Small
-from portabug.backend import Backend, Stack
+from portabug.backend import Array, Backend, DType, Small, Stack
 from portabug_numpy import _kernels
 from portabug_numpy._memory import empty
 

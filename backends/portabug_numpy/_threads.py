@@ -55,7 +55,7 @@ def _hold(change: int) -> None:
         _local.held = change > 0
 
 
-class Limit:
+class BlasLimit:
     """A context in which BLAS is held to one thread or, if not `held`, is let go again."""
 
     def __init__(self, held: bool) -> None:

@@ -1,1 +1,1 @@
-"""Low-rank matrices, and the lazy expressions that arithmetic on them builds."""
+"""Immutable lazy sums of factored, dense and tiled terms, and their compression."""

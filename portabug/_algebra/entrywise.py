@@ -9,11 +9,10 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
-from portabug import _registry
-from portabug._algebra.matrix import Matrix
-from portabug._algebra.parts import Part
-from portabug._types import Array, DType, Rows, absorbing
-from portabug.backend import Backend, Tiled
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.parts import UnfactoredTerm
+from portabug._foundations.types import Array, DType, Rows, absorbing
+from portabug.backend import Backend, Tiled, _registry
 
 Kernel: TypeAlias = Callable[..., Array]
 # Computes a tile from the tiles of the leaves of an expression tree.
@@ -30,11 +29,11 @@ def cast_tile(tile: Array, dtype: DType) -> Array:
     return tile if tile.dtype == native else xp.astype(tile, native)
 
 
-class Entrywise(Part):
+class Entrywise(UnfactoredTerm):
     """`function(*arguments)` for matrices of one shape."""
 
     def __init__(
-        self, function: Kernel, arguments: Sequence[Matrix], dtype: DType | None = None
+        self, function: Kernel, arguments: Sequence[LazySum], dtype: DType | None = None
     ) -> None:
         self.function, self.arguments = function, tuple(arguments)
         self.backend, self.shape = arguments[0].backend, arguments[0].shape
@@ -51,10 +50,10 @@ class Entrywise(Part):
         given = np.result_type(*(A.dtype for A in self.arguments))
         return absorbing(np.finfo(given).dtype, _registry.owner(trial).dtype(trial))
 
-    def _with(self, arguments: Sequence[Matrix]) -> Entrywise:
+    def _with(self, arguments: Sequence[LazySum]) -> Entrywise:
         return Entrywise(self.function, arguments, self.dtype)
 
-    def _program(self, leaves: list[Matrix]) -> Program:
+    def _program(self, leaves: list[LazySum]) -> Program:
         # The closures must not hold `self`: they are sent to workers without the tall arrays.
         function, dtype = self.function, self.dtype
         arguments = [_compiled(argument, leaves) for argument in self.arguments]
@@ -62,7 +61,7 @@ class Entrywise(Part):
 
     @cached_property
     def _tiled(self) -> Tiled:
-        leaves: list[Matrix] = []
+        leaves: list[LazySum] = []
         program = self._program(leaves)
         sources = [leaf.block if leaf.parts else leaf.factors for leaf in leaves]
         return Tiled(lambda *tiles: program(tiles), sources, self.shape, self.dtype)
@@ -73,22 +72,22 @@ class Entrywise(Part):
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         return self.backend.sweep(self._tiled, right, left)
 
-    def transposed(self) -> Part:
+    def transposed(self) -> UnfactoredTerm:
         return self._with([argument.T for argument in self.arguments])
 
-    def conjugated(self) -> Part:
+    def conjugated(self) -> UnfactoredTerm:
         if self.dtype.kind != "c":
             return self
-        return Entrywise(lambda x: namespace(x).conj(x), [Matrix.of(self)], self.dtype)
+        return Entrywise(lambda x: namespace(x).conj(x), [LazySum.of(self)], self.dtype)
 
-    def moved(self, backend: Backend) -> Part:
+    def moved(self, backend: Backend) -> UnfactoredTerm:
         return self._with([argument.moved(backend) for argument in self.arguments])
 
-    def operands(self) -> tuple[Matrix, ...]:
+    def operands(self) -> tuple[LazySum, ...]:
         return self.arguments
 
 
-def _compiled(matrix: Matrix, leaves: list[Matrix]) -> Program:
+def _compiled(matrix: LazySum, leaves: list[LazySum]) -> Program:
     """Flatten nested entrywise parts, so that a matrix used twice is evaluated once."""
     nested = [(weight, part) for weight, part in matrix.parts if isinstance(part, Entrywise)]
     if not nested:

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from portabug import _registry
-from portabug._types import Array, DType, Rows, absorbing
-from portabug.backend import Backend
-from portabug.operators._base import Composition, Operator
+from portabug._foundations.types import Array, DType, Rows, absorbing
+from portabug.backend import Backend, _registry
+from portabug.operators._base import Composition, Operator, apply, sparse_rows
 from portabug.operators._matrices import Sparse, selection
 
 if TYPE_CHECKING:
-    from portabug._algebra.matrix import Matrix
+    from portabug._algebra.lazy_sum import LazySum
 
 ALL = slice(None)
 
@@ -28,7 +27,7 @@ def is_all(rows: Rows) -> bool:
     return isinstance(rows, slice) and rows == ALL
 
 
-class Part(ABC):
+class UnfactoredTerm(ABC):
     backend: Backend
     shape: tuple[int, int]
     dtype: DType
@@ -42,15 +41,15 @@ class Part(ABC):
         """self @ right and selfᵀ @ left. Either may be None."""
 
     @abstractmethod
-    def transposed(self) -> Part: ...
+    def transposed(self) -> UnfactoredTerm: ...
 
     @abstractmethod
-    def conjugated(self) -> Part: ...
+    def conjugated(self) -> UnfactoredTerm: ...
 
     @abstractmethod
-    def moved(self, backend: Backend) -> Part: ...
+    def moved(self, backend: Backend) -> UnfactoredTerm: ...
 
-    def mapped(self, operator: Operator) -> Part:
+    def mapped(self, operator: Operator) -> UnfactoredTerm:
         """operator @ self."""
         return Mapped(operator, self, None)
 
@@ -58,16 +57,16 @@ class Part(ABC):
         """The columns that an exact factored form takes, if there is one."""
         return None
 
-    def expanded(self) -> Matrix:
+    def expanded(self) -> LazySum:
         """That factored form."""
         raise TypeError(f"a {type(self).__name__} part has no factored form")
 
-    def operands(self) -> tuple[Matrix, ...]:
+    def operands(self) -> tuple[LazySum, ...]:
         """The matrices from which the entries are computed."""
         return ()
 
 
-class Stored(Part):
+class Stored(UnfactoredTerm):
     """A dense array."""
 
     def __init__(self, backend: Backend, array: Array) -> None:
@@ -84,17 +83,17 @@ class Stored(Part):
             None if left is None else self.backend.matmul(self.array.T, left),
         )
 
-    def transposed(self) -> Part:
+    def transposed(self) -> UnfactoredTerm:
         return Stored(self.backend, self.array.T)
 
-    def conjugated(self) -> Part:
+    def conjugated(self) -> UnfactoredTerm:
         return Stored(self.backend, self.backend.conj(self.array))
 
-    def moved(self, backend: Backend) -> Part:
+    def moved(self, backend: Backend) -> UnfactoredTerm:
         return Stored(backend, _registry.move(self.array, backend))
 
 
-class SparseEntries(Part):
+class SparseEntries(UnfactoredTerm):
     """A SciPy CSR array, which stays on the host."""
 
     def __init__(self, backend: Backend, matrix: Any) -> None:
@@ -106,24 +105,26 @@ class SparseEntries(Part):
 
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         return (
-            None if right is None else self._operator._apply(self.backend, right),
-            None if left is None else self._operator.T._apply(self.backend, left),
+            None if right is None else apply(self._operator, self.backend, right),
+            None if left is None else apply(self._operator.T, self.backend, left),
         )
 
-    def transposed(self) -> Part:
+    def transposed(self) -> UnfactoredTerm:
         return SparseEntries(self.backend, self._matrix.T.tocsr())
 
-    def conjugated(self) -> Part:
+    def conjugated(self) -> UnfactoredTerm:
         return SparseEntries(self.backend, self._matrix.conj())
 
-    def moved(self, backend: Backend) -> Part:
+    def moved(self, backend: Backend) -> UnfactoredTerm:
         return SparseEntries(backend, self._matrix)
 
 
-class Mapped(Part):
+class Mapped(UnfactoredTerm):
     """left @ inner @ rightᵀ, where an operator that is None stands for the identity."""
 
-    def __init__(self, left: Operator | None, inner: Part, right: Operator | None) -> None:
+    def __init__(
+        self, left: Operator | None, inner: UnfactoredTerm, right: Operator | None
+    ) -> None:
         self.left, self.inner, self.right = left, inner, right
         self.backend, self.dtype = inner.backend, inner.dtype
         self.shape = (
@@ -134,7 +135,7 @@ class Mapped(Part):
             self.dtype = absorbing(self.dtype, operator.dtype)
 
     def _through(self, operator: Operator | None, X: Array) -> Array:
-        return X if operator is None or X is None else operator._apply(self.backend, X)
+        return X if operator is None or X is None else apply(operator, self.backend, X)
 
     def block(self, rows: Rows, columns: Rows) -> Array:
         left, read_rows = _restricted(self.left, rows)
@@ -149,21 +150,21 @@ class Mapped(Part):
         )
         return self._through(self.left, forward), self._through(self.right, backward)
 
-    def transposed(self) -> Part:
+    def transposed(self) -> UnfactoredTerm:
         return Mapped(self.right, self.inner.transposed(), self.left)
 
-    def conjugated(self) -> Part:
+    def conjugated(self) -> UnfactoredTerm:
         left, right = self.left and self.left.conj(), self.right and self.right.conj()
         return Mapped(left, self.inner.conjugated(), right)
 
-    def moved(self, backend: Backend) -> Part:
+    def moved(self, backend: Backend) -> UnfactoredTerm:
         return Mapped(self.left, self.inner.moved(backend), self.right)
 
-    def mapped(self, operator: Operator) -> Part:
+    def mapped(self, operator: Operator) -> UnfactoredTerm:
         left = Composition(operator, self.left) if self.left else operator
         return Mapped(left, self.inner, self.right)
 
-    def operands(self) -> tuple[Matrix, ...]:
+    def operands(self) -> tuple[LazySum, ...]:
         return self.inner.operands() if self.shape == self.inner.shape else ()
 
 
@@ -174,7 +175,7 @@ def _restricted(operator: Operator | None, rows: Rows) -> tuple[Operator | None,
     if is_all(rows):
         return operator, ALL
     wanted = indices(rows, operator.shape[0])
-    matrix = operator._sparse_rows(wanted)
+    matrix = sparse_rows(operator, wanted)
     if matrix is None:
         return Composition(selection(wanted, operator.shape[0]), operator), ALL
     read, columns = np.unique(np.append(matrix.indices, 0), return_inverse=True)

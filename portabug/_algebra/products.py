@@ -13,9 +13,9 @@ import array_api_compat
 import numpy as np
 
 from portabug._algebra.entrywise import Entrywise, namespace
-from portabug._algebra.matrix import Matrix, Term
-from portabug._algebra.parts import Part
-from portabug._types import Array, Small
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
+from portabug._algebra.parts import UnfactoredTerm
+from portabug._foundations.types import Array, Small
 
 
 def _multiplied(*tiles: Array) -> Array:
@@ -25,13 +25,13 @@ def _multiplied(*tiles: Array) -> Array:
 class Product(Entrywise):
     """The entrywise product of its arguments. A power repeats one of them."""
 
-    def __init__(self, factors: Sequence[Matrix]) -> None:
+    def __init__(self, factors: Sequence[LazySum]) -> None:
         super().__init__(_multiplied, factors, np.result_type(*(A.dtype for A in factors)))
 
-    def _with(self, arguments: Sequence[Matrix]) -> Entrywise:
+    def _with(self, arguments: Sequence[LazySum]) -> Entrywise:
         return Product(arguments)
 
-    def conjugated(self) -> Part:
+    def conjugated(self) -> UnfactoredTerm:
         return Product([factor.conj() for factor in self.arguments])
 
     def width(self) -> int | None:
@@ -42,7 +42,7 @@ class Product(Entrywise):
             total *= math.comb(max(width, 1) + power - 1, power)
         return total
 
-    def expanded(self) -> Matrix:
+    def expanded(self) -> LazySum:
         """Products of columns, one from each factor. In a power, their order does not matter."""
         lefts, rights, choices = [], [], []
         for factor, power in Counter(self.arguments).items():
@@ -57,7 +57,7 @@ class Product(Entrywise):
             self.backend.rowwise(partial(_column_products, columns), side, len(core), self.dtype)
             for side in (lefts, rights)
         )
-        return Matrix(self.backend, self.shape, self.dtype, (Term(A, core, B),))
+        return LazySum(self.backend, self.shape, self.dtype, (FactoredTerm(A, core, B),))
 
 
 def _orderings(choice: tuple[int, ...]) -> int:
@@ -73,9 +73,9 @@ def _column_products(columns: Small, *blocks: Array) -> Array:
     return reduce(operator.mul, picked)
 
 
-def product(factors: Sequence[Matrix]) -> Matrix:
+def product(factors: Sequence[LazySum]) -> LazySum:
     """The entrywise product, with nested products flattened so that Y·Y·Y counts as a power."""
-    flat: list[Matrix] = []
+    flat: list[LazySum] = []
     scale: complex = 1.0
     for factor in factors:
         if not factor.terms and len(factor.parts) == 1 and isinstance(factor.parts[0][1], Product):
@@ -83,4 +83,4 @@ def product(factors: Sequence[Matrix]) -> Matrix:
             flat += factor.parts[0][1].arguments
         else:
             flat.append(factor)
-    return flat[0] if len(flat) == 1 else Matrix.of(Product(flat)).scaled(scale)
+    return flat[0] if len(flat) == 1 else LazySum.of(Product(flat)).scaled(scale)

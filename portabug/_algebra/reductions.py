@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra.entrywise import namespace
-from portabug._algebra.matrix import Matrix, constant_column
-from portabug._types import Array
+from portabug._algebra.lazy_sum import LazySum, constant_column
+from portabug._foundations.types import Array
 
 _DIAGONAL_BLOCK = 256
 
@@ -24,11 +24,11 @@ def axes(axis: Any) -> tuple[int, ...]:
     return chosen
 
 
-def _fetched_sum(matrix: Matrix, vector: Array) -> Any:
+def _fetched_sum(matrix: LazySum, vector: Array) -> Any:
     return matrix.backend.evaluate([matrix.backend.xp.sum(vector)])[0][0][()]
 
 
-def total(matrix: Matrix, axis: Any = None, keepdims: bool = False) -> Any:
+def total(matrix: LazySum, axis: Any = None, keepdims: bool = False) -> Any:
     summed = axes(axis)
     source = matrix.T if summed == (0,) else matrix
     column = source.times(constant_column(matrix.backend, source.shape[1], 1.0, matrix.dtype))
@@ -40,12 +40,12 @@ def total(matrix: Matrix, axis: Any = None, keepdims: bool = False) -> Any:
     return column.T if summed == (0,) else column
 
 
-def mean(matrix: Matrix, axis: Any = None, keepdims: bool = False) -> Any:
+def mean(matrix: LazySum, axis: Any = None, keepdims: bool = False) -> Any:
     count = int(np.prod([matrix.shape[i] for i in axes(axis)]))
     return total(matrix.scaled(1 / count), axis, keepdims)
 
 
-def extremum(name: str, matrix: Matrix, axis: Any = None) -> Any:
+def extremum(name: str, matrix: LazySum, axis: Any = None) -> Any:
     if axis is not None or matrix.dtype.kind == "c":
         raise Unsupported
     return getattr(np, name)(matrix.tile_values(getattr(matrix.backend.xp, name)))
@@ -55,7 +55,7 @@ def _row_dots(A: Array, B: Array) -> Array:
     return namespace(A).sum(A * B, axis=1, keepdims=True)
 
 
-def diagonal(matrix: Matrix) -> Array:
+def diagonal(matrix: LazySum) -> Array:
     source, backend, k = matrix.resolved(), matrix.backend, min(matrix.shape)
     if not source.parts:
         A, B = (backend.take_rows(X, slice(0, k)) for X in source.factors)
@@ -68,5 +68,5 @@ def diagonal(matrix: Matrix) -> Array:
     return backend.xp.concat(pieces)
 
 
-def trace(matrix: Matrix) -> Any:
+def trace(matrix: LazySum) -> Any:
     return _fetched_sum(matrix, diagonal(matrix))

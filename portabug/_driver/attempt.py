@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from portabug import _small
 from portabug._driver import forcing, limits
 from portabug._driver.function import RightHandSide
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
 from portabug._driver.state import Control, State
-from portabug._errors import NonFiniteError
-from portabug._methods.base import Method
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Small, epsilon
+from portabug._methods.scheme import Scheme
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
-from portabug._types import Small, epsilon
+from portabug.backend import small
 
 _TIME_BLUR = 32  # In units of the last place of the elapsed time.
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
@@ -62,14 +62,14 @@ def _roundoff(state: State) -> float:
 
 def _turn(control: Control, samples: Small, h: float, power: int) -> float:
     """The relative change of the estimate since the last step, beyond that due to the length."""
-    size = _small.norm(samples)
+    size = small.norm(samples)
     if control.last_samples is None or not size:
         return 1.0
     unchanged = control.last_samples * min(h / control.last_h, 1e3) ** power
-    return max(_small.norm(samples - unchanged) / size, _TURN_MEMORY * control.last_turn)
+    return max(small.norm(samples - unchanged) / size, _TURN_MEMORY * control.last_turn)
 
 
-def _discount(method: Method, turn: float) -> float:
+def _discount(method: Scheme, turn: float) -> float:
     """The error of the solution that is kept, over that of the one whose error is estimated.
 
     It has one order more, so its error is like the estimate's change over a step. A jump in f, or
@@ -86,7 +86,7 @@ class Judge(NamedTuple):
     policy: RankPolicy
     probe: Probe
 
-    def attempt(self, method: Method, state: State, h: float, portion: float) -> Attempt:
+    def attempt(self, method: Scheme, state: State, h: float, portion: float) -> Attempt:
         """The step that `f` has been prepared for, which an output has cut to a `portion`."""
         portion *= _SMOOTH_PORTION if state.control.is_smooth else 1.0
         rule = self.policy.rule(abs(h), portion * state.budget.truncation_share)
@@ -94,7 +94,7 @@ class Judge(NamedTuple):
             if not self._follows_f(state, h):
                 return UNRESOLVED
             return self._judged(
-                method, state, abs(h), method._step(self.f, 0, state.y, h, rule, True)
+                method, state, abs(h), method.step(self.f, 0, state.y, h, rule, True)
             )
         except NonFiniteError:
             return Attempt(None, math.inf)
@@ -122,21 +122,21 @@ class Judge(NamedTuple):
         return forcing.is_resolved(
             self.f,
             state.y,
-            settings.method._gauge(self.f, h, self.probe),
+            settings.method.gauge(self.f, h, self.probe),
             _SURPRISE_PER_ERROR * self._allowed(state, state.y.norm()),
             _SURPRISE_PER_ERROR * max(rtol, 30 * self._blur(state, h)),
             limits.is_wary(settings, state, abs(h)),
         )
 
-    def _judged(self, method: Method, state: State, h: float, outcome: Outcome) -> Attempt:
+    def _judged(self, method: Scheme, state: State, h: float, outcome: Outcome) -> Attempt:
         error, norms = outcome.error, (state.y.norm(), outcome.y.norm())
         assert error is not None
-        estimate, norm = _small.norm(error.matrix), max(norms)
+        estimate, norm = small.norm(error.matrix), max(norms)
         if not math.isfinite(estimate + error.outside):
             raise NonFiniteError
         tolerance, blur = self.settings.tolerance(norm), self._blur(state, h) * (norm - min(norms))
 
-        droppable, limit = state.budget.truncation_share * tolerance, method._distortion_limit
+        droppable, limit = state.budget.truncation_share * tolerance, method.distortion_limit
         # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
         forced = max(0.0, outcome.truncation_error - 2 * droppable)
         noise = forced + _roundoff(state) * norm + blur
@@ -144,7 +144,7 @@ class Judge(NamedTuple):
         distortion = error.distortion(weakest) / limit if estimate and weakest else 0.0
 
         samples = error.samples(self.probe)
-        turn = _turn(state.control, samples, h, (method._error_order or 0) + 1)
+        turn = _turn(state.control, samples, h, (method.error_order or 0) + 1)
         kept = _discount(method, max(turn, outcome.feedback.stiffness)) * estimate
         slack = blur + min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
         size = math.hypot(kept, error.outside) / (self._allowed(state, norm) + slack)

@@ -14,9 +14,9 @@ from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
 from portabug._driver.stall import STIFF, StallWatch
 from portabug._driver.state import Control, State
-from portabug._errors import StepFailure
-from portabug._methods.base import Method
+from portabug._foundations.errors import StepFailure
 from portabug._methods.extrapolation import Extrapolated
+from portabug._methods.scheme import Scheme
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
 
@@ -32,8 +32,8 @@ SLIGHT_ERROR = 0.05
 LEAST_PORTION = 0.01
 
 
-def _exponent(method: Method) -> float:
-    return 1 / ((method._error_order or 0) + 1)
+def _exponent(method: Scheme) -> float:
+    return 1 / ((method.error_order or 0) + 1)
 
 
 class ControlledSteps:
@@ -46,7 +46,7 @@ class ControlledSteps:
         self._judge = Judge(f, settings, policy, probe)
         self._stall, self._noise = StallWatch(settings), NoiseWatch()
         self._methods = [
-            method if method._error_order else Extrapolated(method, probe)
+            method if method.error_order else Extrapolated(method, probe)
             for method in settings.methods
         ]
 

@@ -8,7 +8,7 @@ from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
 from portabug._driver.stall import STIFF_G
 from portabug._driver.state import State
-from portabug._errors import NonFiniteError, StepFailure, warn
+from portabug._foundations.errors import NonFiniteError, StepFailure, warn
 from portabug._stepping.outcome import Outcome
 
 # A grid point this close to an output time, as a fraction of dt, is that time.
@@ -41,9 +41,9 @@ class FixedSteps:
         self._f.begin(state.time, state.y, h, Instant(t))
         # A fixed step has no use for an embedded estimate, but a method's other checks matter.
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
-        checked = is_due and settings.method._error_order is None
+        checked = is_due and settings.method.error_order is None
         try:
-            outcome = settings.method._step(self._f, 0.0, state.y, h, rule, checked)
+            outcome = settings.method.step(self._f, 0.0, state.y, h, rule, checked)
         except NonFiniteError:
             raise StepFailure(self._non_finite_cause(state)) from None
 

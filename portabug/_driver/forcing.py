@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.lowrank import LowRank
-from portabug._methods.base import Function
+from portabug._array.lowrank import LowRank
+from portabug._methods.function import Function
 from portabug._stepping.probe import Gauge
 
 # Fractions of the step. No two are in a rational ratio, so no period fits between all of them.

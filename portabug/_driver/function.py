@@ -6,15 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from portabug._algebra.expression import Expression
-from portabug._algebra.lowrank import LowRank
-from portabug._algebra.matrix import Matrix
-from portabug._algebra.operands import from_array, operand
+from portabug._algebra.lazy_sum import LazySum
+from portabug._array.lowrank import LowRank, backend_of
 from portabug._driver.autonomy import ignores_time
 from portabug._driver.instant import Instant
 from portabug._driver.settings import Settings
+from portabug._methods.function import checked_result
 
 # Rounding a time by this share of rtol·h does no harm.
 _NEGLIGIBLE_LAG = 0.01
@@ -23,27 +20,7 @@ _NEGLIGIBLE_LAG = 0.01
 class _Slope(NamedTuple):
     offset: float
     Y: LowRank
-    F: Matrix
-
-
-def checked_result(value: Any, Y: LowRank) -> Matrix:
-    if value is None:
-        raise TypeError("f returned None: it must return X' (is its return statement missing?)")
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        raise TypeError(
-            "f returned an array of objects, which is what np.asarray(Y), np.array(Y) and "
-            "A.dot(Y) make of a low-rank Y: use Y as it is, and write A @ Y"
-        )
-    F = (
-        value._matrix
-        if isinstance(value, Expression)
-        else operand("the result of f", value, Y.dtype)
-    )
-    if tuple(F.shape) != Y.shape:
-        raise ValueError(f"f returned shape {tuple(F.shape)}, but y0 has shape {Y.shape}")
-    if not isinstance(F, Matrix):
-        return from_array(F, Y._backend, Y.shape)
-    return F.moved(Y._backend).resolved().evaluated()
+    F: LazySum
 
 
 class RightHandSide:
@@ -55,8 +32,9 @@ class RightHandSide:
     def __init__(
         self, f: Callable[[float, Any], Any], shape: tuple[int, int], settings: Settings
     ) -> None:
-        self.given, self._f = f, settings.method._evaluated(f, shape)
+        self.given, self._f = f, settings.method.evaluated(f, shape)
         self._settings, self.calls = settings, 0
+        self.start_time = settings.start
         self.ignores_time = ignores_time(f)
         self._first: _Slope | None = None
         self._latest: _Slope | None = None
@@ -64,6 +42,7 @@ class RightHandSide:
     def begin(self, start: Instant, Y: LowRank, h: float, end: Instant) -> None:
         """Prepare for a step of length h from Y."""
         self._start, self._origin, self._h, self._end = start, Y, h, end
+        self.start_time = start.t
         self._earliest, self._last = self._settings.smooth_interval(start, h)
 
     def accept(self, Y: LowRank) -> None:
@@ -73,7 +52,7 @@ class RightHandSide:
         if latest is not None and latest.Y is Y and latest.offset == self._h and is_inside:
             self._first = latest._replace(offset=0.0)
 
-    def __call__(self, offset: float, Y: LowRank) -> Matrix:
+    def __call__(self, offset: float, Y: LowRank) -> LazySum:
         if abs(offset - self._h) <= 4 * math.ulp(self._h):
             offset = self._h
         for known in self._first, self._latest:
@@ -89,7 +68,7 @@ class RightHandSide:
                 self._first = self._latest
         return F
 
-    def _between_floats(self, time: Instant, Y: LowRank) -> Matrix:
+    def _between_floats(self, time: Instant, Y: LowRank) -> LazySum:
         """F at a time that no float holds. After a late start, its neighbours are far apart."""
         F, settings = self._at(time.t, Y), self._settings
         negligible = max(
@@ -102,8 +81,8 @@ class RightHandSide:
         weight = time.lag / (beyond - time.t)
         return F.scaled(1 - weight).plus(self._at(beyond, Y).scaled(weight))
 
-    def _at(self, t: float, Y: LowRank) -> Matrix:
+    def _at(self, t: float, Y: LowRank) -> LazySum:
         self.calls += 1
-        with Y._backend.calling_user():
+        with backend_of(Y).calling_user():
             value = self._f(t, Y)
         return checked_result(value, Y)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from portabug._driver.state import State
-from portabug._errors import warn
+from portabug._foundations.errors import warn
 
 # The pace is measured over this many rejections, if they come within this many accepted steps.
 _REJECTIONS, _MOST_STEPS = 50, 1000

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from portabug._driver.run import Run
-from portabug._errors import import_extra
-from portabug._solution import Step
+from portabug._driver.solution import Step
+from portabug._foundations.errors import import_extra
 
 _LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 _OPEN_LAYOUT = "{elapsed}{postfix}"

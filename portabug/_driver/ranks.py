@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 
-from portabug import _checks
+from portabug._foundations import checks
 from portabug._stepping.truncation import Truncation
 
 
@@ -27,15 +27,15 @@ class AdaptiveRank:
     max_rank: int | None = None
 
     def __post_init__(self) -> None:
-        checks = {
-            "alpha": _checks.non_negative,
-            "min_rank": _checks.integer,
-            "max_rank": _checks.integer,
+        optional = {
+            "alpha": checks.non_negative,
+            "min_rank": checks.integer,
+            "max_rank": checks.integer,
         }
-        for name, check in checks.items():
+        for name, check in optional.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
-        object.__setattr__(self, "beta", _checks.non_negative("beta", self.beta))
+        object.__setattr__(self, "beta", checks.non_negative("beta", self.beta))
         if self.min_rank and self.max_rank and self.min_rank > self.max_rank:
             raise ValueError(f"min_rank={self.min_rank} is above max_rank={self.max_rank}")
 

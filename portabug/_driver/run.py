@@ -9,22 +9,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from portabug import _registry
-from portabug._algebra.lowrank import LowRank, as_matrix
-from portabug._algebra.matrix import Matrix
+from portabug._algebra.lazy_sum import LazySum
+from portabug._array.lowrank import LowRank, as_matrix, in_dtype, term_of
 from portabug._driver.budget import START_SHARE
 from portabug._driver.control import ControlledSteps
 from portabug._driver.fixed import FixedSteps
 from portabug._driver.function import RightHandSide
 from portabug._driver.settings import checked_settings
-from portabug._driver.start import conserved_directions, first_state
+from portabug._driver.solution import IntegrationError, Solution, Stats, Step
 from portabug._driver.state import Control, State
-from portabug._errors import IntegrationError, NonFiniteError, RankWarning, StepFailure, warn
-from portabug._solution import Solution, Stats, Step
+from portabug._foundations.errors import NonFiniteError, RankWarning, StepFailure, warn
+from portabug._foundations.types import Array, Small
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
-from portabug._types import Array, Small
-from portabug.backend import Backend
+from portabug._stepping.states import as_state, conserved_directions
+from portabug.backend import Backend, _registry
 
 # The time, rank and truncation error of each accepted step.
 History: TypeAlias = list[tuple[float, int, float]]
@@ -35,7 +34,7 @@ _FORCED_TOLERANCES = 2.0
 
 def presented(Y: LowRank) -> LowRank:
     """Y with a square S. Conserved moments can leave V wider than a very short U."""
-    return Y if Y._term.core.shape[0] == Y._term.core.shape[1] else Y.truncate(Y.rank)
+    return Y if term_of(Y).core.shape[0] == term_of(Y).core.shape[1] else Y.truncate(Y.rank)
 
 
 def assembled(
@@ -43,7 +42,7 @@ def assembled(
 ) -> Solution:
     final = presented(state.y)
     if not saved:  # A real start of a complex run joins the others.
-        outputs = [Y if Y.dtype == final.dtype else Y._in_dtype(final.dtype) for Y in outputs]
+        outputs = [Y if Y.dtype == final.dtype else in_dtype(Y, final.dtype) for Y in outputs]
     times, ranks, errors = np.array(history[: state.steps]).reshape(-1, 3).T
     stats = Stats(state.nfev, state.rejected, times.copy(), ranks.astype(int), errors.copy())
     return Solution(t_eval[: len(outputs)].copy(), outputs, final, stats)
@@ -67,7 +66,7 @@ class Run:
             raise TypeError(f"save must be callable as save(t, Y), got {save!r}")
         X = as_matrix("y0", y0)
         self.settings = settings = checked_settings(t_span, X.shape, X.dtype, **options)
-        if conserve is not None and not settings.method._conserves:
+        if conserve is not None and not settings.method.conserves:
             raise ValueError(f"{settings.method!r} does not support conserve: use RKBUG")
         self._f = RightHandSide(f, X.shape, settings)
         self.save, self._keeps_outputs = save, settings.must_finish
@@ -93,13 +92,15 @@ class Run:
         start = Outcome(Y, self._lost_at_start)
         self.state = self._checked_limit(State(Y, settings.start), start, h, START_SHARE)
 
-    def truncated_start(self, X: Matrix, share: float, spare: bool = True) -> tuple[LowRank, float]:
+    def truncated_start(
+        self, X: LazySum, share: float, spare: bool = True
+    ) -> tuple[LowRank, float]:
         """The first state, within a share of the tolerance, and its distance from y0."""
         rule = self._policy.rule(self._start_length, share)
         rule = rule if spare else replace(rule, spare=0)
         try:
             with np.errstate(all="ignore"), self._stepping:
-                return first_state(X.moved(self.backend), rule, self.directions, self.settings.seed)
+                return as_state(X.moved(self.backend), rule, self.directions, self.settings.seed)
         except NonFiniteError:
             raise ValueError("y0 holds NaN or inf") from None
 
@@ -158,7 +159,7 @@ class Run:
         self.state = state
 
     def _rank(self, Y: LowRank) -> int:
-        return int(Y._term.core.shape[1]) - self.conserved
+        return int(term_of(Y).core.shape[1]) - self.conserved
 
     def _checked_limit(self, state: State, outcome: Outcome, h: float, share: float) -> State:
         """Add up what the rank limit has forced out, and warn once if that is too much."""

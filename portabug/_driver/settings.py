@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _checks
 from portabug._algebra.compress import ROUNDOFF
 from portabug._driver.budget import Budget
 from portabug._driver.choice import automatic_methods
 from portabug._driver.instant import Instant
 from portabug._driver.ranks import AdaptiveRank, RankPolicy
+from portabug._foundations import checks
+from portabug._foundations.types import DType, Small, epsilon, is_single
 from portabug._methods.base import Method
 from portabug._methods.rkbug import RKBUG
+from portabug._methods.scheme import Scheme, scheme_of
 from portabug._methods.tableau import Tableau, as_tableau
 from portabug._stepping.probe import Probe
 from portabug._stepping.truncation import Truncation
-from portabug._types import DType, Small, epsilon, is_single
 
 _SPARE_DIRECTIONS = 2
 _SMALLEST_RTOL = 8  # In units of the machine epsilon.
@@ -33,7 +34,7 @@ class Settings:
     end: float
     t_eval: Small
     #: The method, or those between which step control may choose.
-    methods: tuple[Method, ...]
+    methods: tuple[Scheme, ...]
     dt: float | None
     rank: int | AdaptiveRank
     rtol: float
@@ -47,7 +48,7 @@ class Settings:
     must_finish: bool
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Scheme:
         return self.methods[0]
 
     @property
@@ -129,10 +130,10 @@ def _span(t_span: Any, must_finish: bool) -> tuple[float, float]:
             f"t_span must be a pair (start, end), got {t_span!r}; output times go in t_eval"
         ) from None
     if not (isinstance(end, numbers.Real) and math.isinf(end)):
-        return _checks.finite("t_span", start), _checks.finite("t_span", end)
+        return checks.finite("t_span", start), checks.finite("t_span", end)
     if must_finish:
         raise ValueError(f"t_span must be finite, got {end}: for an open end, loop over steps()")
-    return _checks.finite("t_span", start), float(end)
+    return checks.finite("t_span", start), float(end)
 
 
 def _times(name: str, value: Any) -> Small:
@@ -159,12 +160,12 @@ def _step_limits(
         if dt is not None and value is not None:
             raise ValueError(f"{name} has no effect when dt fixes the step: drop one of them")
     if first_step is not None:
-        first_step = _checks.positive("first_step", first_step)
+        first_step = checks.positive("first_step", first_step)
         if first_step > duration:
             raise ValueError(f"first_step={first_step} is longer than t_span, which is {duration}")
     if isinstance(max_step, numbers.Real) and max_step == math.inf:
         return first_step, math.inf
-    return first_step, None if max_step is None else _checks.positive("max_step", max_step)
+    return first_step, None if max_step is None else checks.positive("max_step", max_step)
 
 
 def _output_times(t_eval: Any, start: float, end: float) -> Small:
@@ -189,19 +190,21 @@ def _methods(method: Any, dt: float | None) -> tuple[Method, ...]:
         return (method,)
     if method is None:
         return automatic_methods() if dt is None else (RKBUG("rk4"),)
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an object, not a class: write {method.__name__}()")
     if not isinstance(method, str | Tableau):
         raise TypeError(f"method must be a name or an object such as RKBUG('rk4'), got {method!r}")
     return (RKBUG(as_tableau("method", method)),)
 
 
-def _rank(rank: Any, shape: tuple[int, int], method: Method) -> int | AdaptiveRank:
+def _rank(rank: Any, shape: tuple[int, int], method: Scheme) -> int | AdaptiveRank:
     if rank is not None and not isinstance(rank, AdaptiveRank):
-        return _checks.rank_within("rank", rank, shape)
-    if not method._adapts_rank:
+        return checks.rank_within("rank", rank, shape)
+    if not method.adapts_rank:
         raise ValueError(f"{method!r} cannot adapt its rank: pass an integer as rank")
     adaptive = rank or AdaptiveRank()
     if adaptive.min_rank is not None:
-        _checks.rank_within("min_rank", adaptive.min_rank, shape)
+        checks.rank_within("min_rank", adaptive.min_rank, shape)
     return adaptive
 
 
@@ -209,8 +212,8 @@ def _tolerances(rtol: Any, atol: Any, dtype: DType, needed: bool) -> tuple[float
     if rtol is None and atol is None and not needed:
         return 0.0, 0.0
     default = 1e-4 if is_single(dtype) else 1e-6
-    relative = default if rtol is None else _checks.non_negative("rtol", rtol)
-    absolute = 0.0 if atol is None else _checks.non_negative("atol", atol)
+    relative = default if rtol is None else checks.non_negative("rtol", rtol)
+    absolute = 0.0 if atol is None else checks.non_negative("atol", atol)
     smallest = _SMALLEST_RTOL * epsilon(dtype)
     if relative >= 1:
         raise ValueError(f"rtol must be below 1, got {rtol}")
@@ -238,8 +241,9 @@ def checked_settings(
 ) -> Settings:
     start, end = _span(t_span, must_finish)
     if dt is not None:
-        dt = _checks.positive("dt", dt)
-    methods = _methods(method, dt)
+        dt = checks.positive("dt", dt)
+    seed = checks.integer("seed", seed, minimum=0)
+    methods = tuple(scheme_of(each, seed) for each in _methods(method, dt))
     rank = _rank(rank, shape, methods[0])
     by_tolerance = isinstance(rank, AdaptiveRank) and rank.alpha is None
     if (
@@ -249,7 +253,7 @@ def checked_settings(
     ):
         raise ValueError("rtol and atol have no effect when dt and alpha are both given")
     rtol, atol = _tolerances(rtol, atol, dtype, needed=dt is None or by_tolerance)
-    times, seed = _output_times(t_eval, start, end), _checks.integer("seed", seed, minimum=0)
+    times = _output_times(t_eval, start, end)
     limits = _step_limits(first_step, max_step, dt, abs(end - start))
     settings = Settings(
         start, end, times, methods, dt, rank, rtol, atol, seed, *limits,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from portabug._algebra.lowrank import LowRank
+from portabug._array.lowrank import LowRank
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
-from portabug._errors import StepFailure
+from portabug._foundations.errors import StepFailure
 from portabug._stepping.outcome import Outcome
 
 # The pace is compared between windows of this many steps.

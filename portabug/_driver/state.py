@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from portabug._algebra.lowrank import LowRank
+from portabug._array.lowrank import LowRank
 from portabug._driver.budget import Budget
 from portabug._driver.forcing import Surprise
 from portabug._driver.instant import Instant
-from portabug._types import Small
+from portabug._foundations.types import Small
 
 
 class Choice(NamedTuple):

@@ -3,17 +3,19 @@
 from functools import partial
 from typing import Any
 
-from portabug import _checks, _small
-from portabug._algebra.lowrank import LowRank
-from portabug._methods.base import Function, Method
+from portabug._array.lowrank import LowRank
+from portabug._foundations import checks
+from portabug._foundations.types import Small, epsilon
+from portabug._methods.built_in import BuiltIn
 from portabug._methods.feedback import measure_feedback
+from portabug._methods.function import Function
 from portabug._methods.linear_flow import LinearFlow, shift_for
-from portabug._methods.semilinear import Semilinear
+from portabug._methods.semilinear import Semilinear, source_of
 from portabug._stepping.frame import Frame, Slope
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Gauge, Probe
 from portabug._stepping.truncation import Truncation
-from portabug._types import Small, epsilon
+from portabug.backend import small
 
 # The methods of Hochbruck and Ostermann (2005) in which each stage takes g as linear in time,
 # through its first value and its latest.
@@ -23,7 +25,7 @@ _ROUNDOFF = 2000  # In units of the machine epsilon.
 _CLOSE_ENOUGH = 1e-8
 
 
-class ExponentialBUG(Method):
+class ExponentialBUG(BuiltIn):
     """An integrator of order 1, 2 or 3 for a `Semilinear`, whose step A and B do not limit.
 
     The bases are enriched by solves with I − γA and I − γBᵀ, and the linear part of the projected
@@ -34,15 +36,12 @@ class ExponentialBUG(Method):
     """
 
     def __init__(self, order: int = 2) -> None:
-        self.order = _checks.one_of("order", order, (1, 2, 3))
+        self.order = checks.one_of("order", order, (1, 2, 3))
 
     def _evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         if not isinstance(f, Semilinear):
             raise TypeError(f"{self!r} needs f as a Semilinear(A, B, g), got {f!r}")
-        for name, operator, n in ("A", f.A, shape[0]), ("B", f.B, shape[1]):
-            if operator is not None and operator.shape[0] != n:
-                raise ValueError(f"{name} has shape {operator.shape}, but y0 has shape {shape}")
-        return f._source
+        return source_of(f, shape)
 
     def _gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
         return Gauge(h, probe, (f.given.A, f.given.B and f.given.B.T), shift_for(h))
@@ -58,7 +57,7 @@ class ExponentialBUG(Method):
             if c == 0:
                 seeds = [frame.origin, frame.increment([1.0], slopes)]
                 # A stiff A or B holds the state far below h·g, which is then no measure of it.
-                tolerance, target = _tolerances(Y, Y.norm() or _small.norm(seeds[1]), rule)
+                tolerance, target = _tolerances(Y, Y.norm() or small.norm(seeds[1]), rule)
             else:
                 seeds = [frame.increment([-1 / c, 1 / c], [slopes[0], slopes[-1]])]
             flow.enrich(seeds, tolerance)

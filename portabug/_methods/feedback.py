@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from portabug import _small
-from portabug._algebra.matrix import Matrix
-from portabug._errors import NonFiniteError
-from portabug._methods.base import Function
+from portabug._algebra.lazy_sum import LazySum
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Small
+from portabug._methods.function import Function
 from portabug._methods.linear_flow import LinearFlow
 from portabug._stepping.frame import Frame, Point
 from portabug._stepping.outcome import Feedback
-from portabug._types import Small
+from portabug.backend import small
 
 # The size of a disturbance beside the state. It is well above the error of a sampled g.
 _DISTURBANCE = 1e-3
@@ -25,11 +25,11 @@ _MILD = 0.05
 
 
 def _unit(S: Small) -> Small:
-    return S / (_small.norm(S) or 1.0)
+    return S / (small.norm(S) or 1.0)
 
 
 def _leading(S: Small, rank: int) -> Point:
-    left, sigma, right = _small.svd(S)
+    left, sigma, right = small.svd(S)
     return Point(left[:, :rank], np.diag(sigma[:rank]), right[:, :rank])
 
 
@@ -38,7 +38,7 @@ def _dominant(S: Small) -> Small:
     return _unit(left @ core @ right.T)
 
 
-def measure_feedback(f: Function, t: float, G: Matrix, frame: Frame, flow: LinearFlow) -> Feedback:
+def measure_feedback(f: Function, t: float, G: LazySum, frame: Frame, flow: LinearFlow) -> Feedback:
     """Two rounds of power iteration on the map from a disturbance to what a step makes of it.
 
     `G` is g at the start of the step. The frame's own states are not used after this.
@@ -47,7 +47,7 @@ def measure_feedback(f: Function, t: float, G: Matrix, frame: Frame, flow: Linea
         return Feedback()
     S, h, rank = frame.origin, frame.h, len(frame.start.core) + _DISTURBANCE_RANK
     undisturbed = frame.projected(frame.slope(G, frame.start))
-    size = _DISTURBANCE * (_small.norm(S) or abs(h) * _small.norm(undisturbed))
+    size = _DISTURBANCE * (small.norm(S) or abs(h) * small.norm(undisturbed))
     if not size:
         return Feedback()
 
@@ -60,8 +60,8 @@ def measure_feedback(f: Function, t: float, G: Matrix, frame: Frame, flow: Linea
     try:
         # A stiff mode shows in the state or, if it is still empty, in the slope.
         change = reaction(_unit(_unit(S) + _dominant(flow.rate(S) + undisturbed) / 2))
-        if abs(h) * _small.norm(change) < _MILD:
-            return Feedback(abs(h) * _small.norm(change))
+        if abs(h) * small.norm(change) < _MILD:
+            return Feedback(abs(h) * small.norm(change))
         disturbance = _dominant(flow.response(h, change, 0 * change))
         change = reaction(disturbance)
         result = flow.response(h, change, 0 * change)
@@ -70,4 +70,4 @@ def measure_feedback(f: Function, t: float, G: Matrix, frame: Frame, flow: Linea
     except NonFiniteError:  # The disturbed state is outside the domain of g.
         return Feedback()
     gain = float(np.vdot(disturbance, result).real)
-    return Feedback(abs(h) * _small.norm(change), gain, _small.norm(result))
+    return Feedback(abs(h) * small.norm(change), gain, small.norm(result))

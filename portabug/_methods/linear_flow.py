@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from portabug import _small
-from portabug._errors import NonFiniteError
+from portabug._algebra.round_trips import together
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Small
 from portabug._stepping.enrich import enrich, follow_residual, project
 from portabug._stepping.frame import Frame
-from portabug._stepping.trips import together
-from portabug._types import Small
+from portabug.backend import small
 from portabug.operators import Operator
 
 _TAYLOR_TERMS = 14
@@ -76,7 +76,7 @@ class LinearFlow:
                 return S, 0.0
             self._project()
             before, S = S, solution()
-            change = _small.norm(S - _small.padded(before, *S.shape))
+            change = small.norm(S - small.padded(before, *S.shape))
             if change <= tolerance:
                 return S, 0.0
             if max(S.shape) > most_columns:
@@ -86,7 +86,7 @@ class LinearFlow:
     def _forced_out(self, S: Small) -> float:
         """What the limit on the rank will take from S."""
         limit = self._frame.rule.max_rank
-        return _small.norm(_small.svd(S)[1][limit:]) if min(S.shape) > limit else 0.0
+        return small.norm(small.svd(S)[1][limit:]) if min(S.shape) > limit else 0.0
 
     def rate(self, S: Small) -> Small:
         """A S + S B."""

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from portabug._algebra.lowrank import LowRank
-from portabug._methods.base import Function, Method
+from portabug._array.lowrank import LowRank
+from portabug._methods.built_in import BuiltIn
+from portabug._methods.function import Function
 from portabug._stepping.frame import Frame, Point
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
 
 
-class MidpointBUG(Method):
+class MidpointBUG(BuiltIn):
     """The first variant of midpoint BUG, of order 2, with explicit substeps.
 
     Unlike `RKBUG("midpoint")` it does not truncate at the half step, so its bases grow to 4r.

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from portabug._algebra.lowrank import LowRank
-from portabug._methods.base import Function, Method
+from portabug._algebra.round_trips import together
+from portabug._array.lowrank import LowRank, backend_of, term_of
+from portabug._methods.built_in import BuiltIn
+from portabug._methods.function import Function
 from portabug._methods.substeps import Substeps
 from portabug._methods.tableau import Tableau, as_tableau, describe
 from portabug._methods.tangent import widened
 from portabug._stepping.frame import Frame
 from portabug._stepping.outcome import Outcome
-from portabug._stepping.trips import together
 from portabug._stepping.truncation import Truncation
 
 
-class ParallelBUG(Method):
+class ParallelBUG(BuiltIn):
     """The parallel BUG integrator, of order 1: its K-, L- and S-steps do not wait for each other.
 
     Each is one step of the tableau `substeps`. There is no Galerkin step on the enlarged bases.
@@ -28,13 +29,13 @@ class ParallelBUG(Method):
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
         Y, neglected, missed = widened(f, t, Y, h, rule)
-        solve, frame = Substeps(f, Y._backend, self.substeps), Frame(Y, h, rule, 1)
+        solve, frame = Substeps(f, backend_of(Y), self.substeps), Frame(Y, h, rule, 1)
         K, L = together(
             frame.backend,
-            frame.left.include(solve.K(t, h, *Y._term)),
-            frame.right.include(solve.L(t, h, *Y._term)),
+            frame.left.include(solve.K(t, h, *term_of(Y))),
+            frame.right.include(solve.L(t, h, *term_of(Y))),
         )
-        S, r = solve.S(t, h, *Y._term), Y.rank
+        S, r = solve.S(t, h, *term_of(Y)), Y.rank
         corner = np.zeros((len(K) - r, len(L) - r))
         point = frame.truncate(np.block([[S, L[r:].T], [K[r:], corner]]))
         return Outcome(frame.matrix(point), point.dropped + neglected, missed)

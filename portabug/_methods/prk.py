@@ -2,17 +2,18 @@
 
 from dataclasses import replace
 
-from portabug import _small
-from portabug._algebra.lowrank import LowRank
-from portabug._methods.base import Function, Method
-from portabug._methods.tableau import Tableau, as_tableau, describe
-from portabug._methods.tangent import Widened, tangent_part, widened
+from portabug._array.lowrank import LowRank
+from portabug._methods.built_in import BuiltIn
+from portabug._methods.function import Function
+from portabug._methods.tableau import Tableau, as_tableau, describe, stages_of
+from portabug._methods.tangent import Widened, stage_tangent, widened
 from portabug._stepping.frame import Frame
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
+from portabug.backend import small
 
 
-class PRK(Method):
+class PRK(BuiltIn):
     """Projected Runge–Kutta: each slope is projected on its own stage's tangent space.
 
     It sees nothing of F outside that space, and so is less accurate than `RKBUG` where that part
@@ -26,23 +27,19 @@ class PRK(Method):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        stages = self.tableau._stages()
+        stages = stages_of(self.tableau)
         Y, neglected, missed = Widened(Y) if rule.probe is None else widened(f, t, Y, h, rule)
         frame = Frame(Y, h, replace(rule, probe=None), len(stages))
         point, slopes, tangents = frame.start, [], []
         for c, weights in stages:
             slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
-            F = frame.projected(slopes[-1])
-            tangents.append(tangent_part(F, point))
-            if rule.probe is not None and not rule.is_fixed:
-                # The stage's truncation has dropped the new directions that have no weight yet.
-                tangents[-1] = tangents[-1] + tangent_part(F - tangents[-1], frame.start)
+            tangents.append(stage_tangent(frame.projected(slopes[-1]), point, frame.start, rule))
             S = frame.origin
             for weight, tangent in zip(weights, tangents, strict=True):
-                S = S + h * weight * _small.padded(tangent, *S.shape)
+                S = S + h * weight * small.padded(tangent, *S.shape)
             point = frame.truncate(S)
         if rule.probe is None:
-            neglected = _small.norm(frame.origin + frame.increment(weights, slopes) - S)
+            neglected = small.norm(frame.origin + frame.increment(weights, slopes) - S)
         outcome = frame.outcome(point, slopes[0])
         return outcome._replace(truncation_error=point.dropped + neglected, missed=missed)
 

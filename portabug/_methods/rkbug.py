@@ -1,17 +1,26 @@
 """The Runge–Kutta basis-update & Galerkin integrator of Nobile and Riffaud."""
 
-from portabug import _small
-from portabug._algebra.lowrank import LowRank
-from portabug._methods.base import Function, Method
-from portabug._methods.tableau import Tableau, Weights, as_tableau, describe
+from portabug._array.lowrank import LowRank
+from portabug._foundations.types import Small
+from portabug._methods.built_in import BuiltIn
+from portabug._methods.function import Function
+from portabug._methods.tableau import (
+    Tableau,
+    Weights,
+    as_tableau,
+    describe,
+    error_order,
+    has_nodes_at_both_ends,
+    stages_of,
+)
 from portabug._stepping.frame import Frame, Point, Slope
 from portabug._stepping.local_error import LocalError
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
-from portabug._types import Small
+from portabug.backend import small
 
 
-class RKBUG(Method):
+class RKBUG(BuiltIn):
     """RK-BUG for an explicit `Tableau`, or the name of one.
 
     It has the order of its tableau, down to an error that the rank decides. It is the only method
@@ -23,14 +32,15 @@ class RKBUG(Method):
     def __init__(self, tableau: str | Tableau = "rk4") -> None:
         self.tableau = as_tableau("tableau", tableau)
         self.order = self.tableau.order
-        self._stages, self._embedded_order = self.tableau._stages(), self.tableau._error_order
+        self._stages, self._error_order = stages_of(self.tableau), error_order(self.tableau)
+        self._has_nodes_at_both_ends = has_nodes_at_both_ends(self.tableau)
         # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
         self._stage_share = min(0.4, 3 / max(1, *(sum(map(abs, row)) for row in self.tableau.a)))
 
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        estimate = estimate and self._embedded_order is not None
+        estimate = estimate and self._error_order is not None
         frame = Frame(Y, h, rule, len(self._stages))
         point, slopes = frame.start, []
         for c, weights in self._stages:
@@ -42,14 +52,6 @@ class RKBUG(Method):
             point = frame.truncate(S, _spaces(frame, weights, slopes), share)
         error = self._error(f, t, frame, slopes, point) if estimate else None
         return frame.outcome(point, slopes[0], error)
-
-    @property
-    def _error_order(self) -> int | None:
-        return self._embedded_order
-
-    @property
-    def _has_nodes_at_both_ends(self) -> bool:
-        return self.tableau._has_nodes_at_both_ends
 
     def _error(
         self, f: Function, t: float, frame: Frame, slopes: list[Slope], result: Point
@@ -83,8 +85,8 @@ def _incoherence(frame: Frame, first: Slope, last: Slope, increment: Small) -> f
 
     Where f flips its sign from stage to stage, the embedded estimate can cancel exactly.
     """
-    defect = _small.norm(increment - frame.increment([0.5, 0.5], [first, last]))
-    reach = abs(frame.h) * max(_small.norm(frame.projected(slope)) for slope in (first, last))
+    defect = small.norm(increment - frame.increment([0.5, 0.5], [first, last]))
+    reach = abs(frame.h) * max(small.norm(frame.projected(slope)) for slope in (first, last))
     return 0.01 * defect if defect > 0.75 * reach else 0.0
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from portabug._algebra.expression import Expression
-from portabug._algebra.lowrank import as_matrix
+from portabug._array.expression import Expression, expression
+from portabug._array.lowrank import as_matrix
 from portabug.operators import Operator, wrap
 from portabug.operators._matrices import as_operator
 
@@ -28,22 +30,31 @@ class Semilinear:
 
     def __init__(self, A: Any, B: Any, g: Any = None) -> None:
         self.A, self.B = _square("A", A), _square("B", B)
-        self.g = g if g is None or callable(g) else Expression(as_matrix("g", g))
-
-    def _source(self, t: float, Y: Any) -> Any:
-        if self.g is None:
-            return 0 * Y
-        source = self.g(t, Y) if callable(self.g) else self.g
-        if source is None:
-            raise TypeError("g returned None (is its return statement missing?)")
-        if isinstance(source, Expression) and not isinstance(Y, Expression):
-            return source.to_dense()
-        return source
+        self.g = g if g is None or callable(g) else expression(as_matrix("g", g, copy=True))
 
     def __call__(self, t: float, Y: Any) -> Any:
-        F = self._source(t, Y)
+        F = _source(self, t, Y)
         F = F if self.A is None else self.A @ Y + F
         return F if self.B is None else Y @ self.B + F
 
     def __repr__(self) -> str:
         return f"Semilinear({self.A!r}, {self.B!r}, {self.g!r})"
+
+
+def _source(f: Semilinear, t: float, Y: Any) -> Any:
+    if f.g is None:
+        return 0 * Y
+    source = f.g(t, Y) if callable(f.g) else f.g
+    if source is None:
+        raise TypeError("g returned None (is its return statement missing?)")
+    if isinstance(source, Expression) and not isinstance(Y, Expression):
+        return source.to_dense()
+    return source
+
+
+def source_of(f: Semilinear, shape: tuple[int, int]) -> Callable[[float, Any], Any]:
+    """g as a function, for a state of this shape."""
+    for name, operator, n in ("A", f.A, shape[0]), ("B", f.B, shape[1]):
+        if operator is not None and operator.shape[0] != n:
+            raise ValueError(f"{name} has shape {operator.shape}, but y0 has shape {shape}")
+    return partial(_source, f)

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from portabug._algebra.lowrank import LowRank
-from portabug._algebra.matrix import Matrix, Term
-from portabug._methods.base import Function
-from portabug._methods.tableau import Tableau
-from portabug._types import Array, Small, absorbing
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
+from portabug._array.lowrank import from_term
+from portabug._foundations.types import Array, Small, absorbing
+from portabug._methods.function import Function
+from portabug._methods.tableau import Tableau, stages_of
 from portabug.backend import Backend
 
 
@@ -18,13 +18,13 @@ def _weighted(weights: tuple[float, ...], start: Array, *slopes: Array) -> Array
 
 
 class Substeps:
-    """Each equation is solved by one Runge–Kutta step. As in `Term`, W is the conjugate of V."""
+    """Each equation is solved by one Runge–Kutta step. W is the conjugate of V."""
 
     def __init__(self, f: Function, backend: Backend, tableau: Tableau) -> None:
-        self._f, self._backend, self._stages = f, backend, tableau._stages()
+        self._f, self._backend, self._stages = f, backend, stages_of(tableau)
 
-    def _F(self, t: float, U: Array, S: Small, W: Array) -> Matrix:
-        return self._f(t, LowRank._of(self._backend, Term(U, S, W), orthonormal=False))
+    def _F(self, t: float, U: Array, S: Small, W: Array) -> LazySum:
+        return self._f(t, from_term(self._backend, FactoredTerm(U, S, W), orthonormal=False))
 
     def _tall(
         self, rate: Callable[[float, Array], Array], t: float, h: float, start: Array
@@ -40,7 +40,7 @@ class Substeps:
             )
         return value
 
-    def _times(self, F: Matrix, X: Array) -> Array:
+    def _times(self, F: LazySum, X: Array) -> Array:
         backend = self._backend
         product = F.times(backend.conj(X))
         return backend.cast(product, absorbing(backend.dtype(X), backend.dtype(product)))

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from portabug import _checks
-from portabug._types import Small
+from portabug._foundations import checks
+from portabug._foundations.types import Small
 
 Weights: TypeAlias = tuple[float, ...]
 Tree: TypeAlias = tuple["Tree", ...]
@@ -56,7 +56,7 @@ def _order(a: Small, b: Small) -> int:
 
 def _numbers(name: str, values: Any, length: int | None = None) -> Small:
     try:
-        array = np.array([_checks.finite(name, value) for value in values])
+        array = np.array([checks.finite(name, value) for value in values])
     except TypeError:
         raise TypeError(f"{name} must be a list of real numbers, got {values!r}") from None
     if length is not None and len(array) != length:
@@ -106,7 +106,7 @@ class Tableau:
         found = _order(square, weights)
         if found == 0:
             raise ValueError(f"b is inconsistent: it sums to {weights.sum()}, not to 1")
-        order = found if order is None else _checks.integer("order", order)
+        order = found if order is None else checks.integer("order", order)
         if found < min(order, _HIGHEST_CHECKED_ORDER):
             raise ValueError(f"order={order} is inconsistent: a and b have order {found}")
         if embedded is not None:
@@ -119,29 +119,30 @@ class Tableau:
         for name, value in zip(self.__dataclass_fields__, fields, strict=True):
             object.__setattr__(self, name, value)
 
-    @property
-    def _error_order(self) -> int | None:
-        """The order of the embedded estimate, or None if it is missing or of no use.
 
-        It must see a jump anywhere in the step. And with order 1, steps would be as short as √rtol.
-        """
-        if self.embedded is None:
-            return None
-        c, differences = np.array(self.c), np.subtract(self.b, self.embedded)
-        if any(abs(differences[c > node].sum()) < _BLIND for node in c if 0 <= node < 1):
-            return None
-        order = min(self.order, _order(np.array(self.a), np.array(self.embedded)))
-        return order if order > 1 else None
+def error_order(tableau: Tableau) -> int | None:
+    """The order of the embedded estimate, or None if it is missing or of no use.
 
-    @property
-    def _has_nodes_at_both_ends(self) -> bool:
-        return {0, 1} <= {c for c, weight in zip(self.c, self.b, strict=True) if weight}
+    It must see a jump anywhere in the step. And with order 1, steps would be as short as √rtol.
+    """
+    if tableau.embedded is None:
+        return None
+    c, differences = np.array(tableau.c), np.subtract(tableau.b, tableau.embedded)
+    if any(abs(differences[c > node].sum()) < _BLIND for node in c if 0 <= node < 1):
+        return None
+    order = min(tableau.order, _order(np.array(tableau.a), np.array(tableau.embedded)))
+    return order if order > 1 else None
 
-    def _stages(self) -> list[tuple[float, Weights]]:
-        """For each stage that b uses: its node, and the weights that lead to the next point."""
-        count = max(i for i, weight in enumerate(self.b) if weight) + 1
-        rows = [*self.a[1:count], self.b]
-        return [(self.c[i], row[: i + 1]) for i, row in enumerate(rows)]
+
+def has_nodes_at_both_ends(tableau: Tableau) -> bool:
+    return {0, 1} <= {c for c, weight in zip(tableau.c, tableau.b, strict=True) if weight}
+
+
+def stages_of(tableau: Tableau) -> list[tuple[float, Weights]]:
+    """For each stage that b uses: its node, and the weights that lead to the next point."""
+    count = max(i for i, weight in enumerate(tableau.b) if weight) + 1
+    rows = [*tableau.a[1:count], tableau.b]
+    return [(tableau.c[i], row[: i + 1]) for i, row in enumerate(rows)]
 
 
 _DOPRI5 = [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]

@@ -4,20 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug import _small
 from portabug._algebra.compress import rank_for, tail_norms
-from portabug._algebra.lowrank import LowRank
-from portabug._methods.base import Function
+from portabug._array.lowrank import LowRank
+from portabug._foundations.types import Small
+from portabug._methods.function import Function
 from portabug._stepping.frame import Frame, Point
 from portabug._stepping.truncation import Truncation
-from portabug._types import Small
+from portabug.backend import small
 
 
-def tangent_part(F: Small, point: Point) -> Small:
-    u, w = _small.padded(point.left, F.shape[0]), _small.padded(point.right, F.shape[1])
-    along_u = u @ (_small.adjoint(u) @ F)
+def _tangent_part(F: Small, point: Point) -> Small:
+    u, w = small.padded(point.left, F.shape[0]), small.padded(point.right, F.shape[1])
+    along_u = u @ (small.adjoint(u) @ F)
     tangent: Small = along_u + ((F - along_u) @ w.conj()) @ w.T
     return tangent
+
+
+def stage_tangent(F: Small, stage: Point, start: Point, rule: Truncation) -> Small:
+    """F on the tangent space of a stage, and on the directions by which `widened` grew the start.
+
+    Those have no weight yet, so an adaptive rank has dropped them from the stage.
+    """
+    tangent = _tangent_part(F, stage)
+    if rule.probe is None or rule.is_fixed:
+        return tangent
+    both: Small = tangent + _tangent_part(F - tangent, start)
+    return both
 
 
 class Widened(NamedTuple):
@@ -47,21 +59,21 @@ def _widened_at(
     _, neglected, missed, *_ = frame.outcome(frame.start)
     if not increment[r:, r:].size:
         return Widened(Y, neglected, missed)
-    left, sigma, right = _small.svd(increment[r:, r:])
+    left, sigma, right = small.svd(increment[r:, r:])
     tails = tail_norms(sigma)
-    tolerance = rule.tolerance(max(Y.norm(), _small.norm(increment)))
+    tolerance = rule.tolerance(max(Y.norm(), small.norm(increment)))
     wanted = 0 if rule.probe is None else rank_for(tails, tolerance)
     count = min(wanted, rule.max_rank - r)
     u, S, w, _ = frame.start
     if count < wanted and may_replace:  # At the limit, directions of no weight make room.
-        inner_left, weights, inner_right = _small.svd(S)
+        inner_left, weights, inner_right = small.svd(S)
         losses = tail_norms(weights)
         kept = max(rank_for(losses, tolerance / 2), rule.max_rank - wanted)
         u, S, w = u @ inner_left[:, :kept], np.diag(weights[:kept]), w @ inner_right[:, :kept]
         count, neglected = min(wanted, rule.max_rank - kept), neglected + float(losses[kept])
     if count:
-        u, w = _small.block_diagonal(u, left[:, :count]), _small.block_diagonal(w, right[:, :count])
-        Y = frame.matrix(Point(u, _small.padded(S, len(S) + count, len(S) + count), w))
+        u, w = small.block_diagonal(u, left[:, :count]), small.block_diagonal(w, right[:, :count])
+        Y = frame.matrix(Point(u, small.padded(S, len(S) + count, len(S) + count), w))
     if count < wanted:
         return Widened(Y, neglected, missed + float(tails[count]))
     return Widened(Y, neglected + float(tails[count]), missed)

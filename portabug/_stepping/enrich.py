@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from portabug import _small
-from portabug._stepping.basis import Basis
-from portabug._stepping.trips import Routine
-from portabug._types import Array, Small
+from portabug._algebra.basis import Basis
+from portabug._algebra.round_trips import Routine
+from portabug._foundations.types import Array, Small
+from portabug.backend import small
 from portabug.operators import Operator
+from portabug.operators._base import apply, solve_shifted
 
 # M = (I − γA)⁻¹ is near 1 on slow modes and near 0 on stiff ones. Each level applies M − node, so
 # what remains shrinks, and is dropped, as soon as the levels before describe it.
@@ -18,7 +19,7 @@ _COLUMNS_AT_ONCE = 64
 
 
 def _compressed(columns: Small, negligible: float) -> Small:
-    left, sigma, _ = _small.svd(columns)
+    left, sigma, _ = small.svd(columns)
     return (left * sigma)[:, sigma > negligible]
 
 
@@ -34,9 +35,9 @@ def enrich(
         if not seed.size:
             return
         solved = yield from basis.include(
-            A._solve_shifted(basis.backend, basis.expand(seed), shift), negligible
+            solve_shifted(A, basis.backend, basis.expand(seed), shift), negligible
         )
-        seed = solved - node * _small.padded(seed, basis.width)
+        seed = solved - node * small.padded(seed, basis.width)
         quiet = quiet + 1 if basis.width == before else 0
 
 
@@ -47,12 +48,12 @@ def follow_residual(
     seed, backend = _compressed(seed, 0.0), basis.backend
     if A is None or not seed.size or basis.width == basis.rows:
         return
-    powers = inverses = yield from _added(basis, A._apply(backend, basis.expand(seed)), negligible)
+    powers = inverses = yield from _added(basis, apply(A, backend, basis.expand(seed)), negligible)
     for level in range(levels):
         if level and powers.size:
-            powers = yield from _added(basis, A._apply(backend, basis.expand(powers)))
+            powers = yield from _added(basis, apply(A, backend, basis.expand(powers)))
         if inverses.size:
-            solved = A._solve_shifted(backend, basis.expand(inverses), shift)
+            solved = solve_shifted(A, backend, basis.expand(inverses), shift)
             inverses = yield from _added(basis, solved)
 
 
@@ -71,7 +72,9 @@ def project(basis: Basis, A: Operator | None) -> Routine[Small]:
     for block in basis.blocks:
         for start in range(0, block.shape[1], _COLUMNS_AT_ONCE):
             columns = block[:, start : min(start + _COLUMNS_AT_ONCE, block.shape[1])]
-            grams.append(backend.gram(basis.blocks, [A._apply(backend, columns)]))
+            grams.append(backend.gram(basis.blocks, [apply(A, backend, columns)]))
     products, _ = yield grams, []
-    projected: Small = _small.adjoint(basis.T) @ np.concatenate(products, axis=1) @ basis.T
+    projected: Small = (
+        small.adjoint(basis.correction) @ np.concatenate(products, axis=1) @ basis.correction
+    )
     return projected

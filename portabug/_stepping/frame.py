@@ -1,7 +1,7 @@
 """The pair of bases in which one step takes place.
 
-With left basis Q and right basis P, a small matrix S stands for Q S Pᵀ. As in `Term`, the right
-side holds the conjugate of the paper's V.
+With left basis Q and right basis P, a small matrix S stands for Q S Pᵀ. As in `FactoredTerm`,
+the right side holds the conjugate of the paper's V.
 """
 
 from __future__ import annotations
@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug import _small
+from portabug._algebra.basis import Basis, BasisCoordinates
 from portabug._algebra.compress import tail_norms
-from portabug._algebra.lowrank import LowRank
-from portabug._algebra.matrix import Matrix, Term
-from portabug._stepping.basis import Basis, Located
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
+from portabug._algebra.round_trips import Routine, together
+from portabug._array.lowrank import LowRank, backend_of, from_term, term_of
+from portabug._foundations.types import Array, Small, epsilon
 from portabug._stepping.local_error import LocalError
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import DIRECTIONS, Probe
-from portabug._stepping.trips import Routine, together
 from portabug._stepping.truncation import NEGLIGIBLE, Truncation
-from portabug._types import Array, Small, epsilon
+from portabug.backend import small
 
 # Multiples of the machine epsilon.
 _RANGE_FLOOR = 64
@@ -43,7 +43,10 @@ class Slope:
     """F at a point, and its projection on the frame as that was when last asked."""
 
     def __init__(
-        self, point: Point, terms: list[tuple[Located, Small, Located]], rest: Matrix
+        self,
+        point: Point,
+        terms: list[tuple[BasisCoordinates, Small, BasisCoordinates]],
+        rest: LazySum,
     ) -> None:
         self.point, self.terms, self.rest = point, terms, rest
         self.projected: Small = np.zeros((0, 0))
@@ -53,8 +56,8 @@ class Slope:
 
 class Frame:
     def __init__(self, Y: LowRank, h: float, rule: Truncation, extensions: int) -> None:
-        self.backend, self.h, self.rule = Y._backend, h, rule
-        U, core, W = Y._term
+        self.backend, self.h, self.rule = backend_of(Y), h, rule
+        U, core, W = term_of(Y)
         capacity = (extensions + 1) * max(core.shape)
         self.left, self.right = (Basis(self.backend, n, Y.dtype, capacity) for n in Y.shape)
         left, right = together(
@@ -66,7 +69,7 @@ class Frame:
             right[: rule.conserved, rule.conserved :] = 0
         self.start = Point(left, core, right)
         self._origin = left @ core @ right.T
-        self._norm, self._eps = _small.norm(core), epsilon(Y.dtype)
+        self._norm, self._eps = small.norm(core), epsilon(Y.dtype)
         self._first = self._latest = self.start, Y
         # What the bases left out of h·F: by the tolerance, and because of the rank limit.
         self._neglected = self._missed = 0.0
@@ -80,7 +83,7 @@ class Frame:
     @property
     def origin(self) -> Small:
         """The state at the start of the step, in the present bases."""
-        return _small.padded(self._origin, self.left.width, self.right.width)
+        return small.padded(self._origin, self.left.width, self.right.width)
 
     def matrix(self, point: Point) -> LowRank:
         """The point as an ordinary low-rank matrix."""
@@ -92,18 +95,18 @@ class Frame:
             _, (U, W) = self.backend.evaluate([], factors)
             self.left.declare(U, point.left)
             self.right.declare(W, point.right)
-            self._latest = point, LowRank._of(self.backend, Term(U, point.core, W))
+            self._latest = point, from_term(self.backend, FactoredTerm(U, point.core, W))
         return self._latest[1]
 
     def _release_latest(self) -> None:
         if self._latest is not self._first:
-            self.left.forget(self._latest[1]._term.left)
-            self.right.forget(self._latest[1]._term.right)
+            self.left.forget(term_of(self._latest[1]).left)
+            self.right.forget(term_of(self._latest[1]).right)
             self._latest = self._first
 
     # The basis update
 
-    def slope(self, F: Matrix, point: Point) -> Slope:
+    def slope(self, F: LazySum, point: Point) -> Slope:
         """Make F ready for projection, and leave the bases as they are."""
         lefts, rights = together(
             self.backend,
@@ -113,7 +116,7 @@ class Frame:
         terms = [(A, term.core, B) for A, term, B in zip(lefts, F.terms, rights, strict=True)]
         return Slope(point, terms, F.only(parts=F.parts))
 
-    def absorb(self, F: Matrix, point: Point) -> Slope:
+    def absorb(self, F: LazySum, point: Point) -> Slope:
         """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""
         slope = self.slope(F, point)
         rank = self._rank(point) if self.rule.conserved else point.left.shape[1]
@@ -123,7 +126,7 @@ class Frame:
         rows = [(B, core.T.dot(_overlap(A.coordinates, u))) for A, core, B in slope.terms]
         rest_columns = rest_rows = None
         if F.parts:
-            U, _, W = self.matrix(point)._term
+            U, _, W = term_of(self.matrix(point))
             U = U if U.shape[1] == rank else self.backend.combine([U], np.eye(U.shape[1], rank))
             rest_columns, rest_rows = F.part_products(self.backend.conj(W), self.backend.conj(U))
         together(
@@ -146,13 +149,13 @@ class Frame:
         )
         return weights
 
-    def _capture(self, F: Matrix, slope: Slope, probe: Probe) -> None:
+    def _capture(self, F: LazySum, slope: Slope, probe: Probe) -> None:
         """Enlarge the bases until they hold F to within the tolerance, or reach the rank limit."""
         sample, added, h = probe.sample(F), 0, abs(self.h)
         while True:
             projected = self.projected(slope)
             missed = h * probe.missed(sample, projected, self.left, self.right)
-            size = max(self._norm, h * _small.norm(projected))
+            size = max(self._norm, h * small.norm(projected))
             if missed <= max(self.rule.tolerance(size), _PROBE_FLOOR * self._eps * size):
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
                 return
@@ -166,7 +169,7 @@ class Frame:
                 return  # What is left is roundoff, or spread thinly over many directions.
             added += count
 
-    def _release(self, F: Matrix, slope: Slope) -> None:
+    def _release(self, F: LazySum, slope: Slope) -> None:
         """Stop projecting the factors of a held F, unless an earlier slope may share them."""
         self._all_held = self._all_held and slope.is_held
         if self._all_held:
@@ -176,7 +179,7 @@ class Frame:
                         basis.forget(X)
             slope.terms = []
 
-    def beyond(self, F: Matrix, slope: Slope) -> float:
+    def beyond(self, F: LazySum, slope: Slope) -> float:
         """An estimate of what the bases miss of h·F, above what they missed of earlier slopes."""
         if (probe := self.rule.probe) is None:
             return 0.0
@@ -189,7 +192,7 @@ class Frame:
         """The Galerkin projection of F on the present bases."""
         shape = self.left.width, self.right.width
         if slope.is_held:
-            slope.projected = _small.padded(slope.projected, *shape)
+            slope.projected = small.padded(slope.projected, *shape)
         elif slope.projected.shape != shape:
             summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
             if slope.rest.parts:
@@ -204,11 +207,13 @@ class Frame:
             slope.projected = total
         return slope.projected
 
-    def _projected_parts(self, F: Matrix) -> Small:
+    def _projected_parts(self, F: LazySum) -> Small:
         backend = self.backend
         columns, _ = F.part_products(backend.conj(backend.join(self.right.blocks)), None)
         (product,), _ = backend.evaluate([backend.gram(self.left.blocks, [columns])])
-        projected: Small = _small.adjoint(self.left.T) @ product @ self.right.T.conj()
+        projected: Small = (
+            small.adjoint(self.left.correction) @ product @ self.right.correction.conj()
+        )
         return projected
 
     def increment(self, weights: Iterable[float], slopes: Iterable[Slope]) -> Small:
@@ -238,10 +243,10 @@ class Frame:
     def _span(self, blocks: list[Small], width: int, rank: int, skipped: int) -> Small:
         # The factors of the start are the first coordinates, so only the others need a QR.
         first = skipped + rank
-        new = [_small.padded(block, width)[first:] for block in blocks if len(block) > first]
+        new = [small.padded(block, width)[first:] for block in blocks if len(block) > first]
         joined = np.concatenate(new, axis=1) if new else np.zeros((width - first, 0))
-        space = _small.column_space(joined, _RANGE_FLOOR * self._eps)
-        return _small.block_diagonal(_small.identity(rank), space)
+        space = small.column_space(joined, _RANGE_FLOOR * self._eps)
+        return small.block_diagonal(small.identity(rank), space)
 
     # Truncation
 
@@ -255,10 +260,10 @@ class Frame:
         rule = self.rule
         moments, remainder = S[:, : rule.conserved], S[:, rule.conserved :]
         if spaces is not None:
-            remainder = _small.adjoint(spaces[0]) @ remainder @ spaces[1].conj()
-        left, sigma, right = _small.svd(remainder)
+            remainder = small.adjoint(spaces[0]) @ remainder @ spaces[1].conj()
+        left, sigma, right = small.svd(remainder)
         tails = tail_norms(sigma)
-        norm = math.hypot(tails[0], _small.norm(moments)) if rule.conserved else tails[0]
+        norm = math.hypot(tails[0], small.norm(moments)) if rule.conserved else tails[0]
         rank = rule.rank(tails, rule.tolerance(norm, share))
         if rule.spare and spaces is None and norm < self._norm:
             rank = self._outlasting(rank, left, sigma, right, norm)
@@ -293,9 +298,9 @@ class Frame:
         )
 
     def _overshot(self, point: Point, F: Small) -> bool:
-        if not 0 < self._norm < _small.norm(point.core):
+        if not 0 < self._norm < small.norm(point.core):
             return False
-        speed = _small.norm(F)
+        speed = small.norm(F)
         if abs(self.h) * speed <= self._norm:
             return False
         rows, columns = self._origin.shape
@@ -311,13 +316,13 @@ def _overlap(A: Small, B: Small) -> Small:
 
 
 def _normalised(A: Small) -> Small:
-    scale = _small.norm(A)
+    scale = small.norm(A)
     return A / scale if scale > 1e-300 else A
 
 
 def _extended(
     basis: Basis,
-    summands: list[tuple[Located, Small]],
+    summands: list[tuple[BasisCoordinates, Small]],
     rest: Array,
     negligible: float,
     emphasis: Small | None = None,
@@ -337,7 +342,7 @@ def _with_moments(remainder: Point, moments: Small) -> Point:
     rank, conserved = len(S), moments.shape[1]
     beyond = np.linalg.qr(np.concatenate([u, moments], axis=1))[0][:, rank:]
     left = np.concatenate([u, beyond], axis=1)
-    K = _small.adjoint(left) @ moments
-    K += _small.adjoint(left) @ (moments - left @ K)  # Else a bias of one ε a step adds up.
-    core = np.concatenate([K, _small.padded(S, left.shape[1])], axis=1)
-    return Point(left, core, _small.block_diagonal(np.eye(conserved), w), dropped)
+    K = small.adjoint(left) @ moments
+    K += small.adjoint(left) @ (moments - left @ K)  # Else a bias of one ε a step adds up.
+    core = np.concatenate([K, small.padded(S, left.shape[1])], axis=1)
+    return Point(left, core, small.block_diagonal(np.eye(conserved), w), dropped)

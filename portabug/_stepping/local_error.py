@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug import _small
-from portabug._stepping.basis import Basis
+from portabug._algebra.basis import Basis
+from portabug._algebra.round_trips import together
+from portabug._foundations.types import Small
 from portabug._stepping.probe import Probe
-from portabug._stepping.trips import together
-from portabug._types import Small
+from portabug.backend import small
 
 
 class LocalError(NamedTuple):
@@ -33,17 +33,17 @@ class LocalError(NamedTuple):
         is new to the matrix, and the rank would grow to hold it.
         """
         E = self.matrix
-        u, sigma, w = _small.svd(self.core)
-        u, w = _small.padded(self.u @ u, len(E)), _small.padded(self.w @ w, E.shape[1])
+        u, sigma, w = small.svd(self.core)
+        u, w = small.padded(self.u @ u, len(E)), small.padded(self.w @ w, E.shape[1])
         sigma = np.maximum(sigma, floor)
-        rows, columns = _small.adjoint(u) @ E, E @ w.conj()
+        rows, columns = small.adjoint(u) @ E, E @ w.conj()
         inner = rows @ w.conj()
         rows, rest = rows - inner @ w.T, E - columns @ w.T
         return math.hypot(
-            _small.norm(inner / np.maximum.outer(sigma, sigma)),
-            _small.norm(rows / sigma[:, None]),
-            _small.norm((columns - u @ inner) / sigma),
-            _small.norm(rest - u @ rows) / floor,
+            small.norm(inner / np.maximum.outer(sigma, sigma)),
+            small.norm(rows / sigma[:, None]),
+            small.norm((columns - u @ inner) / sigma),
+            small.norm(rest - u @ rows) / floor,
         )
 
     def samples(self, probe: Probe) -> Small:
@@ -52,5 +52,5 @@ class LocalError(NamedTuple):
         (left,), (right,) = together(
             self.left.backend, self.left.locate(directions[:1]), self.right.locate(directions[1:])
         )
-        samples: Small = _small.adjoint(left.coordinates) @ self.matrix @ right.coordinates.conj()
+        samples: Small = small.adjoint(left.coordinates) @ self.matrix @ right.coordinates.conj()
         return samples

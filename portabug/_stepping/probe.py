@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug import _small
-from portabug._algebra.matrix import Matrix
-from portabug._errors import NonFiniteError
-from portabug._random import Stream, gaussian
-from portabug._stepping.basis import Basis
-from portabug._stepping.trips import together
-from portabug._types import Array, DType, Small
-from portabug.backend import Backend
+from portabug._algebra.basis import Basis
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.round_trips import together
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.random import Stream, gaussian
+from portabug._foundations.types import Array, DType, Small
+from portabug.backend import Backend, small
 from portabug.operators import Operator
+from portabug.operators._base import solve_shifted
 
 # With four directions, the estimate is ten times too low once in 5,000 fixed cases.
 DIRECTIONS = 4
@@ -27,7 +27,7 @@ DIRECTIONS = 4
 class Probe:
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
         self._backend, self._shape, self._dtype, self._seed = backend, shape, dtype, seed
-        self._recent: deque[tuple[weakref.ref[Matrix], Array]] = deque(maxlen=2)
+        self._recent: deque[tuple[weakref.ref[LazySum], Array]] = deque(maxlen=2)
 
     def _fixed_directions(self, rows: int, *key: int) -> Array:
         # Never used to enlarge a basis, so the bases cannot learn to hide from them.
@@ -42,7 +42,7 @@ class Probe:
     def right_directions(self) -> Array:
         return self._fixed_directions(self._shape[1], Stream.PROBE)
 
-    def sample(self, F: Matrix) -> Array:
+    def sample(self, F: LazySum) -> Array:
         # The F at the end of a step is sampled again at the start of the next.
         for known, sample in self._recent:
             if known() is F:
@@ -54,12 +54,12 @@ class Probe:
         """An estimate of the distance between F and its projection on the bases."""
         backend = self._backend
         ((directions,),) = together(backend, right.locate([self.right_directions]))
-        seen = left.T @ (projected @ directions.coordinates.conj())
+        seen = left.correction @ (projected @ directions.coordinates.conj())
         residual = backend.combine([*left.blocks, sample], np.vstack([-seen, np.eye(DIRECTIONS)]))
         ((_, G, scale),) = together(backend, left.measure(residual))
         return float(scale * math.sqrt(G.trace().real / DIRECTIONS))
 
-    def enlarge(self, F: Matrix, left: Basis, right: Basis, count: int, negligible: float) -> None:
+    def enlarge(self, F: LazySum, left: Basis, right: Basis, count: int, negligible: float) -> None:
         """Extend both bases by `count` random samples of the columns and rows of F."""
         backend, key = self._backend, (self._seed, Stream.ENLARGE, left.width, right.width)
         columns = F.times(gaussian(backend, right.rows, count, self._dtype, (*key, 0)))
@@ -79,7 +79,7 @@ class Gauge(NamedTuple):
     damping: tuple[Operator | None, Operator | None] = None, None
     shift: float = 0.0
 
-    def samples(self, F: Matrix) -> Small:
+    def samples(self, F: LazySum) -> Small:
         """A small matrix for each side that damps, or one for none."""
         backend, (A, B), grams = F.backend, self.damping, []
         left, right = self.probe.left_directions, self.probe.right_directions
@@ -93,8 +93,8 @@ class Gauge(NamedTuple):
         return samples
 
     def _damped(self, backend: Backend, A: Operator | None, X: Array) -> Array:
-        return X if A is None else A._solve_shifted(backend, X, self.shift)
+        return X if A is None else solve_shifted(A, backend, X, self.shift)
 
     def effect(self, samples: Small) -> float:
         # Both sides damp at once, so each alone gives an upper estimate.
-        return abs(self.h) * min(map(_small.norm, samples)) / DIRECTIONS
+        return abs(self.h) * min(map(small.norm, samples)) / DIRECTIONS

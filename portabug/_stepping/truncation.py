@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from portabug._algebra.compress import rank_for
-from portabug._types import Small
-
-if TYPE_CHECKING:
-    from portabug._stepping.probe import Probe
+from portabug._foundations.types import Small
+from portabug._stepping.probe import Probe
 
 # Below this share of what a step may truncate, a direction is not followed at all.
 NEGLIGIBLE = 0.01

@@ -15,16 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _small
-from portabug._algebra.lowrank import LowRank, as_matrix
+from portabug._array.lowrank import LowRank, as_matrix, term_of
 from portabug._driver.run import Run, assembled
+from portabug._driver.solution import Solution
 from portabug._driver.state import State
-from portabug._random import Stream, gaussian
-from portabug._solution import Solution
+from portabug._foundations.random import Stream, gaussian
+from portabug._foundations.types import Array, Small, epsilon
 from portabug._storage import states, stores
 from portabug._storage.values import zarr
-from portabug._types import Array, Small, epsilon
-from portabug.backend import Backend
+from portabug.backend import Backend, small
 
 # Between output times: seconds from one checkpoint to the next, at least, and per second spent.
 SHORTEST_INTERVAL = 10.0
@@ -47,7 +46,7 @@ def _fingerprints(run: Run, Y: LowRank) -> dict[str, list[list[float]]]:
         directions = gaussian(backend, X.shape[0], 2, Y.dtype, (0, Stream.FINGERPRINT, side))
         return backend.evaluate([backend.gram([X], [directions])])[0][0].conj().T
 
-    U, core, W = Y._term
+    U, core, W = term_of(Y)
     moments = np.zeros((2, 0)) if run.directions is None else projected(run.directions, 1)
     return {
         "y0": _as_pairs(projected(U, 0) @ core @ projected(W, 1).T),
@@ -173,7 +172,7 @@ class Checkpoint:
     def _other_start(self, header: dict[str, Any], start: LowRank) -> list[str]:
         for name, now in _fingerprints(self._run, start).items():
             then = np.array(header["fingerprints"][name])
-            size, gap = max(_small.norm(then), _small.norm(np.array(now))), _small.norm(then - now)
+            size, gap = max(small.norm(then), small.norm(np.array(now))), small.norm(then - now)
             if gap > _SAME_START * epsilon(start.dtype) * size:
                 return [f"{name} differs, by about {gap / size:.1e} of its size"]
         return []

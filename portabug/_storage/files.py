@@ -7,12 +7,11 @@ import shutil
 import uuid
 from typing import Any
 
-from portabug import _registry
-from portabug._algebra.lowrank import LowRank
-from portabug._solution import Solution
+from portabug._array.lowrank import LowRank
+from portabug._driver.solution import Solution
 from portabug._storage.checkpoint import checkpointed_solution
 from portabug._storage.stores import as_path, is_unused, read_header, read_store, write_store
-from portabug.backend import Backend
+from portabug.backend import Backend, _registry
 
 
 def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _registry
-from portabug._algebra.expression import Expression
-from portabug._algebra.lowrank import LowRank
-from portabug._algebra.matrix import Term
-from portabug._errors import import_extra
-from portabug._solution import Solution, Stats
-from portabug._types import Array, Small
-from portabug.backend import Backend
+from portabug._algebra.lazy_sum import FactoredTerm
+from portabug._array.expression import Expression, value_of
+from portabug._array.lowrank import LowRank, backend_of, from_term, term_of
+from portabug._driver.solution import Solution, Stats
+from portabug._foundations.errors import import_extra
+from portabug._foundations.types import Array, Small
+from portabug.backend import Backend, _registry
 
 _CHUNK_ENTRIES = 2**20
 _STATS = ("nfev", "rejected", "times", "ranks", "truncation_errors")
@@ -61,10 +60,10 @@ class Writer:
 
     def _lowrank(self, Y: LowRank) -> Any:
         if id(Y) not in self._written:
-            U, core, W = Y._term
-            arrays = {"U": U, "S": core, "V": Y._backend.conj(W)}
+            U, core, W = term_of(Y)
+            arrays = {"U": U, "S": core, "V": backend_of(Y).conj(W)}
             node: dict[str, Any] = {name: self._array(X) for name, X in arrays.items()}
-            self._written[id(Y)] = Y, {**node, "orthonormal": Y._matrix.is_orthonormal}
+            self._written[id(Y)] = Y, {**node, "orthonormal": value_of(Y).is_orthonormal}
         return self._written[id(Y)][1]
 
     def encode(self, value: Any) -> Any:
@@ -124,7 +123,9 @@ class Reader:
             )
             if core.shape != (U.shape[1], W.shape[1]):
                 raise ValueError("the factors of a matrix do not fit together")
-            self._matrices[node["U"]] = LowRank._of(backend, Term(U, core, W), node["orthonormal"])
+            self._matrices[node["U"]] = from_term(
+                backend, FactoredTerm(U, core, W), node["orthonormal"]
+            )
         return self._matrices[node["U"]]
 
     def decode(self, node: Any) -> Any:

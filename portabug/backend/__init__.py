@@ -1,8 +1,27 @@
-"""What an adapter for another array library builds on. See docs/backends.md."""
+"""All that an adapter for an array library may import. See docs/backends.md."""
 
+from portabug._foundations.errors import import_extra, install_hint
+from portabug._foundations.types import Array, DType, Rows, Small
+from portabug.backend import small
 from portabug.backend._band import Band
 from portabug.backend._protocol import Backend
+from portabug.backend._registry import host, owner
 from portabug.backend._stack import Stack
 from portabug.backend._tiles import Factors, Tiled
 
-__all__ = ["Backend", "Band", "Factors", "Stack", "Tiled"]
+__all__ = [
+    "Array",
+    "Backend",
+    "Band",
+    "DType",
+    "Factors",
+    "Rows",
+    "Small",
+    "Stack",
+    "Tiled",
+    "host",
+    "import_extra",
+    "install_hint",
+    "owner",
+    "small",
+]

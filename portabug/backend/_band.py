@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from portabug._types import Small
+from portabug._foundations.types import Small
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from portabug._types import Array
-
-if TYPE_CHECKING:
-    from portabug.backend._protocol import Backend
+from portabug._foundations.types import Array
+from portabug.backend._handling import ArrayHandling
 
 
-def jagged_product(backend: Backend, matrix: Any) -> Callable[[Array], Array]:
+def jagged_product(backend: ArrayHandling, matrix: Any) -> Callable[[Array], Array]:
     """X ↦ matrix @ X, from gathers alone.
 
     With the rows sorted by length, the k-th entries of all rows form one leading slice.

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from portabug._types import Array, Small
-
-if TYPE_CHECKING:
-    from portabug.backend._protocol import Backend
+from portabug._foundations.types import Array, Small
+from portabug.backend._tall import TallAlgebra
 
 
 class Stack:
     """`blocks` holds the columns so far. An adapter may merge them to get larger products."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: TallAlgebra) -> None:
         self._backend = backend
         self.blocks: list[Array] = []
 

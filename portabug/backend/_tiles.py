@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from portabug._types import Array, DType, Rows
-
-if TYPE_CHECKING:
-    from portabug.backend._protocol import Backend
+from portabug._foundations.types import Array, DType, Rows
+from portabug.backend._handling import ArrayHandling
 
 
 class Factors(NamedTuple):
@@ -30,7 +28,7 @@ class Tiled(NamedTuple):
     shape: tuple[int, int]
     dtype: DType
 
-    def tile(self, backend: Backend, rows: Rows, columns: Rows) -> Array:
+    def tile(self, backend: ArrayHandling, rows: Rows, columns: Rows) -> Array:
         tiles = [
             backend.outer(
                 backend.take_rows(source.left, rows), backend.take_rows(source.right, columns)
@@ -40,6 +38,30 @@ class Tiled(NamedTuple):
             for source in self.sources
         ]
         return backend.entrywise(self.kernel, tiles, self.dtype)
+
+    def grid(self, backend: ArrayHandling) -> tuple[list[slice], list[slice]]:
+        """The rows of each panel of tiles, and the columns of each strip."""
+        return tile_grid(self.shape, backend.tile_entries)
+
+    def panel_products(
+        self, backend: ArrayHandling, panels: Sequence[slice], right: Array, left: Array
+    ) -> tuple[list[Array], Array]:
+        """Each row panel's part of self @ right, and their share of selfᵀ @ left."""
+        _, strips = self.grid(backend)
+        forward: list[Array] = []
+        backward: list[Array] = [None] * len(strips)
+        for rows in panels:
+            total = None
+            for j, columns in enumerate(strips):
+                tile = self.tile(backend, rows, columns)
+                if right is not None:
+                    product = backend.matmul(tile, backend.take_rows(right, columns))
+                    total = product if total is None else total + product
+                if left is not None:
+                    product = backend.matmul(tile.T, backend.take_rows(left, rows))
+                    backward[j] = product if backward[j] is None else backward[j] + product
+            forward.append(total)
+        return forward, None if left is None else backend.xp.concat(backward, axis=0)
 
 
 def tile_grid(shape: tuple[int, int], entries: int) -> tuple[list[slice], list[slice]]:
@@ -51,24 +73,3 @@ def tile_grid(shape: tuple[int, int], entries: int) -> tuple[list[slice], list[s
         [slice(i, min(i + height, n)) for i in range(0, n, height)],
         [slice(j, min(j + width, m)) for j in range(0, m, width)],
     )
-
-
-def panel_products(
-    backend: Backend, matrix: Tiled, panels: Sequence[slice], right: Array, left: Array
-) -> tuple[list[Array], Array]:
-    """For the given row panels of E: each one's part of E @ right, and their share of Eᵀ @ left."""
-    _, strips = tile_grid(matrix.shape, backend.tile_entries)
-    forward: list[Array] = []
-    backward: list[Array] = [None] * len(strips)
-    for rows in panels:
-        total = None
-        for j, columns in enumerate(strips):
-            tile = matrix.tile(backend, rows, columns)
-            if right is not None:
-                product = backend.matmul(tile, backend.take_rows(right, columns))
-                total = product if total is None else total + product
-            if left is not None:
-                product = backend.matmul(tile.T, backend.take_rows(left, rows))
-                backward[j] = product if backward[j] is None else backward[j] + product
-        forward.append(total)
-    return forward, None if left is None else backend.xp.concat(backward, axis=0)

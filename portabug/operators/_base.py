@@ -11,9 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from portabug import _registry
-from portabug._types import Array, DType, Small, absorbing, in_precision
-from portabug.backend import Backend
+from portabug._foundations.types import Array, DType, Small, absorbing, in_precision
+from portabug.backend import Backend, _registry
 from portabug.operators._spectrum import Spectrum, merged
 
 Action: TypeAlias = Callable[[Array], Array]
@@ -100,6 +99,11 @@ class Operator(ABC):
         return self._transposed()
 
     @cached_property
+    def H(self) -> Operator:
+        """The conjugate transpose."""
+        return self.T.conj()
+
+    @cached_property
     def _conjugate(self) -> Operator:
         return self._conjugated()
 
@@ -166,6 +170,21 @@ class Operator(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_actions": {}, "_solvers": {}}
+
+
+def apply(operator: Operator, backend: Backend, X: Array) -> Array:
+    """operator @ X for a tall X of that backend, without checks. The result may be X itself."""
+    return operator._apply(backend, X)
+
+
+def solve_shifted(operator: Operator, backend: Backend, X: Array, shift: float) -> Array:
+    """(I − shift·operator)⁻¹ X."""
+    return operator._solve_shifted(backend, X, shift)
+
+
+def sparse_rows(operator: Operator, indices: Small) -> Any:
+    """Some rows as a SciPy CSR array, or None if the operator is not sparse."""
+    return operator._sparse_rows(indices)
 
 
 class Combination(Operator):

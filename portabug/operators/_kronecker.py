@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from portabug._types import Array, DType, Small
+from portabug._foundations.types import Array, DType, Small
 from portabug.backend import Backend
 from portabug.operators._base import Action, Operator, multiplier_action
 from portabug.operators._matrices import as_operator, wrap

@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from portabug import _registry
-from portabug._types import Array, DType, Small, absorbing, floating
-from portabug.backend import Backend
+from portabug._foundations.types import Array, DType, Small, absorbing, floating
+from portabug.backend import Backend, _registry
 from portabug.operators._base import Action, Operator
 
 
@@ -24,7 +23,7 @@ class Sparse(Operator):
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
         matrix = self._matrix
         # SciPy multiplies its compressed and diagonal formats as they are.
-        if backend.name != "numpy" or matrix.format not in ("csr", "csc", "dia"):
+        if not backend.is_host or matrix.format not in ("csr", "csc", "dia"):
             matrix = self._explicit()
         return backend.sparse(matrix if matrix.dtype == dtype else matrix.astype(dtype))
 
@@ -72,12 +71,13 @@ class MatrixFree(Operator):
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
         def product(X: Small) -> Small:
+            # Both are copied: the user's code may overwrite its input, or reuse its output.
             try:
-                result = self._operator @ X
+                result = self._operator @ X.copy(order="K")
             except (NotImplementedError, TypeError) as error:
                 error.add_note("A LinearOperator needs rmatvec wherever its transpose is applied.")
                 raise
-            return np.asarray(result, absorbing(X.dtype, np.result_type(result, dtype)))
+            return np.array(result, absorbing(X.dtype, np.result_type(result, dtype)))
 
         return lambda X: backend.host_map(product, self.shape[0], X)
 

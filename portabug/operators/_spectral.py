@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from portabug import _checks, _registry
-from portabug._types import Array, DType, Small, epsilon, real_part
-from portabug.backend import Backend
+from portabug._foundations import checks
+from portabug._foundations.types import Array, DType, Small, epsilon, real_part
+from portabug.backend import Backend, _registry
 from portabug.operators._base import Action, Operator, multiplier_action, scale_rows
 from portabug.operators._spectrum import Spectrum
 
@@ -39,7 +39,7 @@ class Identity(Operator):
     """The n×n identity. In `kron` it stands for an axis that is left alone, and costs nothing."""
 
     def __init__(self, n: int) -> None:
-        n = _checks.integer("n", n)
+        n = checks.integer("n", n)
         super().__init__((n, n), np.dtype(float))
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug._types import Small
+from portabug._foundations.types import Small
 
 
 class Axis(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _checks, _registry
-from portabug._types import DType, Small
-from portabug.backend import Backend, Band
+from portabug._foundations import checks
+from portabug._foundations.types import DType, Small
+from portabug.backend import Backend, Band, _registry
 from portabug.operators._base import Action, Operator
 from portabug.operators._spectrum import Spectrum
 
@@ -58,7 +58,7 @@ class Stencil(Operator):
         top: Any = None,
         bottom: Any = None,
     ) -> None:
-        n, values, shifts = _checks.integer("n", n), _finite("weights", weights), np.array(offsets)
+        n, values, shifts = checks.integer("n", n), _finite("weights", weights), np.array(offsets)
         if values.ndim != 1 or values.size == 0 or values.shape != shifts.shape:
             raise ValueError(
                 "weights and offsets must be vectors of one length, "

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _checks
-from portabug._algebra.expression import Expression
-from portabug._algebra.lowrank import LowRank
+from portabug._array.expression import Expression
+from portabug._array.lowrank import LowRank
+from portabug._foundations import checks
+from portabug._foundations.types import Small
 from portabug._methods.semilinear import Semilinear
-from portabug._types import Small
 from portabug.operators import Stencil
 
 
@@ -53,7 +53,7 @@ def _allen_cahn_start(n: int) -> LowRank:
 
 def allen_cahn(n: int = 128) -> Problem:
     """X' = 0.01 (L X + X L) + X − X³ on [0, 2π]², to t = 10. `f` is a `Semilinear`."""
-    n = _checks.integer("n", n, minimum=3)
+    n = checks.integer("n", n, minimum=3)
     L = _laplacian(n, 0.01)
     return Problem(Semilinear(L, L, lambda t, Y: Y - Y**3), (0.0, 10.0), _allen_cahn_start(n))
 
@@ -63,7 +63,7 @@ def lyapunov(n: int = 128) -> Problem:
 
     It is stiff: explicit steps must stay below about 10/n².
     """
-    n = _checks.integer("n", n, minimum=3)
+    n = checks.integer("n", n, minimum=3)
     x, levels = np.linspace(-np.pi, np.pi, n), np.arange(1, 12)
     gaussians = np.exp(-levels * x[:, None] ** 2)
     C = LowRank(gaussians, 10.0 ** (1 - levels), gaussians)
@@ -78,7 +78,7 @@ def dnls(n: int = 128) -> Problem:
 
     The two wave packets have the paper's places and widths at n = 128, and scale with n.
     """
-    n = _checks.integer("n", n, minimum=3)
+    n = checks.integer("n", n, minimum=3)
     sites = np.arange(1, n + 1)[:, None] * (128 / n)
     A, B = (np.exp(-((sites - centres) ** 2) / 100) + 0j for centres in ([60, 50], [50, 40]))
     hopping = Stencil([0.5j, 0.5j], [-1, 1], n)

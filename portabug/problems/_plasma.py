@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from portabug import _registry
-from portabug._types import Array, Small
+from portabug._foundations.types import Array, Small
+from portabug.backend import owner
 
 
 class Start(NamedTuple):
@@ -55,5 +55,5 @@ class Plasma(ABC):
     def field_energy(self, Y: Any) -> float:
         """½ ∫ |E|² dx."""
         E = self.electric_field(Y)
-        backend = _registry.owner(E)
+        backend = owner(E)
         return float(self._cell_volume / 2 * backend.evaluate([backend.xp.sum(abs(E) ** 2)])[0][0])

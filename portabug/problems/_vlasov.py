@@ -6,9 +6,9 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from portabug import _checks
-from portabug._algebra.lowrank import LowRank
-from portabug._types import Array, Small
+from portabug._array.lowrank import LowRank
+from portabug._foundations import checks
+from portabug._foundations.types import Array, Small
 from portabug.operators import Diagonal, Fourier, Stencil, wrap
 from portabug.problems._plasma import Plasma, named_start
 from portabug.problems._vlasov_spectral import SpectralVlasovPoisson
@@ -44,7 +44,7 @@ class VlasovPoisson(Plasma):
     """
 
     def __init__(self, nx: int, nv: int, start: str) -> None:
-        nx, nv = _checks.integer("nx", nx, minimum=4), _checks.integer("nv", nv, minimum=6)
+        nx, nv = checks.integer("nx", nx, minimum=4), checks.integer("nv", nv, minimum=6)
         plasma = named_start(start)
         x, dx = np.linspace(0, 2 * np.pi / plasma.wave_number, nx, endpoint=False, retstep=True)
         v, dv = np.linspace(-_SPEED_LIMIT, _SPEED_LIMIT, nv, retstep=True)
@@ -98,7 +98,7 @@ def vlasov_poisson(
     One dimension is the paper's upwind scheme, to t = 50 and 30. Fixed steps must stay below about
     1.6/nx and 0.6/nx. More dimensions have spectral derivatives, and run to t = 15 and 10.
     """
-    dimensions = _checks.one_of("dimensions", dimensions, (1, 2, 3))
+    dimensions = checks.one_of("dimensions", dimensions, (1, 2, 3))
     if dimensions == 1:
         return VlasovPoisson(nx, nv, start)
     return SpectralVlasovPoisson(nx, nv, start, dimensions)

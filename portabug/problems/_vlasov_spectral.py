@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _checks, _registry
-from portabug._algebra.lowrank import LowRank
-from portabug._types import Array, Small
+from portabug._array.lowrank import LowRank
+from portabug._foundations import checks
+from portabug._foundations.types import Array, Small
+from portabug.backend import owner
 from portabug.operators import Diagonal, Fourier, Identity, Operator, kron, wrap
 from portabug.problems._plasma import Plasma, named_start
 
@@ -45,7 +46,7 @@ class SpectralVlasovPoisson(Plasma):
     """
 
     def __init__(self, nx: int, nv: int, start: str, dimensions: int) -> None:
-        nx, nv = _checks.integer("nx", nx, minimum=4), _checks.integer("nv", nv, minimum=6)
+        nx, nv = checks.integer("nx", nx, minimum=4), checks.integer("nv", nv, minimum=6)
         plasma, axes = named_start(start), range(dimensions)
         dx, dv = 2 * np.pi / plasma.wave_number / nx, 2 * (plasma.drift + _THERMAL_SPEEDS) / nv
         self.x, self.v = dx * np.arange(nx), dv * (np.arange(nv) - (nv - 1) / 2)
@@ -78,7 +79,7 @@ class SpectralVlasovPoisson(Plasma):
     def electric_field(self, Y: Any) -> Array:
         """E at each place, with a column for each component, on the backend of Y."""
         columns = self._field_columns(Y)
-        return _registry.owner(columns[0]).join(columns)
+        return owner(columns[0]).join(columns)
 
     def f(self, t: float, Y: Any) -> Any:
         """The right-hand side: two factored terms for each dimension."""

@@ -1,4 +1,4 @@
-"""The first state: truncated, padded to the rank asked for, and split for conservation."""
+"""Any matrix as a state: truncated, padded to the rank asked for, and split for conservation."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _registry, _small
 from portabug._algebra.arithmetic import astype
+from portabug._algebra.basis import Basis
 from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
-from portabug._algebra.lowrank import LowRank
-from portabug._algebra.matrix import Matrix, Term
-from portabug._random import Stream, gaussian
-from portabug._stepping.basis import Basis
-from portabug._stepping.trips import Routine, together
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
+from portabug._algebra.round_trips import Routine, together
+from portabug._array.lowrank import LowRank, from_term
+from portabug._foundations.random import Stream, gaussian
+from portabug._foundations.types import Array, absorbing, double, epsilon
 from portabug._stepping.truncation import Truncation
-from portabug._types import Array, absorbing, double, epsilon
+from portabug.backend import _registry, small
 
 
-def conserved_directions(W: Any, X: Matrix) -> Array:
+def conserved_directions(W: Any, X: LazySum) -> Array:
     """An orthonormal basis of the columns of W, on the backend of X."""
     backend, W = X.backend, _registry.numeric("conserve", W, X.dtype)
     if W.ndim not in (1, 2) or W.shape[0] != X.shape[1] or 0 in W.shape:
@@ -31,7 +31,7 @@ def conserved_directions(W: Any, X: Matrix) -> Array:
     if not np.isfinite(sizes).all() or not sizes.any():
         raise ValueError("conserve must be finite and not all zero")
     # Each moment counts, however small its column is beside the others.
-    left, sigma, _ = _small.svd((R[:, sizes > 0] / sizes[sizes > 0]).astype(double(R.dtype)))
+    left, sigma, _ = small.svd((R[:, sizes > 0] / sizes[sizes > 0]).astype(double(R.dtype)))
     count = np.count_nonzero(sigma > 8 * ROUNDOFF * epsilon(X.dtype) * sigma[0])
     if count < Q.shape[1]:  # Otherwise Q stays: mixing moments would mix their roundoff too.
         Q = backend.combine([Q], left[:, :count])
@@ -45,7 +45,7 @@ def _filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
         yield from basis.include(gaussian(basis.backend, basis.rows, missing, basis.dtype, key))
 
 
-def first_state(X: Matrix, rule: Truncation, directions: Array, seed: int) -> tuple[LowRank, float]:
+def as_state(X: LazySum, rule: Truncation, directions: Array, seed: int) -> tuple[LowRank, float]:
     """An orthonormal state in the layout that `Frame` expects, and its distance from X."""
     backend, conserved = X.backend, rule.conserved
     left, right = (Basis(backend, n, X.dtype) for n in X.shape)
@@ -54,14 +54,14 @@ def first_state(X: Matrix, rule: Truncation, directions: Array, seed: int) -> tu
         X = astype(X, absorbing(X.dtype, backend.dtype(directions)))
         norm, pinned = X.norm(), backend.conj(directions)
         _, (moments, pinned) = backend.evaluate([], [X.times(directions), pinned])
-        remainder = X.plus(X.only((Term(moments, -np.eye(conserved), pinned),)))
+        remainder = X.plus(X.only((FactoredTerm(moments, -np.eye(conserved), pinned),)))
         together(backend, right.adopt(pinned, exact=conserved))
 
     loose = rule.min_rank == 1
     (U, core, W), missed = orthonormal_form(
         remainder, rule.max_rank, loose * rule.relative, loose * rule.absolute
     )
-    u, sigma, w = _small.svd(core)
+    u, sigma, w = small.svd(core)
     tails = tail_norms(sigma)
     norm = max(norm, tails[0])
     # Directions that are only roundoff would differ between backends; seeded ones do not.
@@ -79,11 +79,11 @@ def first_state(X: Matrix, rule: Truncation, directions: Array, seed: int) -> tu
         (K,) = together(backend, left.include(moments))
         together(backend, _filled(left, rank + conserved, (*key, 0)))
         shape = left.width, right.width
-        core = _small.padded(core, *shape) + _small.padded(K, *shape)
+        core = small.padded(core, *shape) + small.padded(K, *shape)
 
     if conserved or kept < rank:
         factors = [basis.expand(np.eye(basis.width)) for basis in (left, right)]
         _, (U, W) = backend.evaluate([], factors)
-    core = _small.padded(core, left.width, right.width)
+    core = small.padded(core, left.width, right.width)
     core = core.astype(np.promote_types(core.dtype, double(X.dtype)))
-    return LowRank._of(backend, Term(U, core, W)), float(np.hypot(missed, tails[kept]))
+    return from_term(backend, FactoredTerm(U, core, W)), float(np.hypot(missed, tails[kept]))

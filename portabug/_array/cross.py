@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _checks, _small
+from portabug._algebra.basis import Basis
 from portabug._algebra.compress import rank_for, tail_norms
-from portabug._algebra.lowrank import LowRank, as_matrix, truncated
-from portabug._algebra.matrix import Matrix, Term
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
 from portabug._algebra.parts import ALL
-from portabug._errors import NonFiniteError, RankWarning, warn
-from portabug._random import Stream
-from portabug._stepping.basis import Basis
-from portabug._stepping.trips import together
-from portabug._types import Array, Small, epsilon, is_single
+from portabug._algebra.round_trips import together
+from portabug._array.lowrank import LowRank, as_matrix, truncated
+from portabug._foundations import checks
+from portabug._foundations.errors import NonFiniteError, RankWarning, warn
+from portabug._foundations.random import Stream
+from portabug._foundations.types import Array, Small, epsilon, is_single
+from portabug.backend import small
 
 _MOST_ROUNDS = 12
 _DEFAULT_MAX_RANK = 256
@@ -30,7 +31,7 @@ _STRETCH_GROWTH = 4
 _BASIS_SHARE, _CHECK_SHARE, _TRUNCATION_SHARE = 0.03, 0.5, 0.5
 
 
-def _leaves(matrix: Matrix) -> Iterator[Matrix]:
+def _leaves(matrix: LazySum) -> Iterator[LazySum]:
     """The factored matrices from which the entries are computed."""
     if matrix.terms:
         yield matrix
@@ -39,7 +40,7 @@ def _leaves(matrix: Matrix) -> Iterator[Matrix]:
             yield from _leaves(operand)
 
 
-def _operand_pivots(matrix: Matrix, left: bool) -> Small:
+def _operand_pivots(matrix: LazySum, left: bool) -> Small:
     """The rows (or columns) in which the operands differ most: there their features are."""
     talls = {
         id(X): X
@@ -73,7 +74,7 @@ def _fresh(pivots: Small, n: int, rng: np.random.Generator) -> tuple[Small, Smal
 class _Interpolation:
     """matrix ≈ Q Bᵀ. Sampled columns give Q; B is fitted to sampled rows by least squares."""
 
-    def __init__(self, matrix: Matrix, seed: int) -> None:
+    def __init__(self, matrix: LazySum, seed: int) -> None:
         self.matrix, self.backend = matrix, matrix.backend
         self.rng = np.random.default_rng((seed, Stream.CROSS))
         self.left = Basis(self.backend, matrix.shape[0], matrix.dtype)
@@ -98,8 +99,8 @@ class _Interpolation:
         blocks, coefficients = [sample], np.diag(weights)
         if self.core.size:
             picked = [backend.take_rows(block, columns) for block in self.right.blocks]
-            rows = np.hstack(backend.evaluate(picked)[0]) @ self.right.T
-            fitted = self.left.T @ self.core @ rows.T * weights
+            rows = np.hstack(backend.evaluate(picked)[0]) @ self.right.correction
+            fitted = self.left.correction @ self.core @ rows.T * weights
             blocks, coefficients = [*self.left.blocks, sample], np.vstack([-fitted, coefficients])
         _, (residual,) = backend.evaluate([], [backend.combine(blocks, coefficients)])
         return residual, self._norm(residual)
@@ -109,14 +110,14 @@ class _Interpolation:
         together(backend, self.left.include(residual, negligible))
         rows, _ = _fresh(np.union1d(self._pivots(self.left), self._rows), n, self.rng)
         picked = [backend.take_rows(block, rows) for block in self.left.blocks]
-        fit = np.linalg.pinv(np.hstack(backend.evaluate(picked)[0]) @ self.left.T)
+        fit = np.linalg.pinv(np.hstack(backend.evaluate(picked)[0]) @ self.left.correction)
         B = backend.combine([self.matrix.block(rows, ALL).T], fit.T)
         self.right = Basis(backend, m, self.matrix.dtype)
         self.core = together(backend, self.right.include(B, negligible))[0].T
         self._rows = self._rows[:0]
 
 
-def _interpolated(matrix: Matrix, rtol: float, max_rank: int, seed: int) -> tuple[LowRank, float]:
+def _interpolated(matrix: LazySum, rtol: float, max_rank: int, seed: int) -> tuple[LowRank, float]:
     """The approximation, and an estimate of its relative error."""
     fit, floor = _Interpolation(matrix, seed), 64 * epsilon(matrix.dtype)
     residual, error = fit.residual()
@@ -126,17 +127,17 @@ def _interpolated(matrix: Matrix, rtol: float, max_rank: int, seed: int) -> tupl
     for attempt in range(_MOST_ROUNDS):
         # Many small directions can add up to more than the tolerance, so the bar drops each round.
         fit.improve(residual, _BASIS_SHARE * rtol * norm / 2**attempt)
-        (residual, error), norm = fit.residual(), _small.norm(fit.core) or norm
+        (residual, error), norm = fit.residual(), small.norm(fit.core) or norm
         if error <= max(_CHECK_SHARE * rtol, floor) * norm or fit.left.width >= 2 * max_rank:
             break
     if not fit.core.size:
         return truncated(matrix.only(), None, None, None), 1.0
-    left, sigma, right = _small.svd(fit.core)
+    left, sigma, right = small.svd(fit.core)
     tails = tail_norms(sigma)
     rank = min(max(1, rank_for(tails, _TRUNCATION_SHARE * rtol * norm)), max_rank)
     factors = [fit.left.expand(left[:, :rank]), fit.right.expand(right[:, :rank])]
     _, (U, W) = matrix.backend.evaluate([], factors)
-    Y = LowRank._of(matrix.backend, Term(U, np.diag(sigma[:rank]), W))
+    Y = LowRank._of(matrix.backend, FactoredTerm(U, np.diag(sigma[:rank]), W))
     return Y, math.hypot(error, tails[rank]) / norm
 
 
@@ -150,10 +151,10 @@ def cross(
     within `max_rank`, by default 256, there is a `RankWarning`. A feature that neither the
     operands' factors nor any sample shows, such as one odd entry of a dense array, goes unseen.
     """
-    matrix, seed = as_matrix("expr", expr), _checks.integer("seed", seed, minimum=0)
+    matrix, seed = as_matrix("expr", expr), checks.integer("seed", seed, minimum=0)
     default = 1e-4 if is_single(matrix.dtype) else 1e-6
-    rtol = default if rtol is None else _checks.positive("rtol", rtol)
-    limit = _DEFAULT_MAX_RANK if max_rank is None else _checks.integer("max_rank", max_rank)
+    rtol = default if rtol is None else checks.positive("rtol", rtol)
+    limit = _DEFAULT_MAX_RANK if max_rank is None else checks.integer("max_rank", max_rank)
     limit = min(limit, *matrix.shape)
     try:
         with np.errstate(all="ignore"), matrix.backend.stepping():

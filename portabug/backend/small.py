@@ -1,4 +1,4 @@
-"""Dense algebra on small host matrices."""
+"""Dense algebra on small host matrices. Adapters may use the names in `__all__`."""
 
 import math
 from functools import cache
@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from portabug._errors import NonFiniteError
-from portabug._types import Small
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Small
+
+__all__ = ["padded", "svd"]
 
 
 @cache

@@ -1,12 +1,13 @@
 """Seeded Gaussian directions that are the same on every backend and for every chunking."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from portabug._types import Array, DType, Small, real_part
-from portabug.backend import Backend
+from portabug._foundations.types import Array, DType, Small, real_part
 
 _ROWS_PER_STREAM = 4096
 
@@ -23,6 +24,14 @@ class Stream(IntEnum):
     GAUGE = 7
 
 
+class RowGenerator(Protocol):
+    """The one ability of a backend that is needed here."""
+
+    def generate(
+        self, rows: Callable[[int, int], Small], shape: tuple[int, int], dtype: DType
+    ) -> Array: ...
+
+
 def _gaussian_rows(key: tuple[int, ...], n: int, width: int, start: int, stop: int) -> Small:
     first = start // _ROWS_PER_STREAM
     blocks = [
@@ -35,6 +44,8 @@ def _gaussian_rows(key: tuple[int, ...], n: int, width: int, start: int, stop: i
     return np.concatenate(blocks)[start - skipped : stop - skipped]
 
 
-def gaussian(backend: Backend, n: int, width: int, dtype: DType, key: tuple[int, ...]) -> Array:
+def gaussian(
+    backend: RowGenerator, n: int, width: int, dtype: DType, key: tuple[int, ...]
+) -> Array:
     """A real n×width array of standard normal entries, in the precision of `dtype`."""
     return backend.generate(partial(_gaussian_rows, key, n, width), (n, width), real_part(dtype))

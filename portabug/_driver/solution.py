@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from portabug._algebra.lowrank import LowRank
-from portabug._types import Small
+from portabug._array.lowrank import LowRank
+from portabug._foundations.types import Small
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,3 +63,17 @@ class Solution:
         return (
             f"<Solution: {len(self.t)} outputs{span}\n final: {self.final}\n stats: {self.stats}>"
         )
+
+
+class IntegrationError(RuntimeError):
+    """A run that cannot go on.
+
+    `solution` holds the outputs so far, and its `final` is the last good state.
+    """
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.solution)

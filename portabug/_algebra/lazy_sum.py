@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug import _registry, _small
-from portabug._algebra.parts import ALL, Part, Stored
-from portabug._types import Array, DType, Rows, Small, absorbing, real_part
-from portabug.backend import Backend, Factors
+from portabug._algebra.parts import ALL, Stored, UnfactoredTerm
+from portabug._foundations.types import Array, DType, Rows, Small, absorbing, real_part
+from portabug.backend import Backend, Factors, _registry, small
 from portabug.backend._tiles import tile_grid
-from portabug.operators._base import Operator
+from portabug.operators._base import Operator, apply
 
 # Up to this many entries, evaluating a matrix once and keeping it beats tiles.
 DENSE_ENTRIES = 2**20
@@ -21,7 +20,7 @@ DENSE_ENTRIES = 2**20
 _FACTORED_SHARE = 1 / 8
 
 
-class Term(NamedTuple):
+class FactoredTerm(NamedTuple):
     """left @ core @ rightᵀ, with a small core.
 
     The transpose is a plain one, so that both sides follow the same rules and nothing tall is
@@ -56,7 +55,7 @@ def _layout(arrays: Iterable[Array]) -> tuple[list[Array], dict[int, slice], int
     return distinct, places, width
 
 
-class Matrix:
+class LazySum:
     """An immutable sum of terms and weighted parts. With neither, it is zero."""
 
     def __init__(
@@ -64,18 +63,18 @@ class Matrix:
         backend: Backend,
         shape: tuple[int, int],
         dtype: DType,
-        terms: tuple[Term, ...] = (),
-        parts: tuple[tuple[complex, Part], ...] = (),
+        terms: tuple[FactoredTerm, ...] = (),
+        parts: tuple[tuple[complex, UnfactoredTerm], ...] = (),
     ) -> None:
         self.backend, self.shape, self.dtype = backend, shape, dtype
         self.terms, self.parts = terms, parts
         #: Whether there is a single term, and its tall factors are known to be orthonormal.
         self.is_orthonormal = False
-        self._copies: dict[Backend, Matrix] = {}
+        self._copies: dict[Backend, LazySum] = {}
 
     @staticmethod
-    def of(part: Part) -> Matrix:
-        return Matrix(part.backend, part.shape, part.dtype, (), ((1.0, part),))
+    def of(part: UnfactoredTerm) -> LazySum:
+        return LazySum(part.backend, part.shape, part.dtype, (), ((1.0, part),))
 
     def __getstate__(self) -> dict[str, object]:
         kept = ("backend", "shape", "dtype", "terms", "parts", "is_orthonormal")
@@ -86,79 +85,81 @@ class Matrix:
         return self.shape[0] * self.shape[1] <= DENSE_ENTRIES
 
     def only(
-        self, terms: tuple[Term, ...] = (), parts: tuple[tuple[complex, Part], ...] = ()
-    ) -> Matrix:
+        self,
+        terms: tuple[FactoredTerm, ...] = (),
+        parts: tuple[tuple[complex, UnfactoredTerm], ...] = (),
+    ) -> LazySum:
         """A matrix like this one with other summands."""
-        return Matrix(self.backend, self.shape, self.dtype, terms, parts)
+        return LazySum(self.backend, self.shape, self.dtype, terms, parts)
 
     # Linear algebra
 
-    def plus(self, other: Matrix) -> Matrix:
+    def plus(self, other: LazySum) -> LazySum:
         terms = list(self.terms)
         for new in other.terms:
             for i, old in enumerate(terms):
                 if old.left is new.left and old.right is new.right:
-                    terms[i] = Term(old.left, old.core + new.core, old.right)
+                    terms[i] = FactoredTerm(old.left, old.core + new.core, old.right)
                     break
             else:
                 terms.append(new)
         dtype = np.promote_types(self.dtype, other.dtype)
-        return Matrix(self.backend, self.shape, dtype, tuple(terms), self.parts + other.parts)
+        return LazySum(self.backend, self.shape, dtype, tuple(terms), self.parts + other.parts)
 
-    def scaled(self, factor: complex) -> Matrix:
+    def scaled(self, factor: complex) -> LazySum:
         dtype = self.dtype
         if isinstance(factor, complex):
             dtype = absorbing(dtype, np.dtype(complex))
-        terms = tuple(Term(A, factor * core, B) for A, core, B in self.terms)
+        terms = tuple(FactoredTerm(A, factor * core, B) for A, core, B in self.terms)
         parts = tuple((factor * weight, part) for weight, part in self.parts)
-        return Matrix(self.backend, self.shape, dtype, terms, parts)
+        return LazySum(self.backend, self.shape, dtype, terms, parts)
 
     @cached_property
-    def T(self) -> Matrix:
-        terms = tuple(Term(B, core.T, A) for A, core, B in self.terms)
+    def T(self) -> LazySum:
+        terms = tuple(FactoredTerm(B, core.T, A) for A, core, B in self.terms)
         parts = tuple((weight, part.transposed()) for weight, part in self.parts)
-        return Matrix(self.backend, self.shape[::-1], self.dtype, terms, parts)
+        return LazySum(self.backend, self.shape[::-1], self.dtype, terms, parts)
 
     @cached_property
-    def _conjugate(self) -> Matrix:
+    def _conjugate(self) -> LazySum:
         conj = once_each(self.backend.conj)
         return self.only(
-            tuple(Term(conj(A), core.conj(), conj(B)) for A, core, B in self.terms),
+            tuple(FactoredTerm(conj(A), core.conj(), conj(B)) for A, core, B in self.terms),
             tuple((weight.conjugate(), part.conjugated()) for weight, part in self.parts),
         )
 
-    def conj(self) -> Matrix:
+    def conj(self) -> LazySum:
         return self._conjugate if self.dtype.kind == "c" else self
 
-    def mapped(self, operator: Operator) -> Matrix:
+    def mapped(self, operator: Operator) -> LazySum:
         """operator @ self."""
         source = self.resolved()
-        apply = once_each(lambda A: operator._apply(self.backend, A))
-        terms = tuple(Term(apply(A), core, B) for A, core, B in source.terms)
+        image = once_each(lambda A: apply(operator, self.backend, A))
+        terms = tuple(FactoredTerm(image(A), core, B) for A, core, B in source.terms)
         parts = tuple((weight, part.mapped(operator)) for weight, part in source.parts)
         shape, dtype = (operator.shape[0], self.shape[1]), absorbing(self.dtype, operator.dtype)
-        return Matrix(self.backend, shape, dtype, terms, parts)
+        return LazySum(self.backend, shape, dtype, terms, parts)
 
-    def moved(self, backend: Backend) -> Matrix:
+    def moved(self, backend: Backend) -> LazySum:
         """This matrix on a backend. The copy is kept, so a constant in `f` moves once."""
         if backend is self.backend or backend == self.backend:
             return self
         if backend not in self._copies:
             move = once_each(lambda A: _registry.move(A, backend))
-            terms = tuple(Term(move(A), core, move(B)) for A, core, B in self.terms)
+            terms = tuple(FactoredTerm(move(A), core, move(B)) for A, core, B in self.terms)
             parts = tuple((weight, part.moved(backend)) for weight, part in self.parts)
-            copy = Matrix(backend, self.shape, self.dtype, terms, parts)
+            copy = LazySum(backend, self.shape, self.dtype, terms, parts)
             copy.is_orthonormal = self.is_orthonormal
             self._copies[backend] = copy.evaluated()
         return self._copies[backend]
 
-    def evaluated(self) -> Matrix:
+    def evaluated(self) -> LazySum:
         """This matrix with its factors computed, so that a lazy backend computes them once."""
         if not self.backend.lazy:
             return self
         talls = _layout(X for A, _, B in self.terms for X in (A, B))[0]
         done = dict(zip(map(id, talls), self.backend.evaluate([], talls)[1], strict=True))
-        terms = tuple(Term(done[id(A)], core, done[id(B)]) for A, core, B in self.terms)
+        terms = tuple(FactoredTerm(done[id(A)], core, done[id(B)]) for A, core, B in self.terms)
         result = self.only(terms, self.parts)
         result.is_orthonormal = self.is_orthonormal
         return result
@@ -181,12 +182,12 @@ class Matrix:
         affordable = self.backend.memory() / (4 * self.dtype.itemsize)
         return width * (n + m) <= _FACTORED_SHARE * min(n * m, affordable)
 
-    def resolved(self) -> Matrix:
+    def resolved(self) -> LazySum:
         """The same matrix with each part in its cheapest form: factored, dense or by tiles."""
         return self._resolved if self.parts else self
 
     @cached_property
-    def _resolved(self) -> Matrix:
+    def _resolved(self) -> LazySum:
         result, remaining = self.only(self.terms), []
         for weight, part in self.parts:
             if self._factoring_pays(part.width()):
@@ -195,10 +196,10 @@ class Matrix:
                 remaining.append((weight, part))
         rest = self.only(parts=tuple(remaining))
         if remaining and self.is_small:
-            rest = Matrix.of(Stored(self.backend, rest.block(ALL, ALL)))
+            rest = LazySum.of(Stored(self.backend, rest.block(ALL, ALL)))
         return result.plus(rest)
 
-    def expanded(self) -> Matrix:
+    def expanded(self) -> LazySum:
         """The exact factored form. `width` tells whether there is one."""
         result = self.only(self.terms)
         for weight, part in self.parts:
@@ -217,9 +218,9 @@ class Matrix:
             core[rows[id(term.left)], columns[id(term.right)]] += term.core
         return lefts, core, rights
 
-    def _zero_term(self) -> Term:
+    def _zero_term(self) -> FactoredTerm:
         A, B = (constant_column(self.backend, n, 1.0, self.dtype) for n in self.shape)
-        return Term(A, np.zeros((1, 1)), B)
+        return FactoredTerm(A, np.zeros((1, 1)), B)
 
     @cached_property
     def factors(self) -> Factors:
@@ -251,7 +252,7 @@ class Matrix:
         return self.weighted(summands)
 
     def part_products(self, right: Array, left: Array) -> tuple[Array, Array]:
-        """`Part.products` for the sum of the parts."""
+        """`UnfactoredTerm.products` for the sum of the parts."""
         weights = [weight for weight, _ in self.parts]
         forward, backward = zip(*(p.products(right, left) for _, p in self.parts), strict=True)
         return (
@@ -270,7 +271,7 @@ class Matrix:
             summands.append((1.0, backend.combine(lefts, core @ inner.conj())))
         return self.weighted(summands)
 
-    def orthogonalised(self) -> Term:
+    def orthogonalised(self) -> FactoredTerm:
         """The terms as one, with orthonormal tall factors."""
         if self.is_orthonormal:
             return self.terms[0]
@@ -279,7 +280,7 @@ class Matrix:
             self.backend.qr(self.backend.cast(self.backend.join(blocks), self.dtype))
             for blocks in (lefts, rights)
         )
-        return Term(U, R @ core.astype(np.promote_types(core.dtype, float)) @ T.T, W)
+        return FactoredTerm(U, R @ core.astype(np.promote_types(core.dtype, float)) @ T.T, W)
 
     def tile_values(self, value: Callable[[Array], Array]) -> Small:
         """A number for each tile, without ever holding the whole matrix."""
@@ -291,7 +292,7 @@ class Matrix:
         """The Frobenius norm, without cancellation between the summands."""
         source = self.resolved()
         if not source.parts:
-            return _small.norm(source.orthogonalised().core)
+            return small.norm(source.orthogonalised().core)
         xp = self.backend.xp
 
         def tile_norm(tile: Array) -> Array:
@@ -300,7 +301,7 @@ class Matrix:
             scale = xp.where(peak > 0, peak, xp.ones_like(peak))
             return peak * xp.sqrt(xp.sum((magnitudes / scale) ** 2))
 
-        return _small.norm(source.tile_values(tile_norm).astype(float))
+        return small.norm(source.tile_values(tile_norm).astype(float))
 
 
 def constant_column(backend: Backend, n: int, value: float, like: DType) -> Array:

@@ -6,7 +6,7 @@ A routine is a generator. It yields what it needs from `Backend.evaluate` and is
 from collections.abc import Generator
 from typing import Any, TypeAlias, TypeVar
 
-from portabug._types import Array, Small
+from portabug._foundations.types import Array, Small
 from portabug.backend import Backend
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ def together(backend: Backend, *routines: Routine[Any]) -> list[Any]:
 
 
 def _answered(backend: Backend, requests: dict[int, Request]) -> dict[int, Any]:
-    if backend.name == "numpy":  # Everything is computed, and on the host, already.
+    if backend.is_host:
         return requests
     smalls, talls = backend.evaluate(
         [small for wanted, _ in requests.values() for small in wanted],

@@ -8,15 +8,15 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from portabug import _checks, _registry, _small
 from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
-from portabug._algebra.expression import Expression
-from portabug._algebra.matrix import Matrix, Term
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
 from portabug._algebra.operands import operand
 from portabug._algebra.parts import Stored
-from portabug._errors import NonFiniteError
-from portabug._types import Array, DType, Small, double, epsilon, in_precision
-from portabug.backend import Backend
+from portabug._array.expression import Expression
+from portabug._foundations import checks
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Array, DType, Small, double, epsilon, in_precision
+from portabug.backend import Backend, _registry, small
 
 
 def _tall(name: str, value: Any) -> Array:
@@ -52,17 +52,17 @@ class LowRank(Expression):
         )
         core = (np.diag(core) if core.ndim == 1 else core).astype(double(core.dtype))
         _, (U, W) = backend.evaluate([], [backend.as_tall(U), backend.as_tall(backend.conj(V))])
-        self._adopt(backend, Term(U, core, W), orthonormal=False)
+        self._adopt(backend, FactoredTerm(U, core, W), orthonormal=False)
 
-    def _adopt(self, backend: Backend, term: Term, orthonormal: bool) -> LowRank:
+    def _adopt(self, backend: Backend, term: FactoredTerm, orthonormal: bool) -> LowRank:
         U, core, W = self._term = term
         dtype = backend.combined_dtype([U, W], core)
-        super().__init__(Matrix(backend, (U.shape[0], W.shape[0]), dtype, (term,)))
+        super().__init__(LazySum(backend, (U.shape[0], W.shape[0]), dtype, (term,)))
         self._backend, self._matrix.is_orthonormal = backend, orthonormal
         return self
 
     @staticmethod
-    def _of(backend: Backend, term: Term, orthonormal: bool = True) -> LowRank:
+    def _of(backend: Backend, term: FactoredTerm, orthonormal: bool = True) -> LowRank:
         """Take a term as it is, without copies or checks."""
         return LowRank.__new__(LowRank)._adopt(backend, term, orthonormal)
 
@@ -118,13 +118,13 @@ class LowRank(Expression):
     def singular_values(self) -> Small:
         """The r singular values, largest first, as a NumPy vector."""
         sigma = np.zeros(self.rank, np.finfo(self.dtype).dtype)
-        found = _small.svd(self._orthonormal_core)[1]
+        found = small.svd(self._orthonormal_core)[1]
         sigma[: len(found)] = found
         return sigma
 
     def norm(self) -> float:
         """The Frobenius norm."""
-        return _small.norm(self._orthonormal_core)
+        return small.norm(self._orthonormal_core)
 
     def to(self, backend: str | Backend) -> LowRank:
         """The same matrix on another backend, such as "numpy", "dask" or "cupy"."""
@@ -134,13 +134,13 @@ class LowRank(Expression):
     def _in_dtype(self, dtype: DType) -> LowRank:
         U, core, W = self._term
         cast = self._backend.cast
-        term = Term(cast(U, dtype), core.astype(double(dtype)), cast(W, dtype))
+        term = FactoredTerm(cast(U, dtype), core.astype(double(dtype)), cast(W, dtype))
         return LowRank._of(self._backend, term, self._matrix.is_orthonormal)
 
     def _writable(self) -> bool:
         return False
 
-    def _assign(self, matrix: Matrix) -> NoReturn:
+    def _assign(self, matrix: LazySum) -> NoReturn:
         raise TypeError("a LowRank is immutable: assign into Y.copy() instead")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -151,27 +151,29 @@ class LowRank(Expression):
         return f"<LowRank {n}×{m}, rank {self.rank}, {self.dtype}, {self._backend.name}>"
 
 
-def as_matrix(name: str, value: Any) -> Matrix:
+def as_matrix(name: str, value: Any, copy: bool = False) -> LazySum:
     """An expression, a sparse matrix, or a dense array whose memory the result shares."""
     if isinstance(value, Expression):
         return value._matrix
     array = operand(name, value)
     if len(array.shape) != 2 or 0 in array.shape:
         raise ValueError(f"{name} must be a non-empty matrix, got shape {tuple(array.shape)}")
-    return array if isinstance(array, Matrix) else Matrix.of(Stored(_registry.owner(array), array))
+    return (
+        array if isinstance(array, LazySum) else LazySum.of(Stored(_registry.owner(array), array))
+    )
 
 
-def truncated(matrix: Matrix, rank: int | None, rtol: float | None, atol: float | None) -> LowRank:
+def truncated(matrix: LazySum, rank: int | None, rtol: float | None, atol: float | None) -> LowRank:
     if rank is not None:
-        rank = _checks.rank_within("rank", rank, matrix.shape)
+        rank = checks.rank_within("rank", rank, matrix.shape)
     exact_rank = rank is not None and rtol is None and atol is None
     roundoff = ROUNDOFF * epsilon(matrix.dtype) if atol is None else 0.0
-    rtol = roundoff if rtol is None else _checks.non_negative("rtol", rtol)
-    atol = 0.0 if atol is None else _checks.non_negative("atol", atol)
+    rtol = roundoff if rtol is None else checks.non_negative("rtol", rtol)
+    atol = 0.0 if atol is None else checks.non_negative("atol", atol)
 
     with np.errstate(all="ignore"):
         (U, core, W), missed = orthonormal_form(matrix, rank, rtol, atol)
-    left, sigma, right = _small.svd(core)
+    left, sigma, right = small.svd(core)
     tails = tail_norms(sigma)
     tolerance = max(atol, rtol * tails[0])
     if missed < tolerance:
@@ -182,4 +184,27 @@ def truncated(matrix: Matrix, rank: int | None, rtol: float | None, atol: float 
     backend = matrix.backend
     factors = [backend.combine([U], left[:, :kept]), backend.combine([W], right[:, :kept])]
     _, (U, W) = backend.evaluate([], [backend.cast(X, matrix.dtype) for X in factors])
-    return LowRank._of(backend, Term(U, np.diag(sigma[:kept]), W))
+    return LowRank._of(backend, FactoredTerm(U, np.diag(sigma[:kept]), W))
+
+
+def term_of(Y: LowRank) -> FactoredTerm:
+    return Y._term
+
+
+def backend_of(Y: LowRank) -> Backend:
+    return Y._backend
+
+
+def from_term(backend: Backend, term: FactoredTerm, orthonormal: bool = True) -> LowRank:
+    return LowRank._of(backend, term, orthonormal)
+
+
+def in_dtype(Y: LowRank, dtype: DType) -> LowRank:
+    return Y._in_dtype(dtype)
+
+
+def orthonormal(name: str, value: Any) -> LowRank:
+    X = as_matrix(name, value)
+    return (
+        value if isinstance(value, LowRank) and X.is_orthonormal else truncated(X, None, None, None)
+    )

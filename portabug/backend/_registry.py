@@ -1,6 +1,5 @@
 """Finding the adapter for a name or an array, and moving arrays between adapters."""
 
-import importlib
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
@@ -9,58 +8,59 @@ import array_api_compat
 import numpy as np
 import scipy.sparse
 
-from portabug._types import Array, DType, floating, in_precision
-from portabug.backend import Backend
-
-_GENERIC = {
-    "torch": "array_api_compat.torch",
-    "jax": "jax.numpy",
-    "array_api_strict": "array_api_strict",
-}
-# The generic adapter would gather these arrays, or hide their solver failures.
-_NEVER_GENERIC = ("dask", "cupy")
+from portabug._foundations import checks
+from portabug._foundations.types import Array, DType, floating, in_precision
+from portabug.backend._protocol import Backend
 
 
 @cache
 def _installed() -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group="portabug.backends")}
+    def is_foreign(point: EntryPoint) -> bool:
+        return point.dist is None or point.dist.name != "portabug"
+
+    # An adapter that a user has installed comes later, and so replaces ours of the same name.
+    points = sorted(entry_points(group="portabug.backends"), key=is_foreign)
+    return {point.name: point for point in points}
 
 
 @cache
 def _adapter(name: str) -> type[Backend]:
-    if name not in _installed():
-        raise ImportError(
-            f"the {name} adapter is not registered: install portabug with `pip install .` in "
-            "its clone, instead of importing it from there"
-        )
     adapter: type[Backend] = _installed()[name].load()
     return adapter
 
 
+def _registered_for(array: Array) -> type[Backend] | None:
+    """An entry point is named after the top-level package of its arrays."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(array).__mro__)
+    return next((_adapter(name) for name in packages if name in _installed()), None)
+
+
 @cache
 def host() -> Backend:
-    """The NumPy adapter."""
-    return _adapter("numpy").for_array(np.zeros(1))
+    """The adapter of NumPy's own arrays."""
+    array = np.zeros(1)
+    if (adapter := _registered_for(array)) is None:
+        raise ImportError(
+            "no adapter is registered: install portabug with `pip install .` in its clone, "
+            "instead of importing it from there"
+        )
+    return adapter.for_array(array)
 
 
 def named(backend: str | Backend) -> Backend:
+    """The adapter that a user's `backend` argument asks for."""
     if isinstance(backend, Backend):
         return backend
     if not isinstance(backend, str):
         raise TypeError(f"backend must be a name or a Backend, got {backend!r}")
-    if backend == "numpy":
+    if backend == host().name:
         return host()
-    if backend in _installed():
-        factory: Any = _adapter(backend)
-        adapter: Backend = factory()
-        return adapter
-    if backend in _GENERIC:
-        try:
-            return Backend(importlib.import_module(_GENERIC[backend]))
-        except ImportError as error:
-            raise ImportError(f"backend={backend!r} needs `pip install {backend}`") from error
-    known = ", ".join(sorted({*_installed(), *_GENERIC}))
-    raise ValueError(f"unknown backend {backend!r}: choose from {known}")
+    if backend not in _installed():
+        known = ", ".join(sorted(_installed()))
+        raise ValueError(f"unknown backend {backend!r}: choose from {known}")
+    factory: Any = _adapter(backend)
+    adapter: Backend = factory()
+    return adapter
 
 
 def is_array(value: Any) -> bool:
@@ -68,26 +68,19 @@ def is_array(value: Any) -> bool:
 
 
 def owner(array: Array) -> Backend:
-    """The adapter of an array. An entry point is named after its arrays' top-level package."""
+    """The adapter of an array of any library."""
     if isinstance(array, np.ndarray | np.generic):
         return host()
-    for kind in type(array).__mro__:
-        package = kind.__module__.partition(".")[0]
-        if package in _installed() or package in _NEVER_GENERIC:
-            return _adapter(package).for_array(array)
-    return Backend.for_array(array)
+    return (_registered_for(array) or Backend).for_array(array)
 
 
 def common(*backends: Backend) -> Backend:
     """Where mixed operands meet: NumPy data go to the other backend."""
     chosen = backends[0]
     for backend in backends[1:]:
-        if chosen.name == "numpy":
+        if chosen.is_host:
             chosen = backend
-        elif backend.name != "numpy" and (backend.name, backend.device) != (
-            chosen.name,
-            chosen.device,
-        ):
+        elif not backend.is_host and (backend.name, backend.device) != (chosen.name, chosen.device):
             raise TypeError(
                 f"cannot mix arrays of {chosen.name} ({chosen.device}) and {backend.name} "
                 f"({backend.device}): move one side first"
@@ -107,8 +100,8 @@ def numeric(name: str, value: Any, like: DType | None = None) -> Array:
     if scipy.sparse.issparse(value):
         raise TypeError(f"{name} cannot be a sparse matrix: use its .toarray()")
     if not is_array(value) or isinstance(value, np.ndarray | np.generic):
-        if np.ma.is_masked(value):
-            raise TypeError(f"{name} has masked entries; fill them first")
+        if type(value) is not np.ndarray:
+            checks.plain_numbers(name, value)
         try:
             value = np.asarray(value)
         except ValueError as error:

@@ -8,11 +8,11 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from portabug import _registry
 from portabug._algebra import arithmetic
 from portabug._algebra.entrywise import namespace
-from portabug._algebra.matrix import Matrix
-from portabug._types import Array, absorbing
+from portabug._algebra.lazy_sum import LazySum
+from portabug._foundations.types import Array, absorbing
+from portabug.backend import _registry
 
 # These keep a factored matrix factored, or know how to factor their result.
 _STRUCTURED: dict[Any, Callable[..., Any]] = {
@@ -24,7 +24,7 @@ _STRUCTURED: dict[Any, Callable[..., Any]] = {
     np.matmul: arithmetic.matmul,
     np.negative: arithmetic.negative,
     np.positive: lambda a: a,
-    np.conjugate: Matrix.conj,
+    np.conjugate: LazySum.conj,
     np.absolute: arithmetic.absolute,
     np.square: lambda a: arithmetic.power(a, 2),
 }
@@ -71,5 +71,5 @@ def call(ufunc: Any, *operands: Any) -> Any:
     return arithmetic.apply(kernel, *operands)
 
 
-def where(condition: Any, x: Any, y: Any) -> Matrix:
+def where(condition: Any, x: Any, y: Any) -> LazySum:
     return arithmetic.apply(lambda *xs: on_tiles("where", *xs, conditions=1), condition, x, y)

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _registry
-from portabug._algebra import arithmetic, indexing, reductions, ufuncs
-from portabug._algebra.matrix import Matrix
+from portabug._algebra import arithmetic, reductions
+from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import constant, from_array
 from portabug._algebra.parts import ALL
 from portabug._algebra.reductions import Unsupported, axes
-from portabug._types import DType, floating
-from portabug.backend import Backend
+from portabug._array import indexing, ufuncs
+from portabug._foundations.types import DType, floating
+from portabug.backend import Backend, _registry
 from portabug.operators._base import Action, Operator
 from portabug.operators._stencil import Stencil
 
@@ -39,20 +39,20 @@ class _Transform(Operator):
         return _Transform(n, not self._inverse) * (1 / n if self._inverse else n)
 
 
-def _along(a: Matrix, axis: int, operator: Callable[[int], Operator]) -> Matrix:
+def _along(a: LazySum, axis: int, operator: Callable[[int], Operator]) -> LazySum:
     (axis,) = axes(axis)
     return a.T.mapped(operator(a.shape[1])).T if axis else a.mapped(operator(a.shape[0]))
 
 
-def _fft(inverse: bool, a: Matrix, *, axis: int = -1) -> Matrix:
+def _fft(inverse: bool, a: LazySum, *, axis: int = -1) -> LazySum:
     return _along(a, axis, partial(_Transform, inverse=inverse))
 
 
-def _fft2(inverse: bool, a: Matrix) -> Matrix:
+def _fft2(inverse: bool, a: LazySum) -> LazySum:
     return _fft(inverse, _fft(inverse, a), axis=0)
 
 
-def _roll(a: Matrix, shift: Any, axis: Any = None) -> Matrix:
+def _roll(a: LazySum, shift: Any, axis: Any = None) -> LazySum:
     if axis is None:
         raise Unsupported
     for step, along in np.broadcast(shift, axis):
@@ -60,13 +60,13 @@ def _roll(a: Matrix, shift: Any, axis: Any = None) -> Matrix:
     return a
 
 
-def _flip(m: Matrix, axis: Any = None) -> Matrix:
+def _flip(m: LazySum, axis: Any = None) -> LazySum:
     for along in axes(axis):
         m = indexing.take(m, np.arange(m.shape[along])[::-1], along)
     return m
 
 
-def _diff(a: Matrix, n: int = 1, axis: int = -1) -> Matrix:
+def _diff(a: LazySum, n: int = 1, axis: int = -1) -> LazySum:
     (axis,) = axes(axis)
     for _ in range(n):
         differences = _along(a, axis, partial(Stencil, [-1.0, 1.0], [0, 1]))
@@ -74,7 +74,7 @@ def _diff(a: Matrix, n: int = 1, axis: int = -1) -> Matrix:
     return a
 
 
-def _gradient(f: Matrix, spacing: Any = 1.0, *, axis: Any = None) -> Any:
+def _gradient(f: LazySum, spacing: Any = 1.0, *, axis: Any = None) -> Any:
     if np.ndim(spacing):
         raise Unsupported
     centred = partial(Stencil, [-0.5, 0.5], [-1, 1], top=[[-1, 1]], bottom=[[-1, 1]])
@@ -82,7 +82,7 @@ def _gradient(f: Matrix, spacing: Any = 1.0, *, axis: Any = None) -> Any:
     return slopes[0] if len(slopes) == 1 else slopes
 
 
-def _pad(array: Matrix, pad_width: Any, mode: str = "constant") -> Matrix:
+def _pad(array: LazySum, pad_width: Any, mode: str = "constant") -> LazySum:
     if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
         raise Unsupported
     for axis, (before, after) in enumerate(np.broadcast_to(pad_width, (2, 2))):
@@ -94,14 +94,14 @@ def _pad(array: Matrix, pad_width: Any, mode: str = "constant") -> Matrix:
     return array
 
 
-def _concatenate(arrays: Sequence[Any], axis: Any = 0) -> Matrix:
+def _concatenate(arrays: Sequence[Any], axis: Any = 0) -> LazySum:
     if axis is None or any(
-        len(np.shape(a) if not isinstance(a, Matrix) else a.shape) != 2 for a in arrays
+        len(np.shape(a) if not isinstance(a, LazySum) else a.shape) != 2 for a in arrays
     ):
         raise Unsupported
     (axis,) = axes(axis)
-    model = next(a for a in arrays if isinstance(a, Matrix))
-    pieces = [a if isinstance(a, Matrix) else _as_matrix(a, model) for a in arrays]
+    model = next(a for a in arrays if isinstance(a, LazySum))
+    pieces = [a if isinstance(a, LazySum) else _as_matrix(a, model) for a in arrays]
     if len({piece.shape[1 - axis] for piece in pieces}) > 1:
         raise ValueError(f"cannot join shapes {[piece.shape for piece in pieces]} on axis {axis}")
     ends = np.cumsum([piece.shape[axis] for piece in pieces])
@@ -112,13 +112,13 @@ def _concatenate(arrays: Sequence[Any], axis: Any = 0) -> Matrix:
     return reduce(arithmetic.add, placed)
 
 
-def _as_matrix(value: Any, model: Matrix) -> Matrix:
+def _as_matrix(value: Any, model: LazySum) -> LazySum:
     array = _registry.numeric("an operand", value, model.dtype)
     return from_array(array, model.backend, (array.shape[0], array.shape[1]))
 
 
-def _full_like(a: Matrix, fill_value: Any, dtype: Any = None) -> Matrix:
-    zero = Matrix(a.backend, a.shape, a.dtype if dtype is None else floating(np.dtype(dtype)))
+def _full_like(a: LazySum, fill_value: Any, dtype: Any = None) -> LazySum:
+    zero = LazySum(a.backend, a.shape, a.dtype if dtype is None else floating(np.dtype(dtype)))
     if np.ndim(fill_value):
         return arithmetic.add(zero, fill_value)
     value = complex(fill_value) if np.iscomplexobj(fill_value) else float(fill_value)
@@ -130,17 +130,17 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
     return a if a_max is None else ufuncs.call(np.minimum, a, a_max)
 
 
-def _norm(x: Matrix, ord: Any = None) -> float:
+def _norm(x: LazySum, ord: Any = None) -> float:
     if ord not in (None, "fro"):
         raise Unsupported
     return x.norm()
 
 
-def _sum(a: Matrix, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _sum(a: LazySum, axis: Any = None, *, keepdims: bool = False) -> Any:
     return reductions.total(a, axis, keepdims)
 
 
-def _mean(a: Matrix, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _mean(a: LazySum, axis: Any = None, *, keepdims: bool = False) -> Any:
     return reductions.mean(a, axis, keepdims)
 
 
@@ -210,7 +210,7 @@ def densely(name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> 
     backends = [_registry.host()]
 
     def to_host(value: Any) -> Any:
-        if isinstance(value, Matrix):
+        if isinstance(value, LazySum):
             if not value.is_small:
                 raise TypeError(
                     f"{name} with these arguments needs the whole {value.shape[0]}×"

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _registry
 from portabug._algebra import arithmetic
-from portabug._algebra.matrix import Matrix, Term
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
 from portabug._algebra.operands import aligned
 from portabug._algebra.parts import ALL, is_all
 from portabug._algebra.reductions import Unsupported
-from portabug._types import Small
+from portabug._foundations.types import Small
+from portabug.backend import _registry
 from portabug.operators._matrices import selection
 from portabug.operators._spectral import Diagonal
 
@@ -44,20 +44,20 @@ def _is_mesh(keys: list[Any]) -> bool:
     return len(keys) == 2 and two_dimensional and keys[0].shape[1] == keys[1].shape[0] == 1
 
 
-def take(matrix: Matrix, picks: Small, axis: int) -> Matrix:
+def take(matrix: LazySum, picks: Small, axis: int) -> LazySum:
     if axis == 1:
         return take(matrix.T, picks, 0).T
     return matrix.mapped(selection(picks, matrix.shape[0]))
 
 
-def spread(matrix: Matrix, places: Small, n: int, axis: int) -> Matrix:
+def spread(matrix: LazySum, places: Small, n: int, axis: int) -> LazySum:
     """The matrix with n rows (or columns) that is `matrix` at `places` and zero elsewhere."""
     if axis == 1:
         return spread(matrix.T, places, n, 0).T
     return matrix.mapped(selection(places, n).T)
 
 
-def get(matrix: Matrix, key: Any) -> Any:
+def get(matrix: LazySum, key: Any) -> Any:
     rows, columns = picks = _parsed(key, matrix.shape)
     if any(p is not None and (p.ndim == 0 or p.size == 0) for p in picks):
         block = matrix.block(*(ALL if p is None else p.reshape(-1) for p in picks))
@@ -71,7 +71,7 @@ def get(matrix: Matrix, key: Any) -> Any:
     return matrix
 
 
-def _cleared(matrix: Matrix, rows: Small | None, columns: Small | None) -> Matrix:
+def _cleared(matrix: LazySum, rows: Small | None, columns: Small | None) -> LazySum:
     """`matrix` with exact zeros where the rows cross the columns."""
     if rows is None:
         return matrix.only() if columns is None else _cleared(matrix.T, columns, None).T
@@ -83,7 +83,7 @@ def _cleared(matrix: Matrix, rows: Small | None, columns: Small | None) -> Matri
     return kept.plus(_cleared(matrix.mapped(Diagonal(1 - outside)), None, columns))
 
 
-def replaced(matrix: Matrix, key: Any, value: Any) -> Matrix:
+def replaced(matrix: LazySum, key: Any, value: Any) -> LazySum:
     """What `matrix[key] = value` leaves."""
     rows, columns = picks = _parsed(key, matrix.shape)
     if any(p is not None and np.unique(p).size < p.size for p in picks):
@@ -92,11 +92,11 @@ def replaced(matrix: Matrix, key: Any, value: Any) -> Matrix:
     result = _cleared(matrix, rows, columns)
     if n * m == 0 or (isinstance(value, int | float) and value == 0):
         return result
-    if not isinstance(value, Matrix):
+    if not isinstance(value, LazySum):
         value = _registry.numeric("the assigned value", value)
         if value.ndim == 1 and columns is not None and columns.ndim == 0:
             value = value[:, None]
-    _, inserted = aligned([Matrix(matrix.backend, (n, m), matrix.dtype), value])
+    _, inserted = aligned([LazySum(matrix.backend, (n, m), matrix.dtype), value])
     if inserted.shape != (n, m):
         raise ValueError(f"cannot assign shape {tuple(value.shape)} to a block of shape {(n, m)}")
     if min(n, m) == 1 and inserted.parts:
@@ -107,8 +107,8 @@ def replaced(matrix: Matrix, key: Any, value: Any) -> Matrix:
     return arithmetic.add(result, inserted)
 
 
-def _line_as_term(line: Matrix) -> Matrix:
+def _line_as_term(line: LazySum) -> LazySum:
     if line.shape[1] != 1:
         return _line_as_term(line.T).T
     one = line.backend.asarray(np.ones((1, 1), line.dtype))
-    return line.only((Term(line.block(ALL, ALL), np.ones((1, 1)), one),))
+    return line.only((FactoredTerm(line.block(ALL, ALL), np.ones((1, 1)), one),))

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from portabug import _checks, _registry
 from portabug._algebra.arithmetic import astype
-from portabug._algebra.lowrank import LowRank, as_matrix
-from portabug._algebra.matrix import Matrix, Term
-from portabug._driver.start import first_state
-from portabug._errors import NonFiniteError
+from portabug._algebra.lazy_sum import FactoredTerm, LazySum
+from portabug._array.lowrank import LowRank, as_matrix, backend_of, from_term, term_of
+from portabug._foundations import checks
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import absorbing
 from portabug._stepping.frame import Frame
 from portabug._stepping.probe import Probe
+from portabug._stepping.states import as_state
 from portabug._stepping.truncation import Truncation
-from portabug._types import absorbing
-from portabug.backend import Backend
+from portabug.backend import Backend, _registry
 
 
 def track(
@@ -30,7 +30,7 @@ def track(
         raise TypeError(f"snapshots must be an iterable of matrices, got {snapshots!r}")
     target = None if backend is None else _registry.named(backend)
     return _tracked(
-        snapshots, _checks.integer("rank", rank), target, _checks.integer("seed", seed, 0)
+        snapshots, checks.integer("rank", rank), target, checks.integer("seed", seed, 0)
     )
 
 
@@ -44,21 +44,21 @@ def _tracked(
         backend = backend or A.backend
         A = A.moved(backend).resolved().evaluated()
         if Y is None:
-            _checks.rank_within("rank", rank, A.shape)
+            checks.rank_within("rank", rank, A.shape)
             rule = Truncation(rank, rank, probe=Probe(backend, A.shape, A.dtype, seed))
         elif A.shape != Y.shape:
             raise ValueError(f"{name} has shape {A.shape}, but the first has shape {Y.shape}")
         try:
             with np.errstate(all="ignore"), backend.stepping():
-                Y = first_state(A, rule, None, seed)[0] if Y is None else _followed(Y, A, rule)
+                Y = as_state(A, rule, None, seed)[0] if Y is None else _followed(Y, A, rule)
         except NonFiniteError:
             raise ValueError(f"{name} holds NaN or inf") from None
         yield Y
 
 
-def _followed(Y: LowRank, A: Matrix, rule: Truncation) -> LowRank:
+def _followed(Y: LowRank, A: LazySum, rule: Truncation) -> LowRank:
     # Without its singular values, a large Y does not set the scale of roundoff for a small A.
-    U, core, W = Y._term
-    frame = Frame(LowRank._of(Y._backend, Term(U, 0 * core, W)), 1.0, rule, 2)
+    U, core, W = term_of(Y)
+    frame = Frame(from_term(backend_of(Y), FactoredTerm(U, 0 * core, W)), 1.0, rule, 2)
     A = astype(A, absorbing(Y.dtype, A.dtype))
     return frame.matrix(frame.truncate(frame.projected(frame.absorb(A, frame.start))))

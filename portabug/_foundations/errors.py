@@ -3,28 +3,11 @@
 from __future__ import annotations
 
 import importlib
+import inspect
 import os
-import sys
 import warnings
+from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from portabug._solution import Solution
-
-
-class IntegrationError(RuntimeError):
-    """A run that cannot go on.
-
-    `solution` holds the outputs so far, and its `final` is the last good state.
-    """
-
-    def __init__(self, message: str, solution: Solution) -> None:
-        super().__init__(message)
-        self.solution = solution
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.solution)
 
 
 class RankWarning(UserWarning):
@@ -33,8 +16,8 @@ class RankWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first line outside the package."""
-    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from portabug import _registry
-from portabug._algebra import arithmetic, functions, indexing, reductions, ufuncs
-from portabug._algebra.matrix import Matrix
+from portabug._algebra import arithmetic, reductions
+from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import aligned
 from portabug._algebra.parts import ALL
 from portabug._algebra.reductions import Unsupported
-from portabug._types import Array, DType, floating
+from portabug._array import functions, indexing, ufuncs
+from portabug._foundations.types import Array, DType, floating
+from portabug.backend import _registry
 from portabug.operators._base import require_memory
 
 if TYPE_CHECKING:
-    from portabug._algebra.lowrank import LowRank
+    from portabug._array.lowrank import LowRank
 
 _DENSE_METHODS = ("all", "any", "cumsum", "flatten", "prod", "ravel", "reshape", "std", "var")
 
@@ -29,7 +30,7 @@ def _bare(value: Any) -> Any:
 
 
 def _dressed(value: Any) -> Any:
-    return Expression(value) if isinstance(value, Matrix) else value
+    return Expression(value) if isinstance(value, LazySum) else value
 
 
 def _forward(ufunc: Any) -> Callable[[Expression, Any], Any]:
@@ -54,7 +55,7 @@ class Expression:
     ndim = 2
     __array_priority__ = 100.0
 
-    def __init__(self, matrix: Matrix, origin: tuple[Expression, Any] | None = None) -> None:
+    def __init__(self, matrix: LazySum, origin: tuple[Expression, Any] | None = None) -> None:
         self._matrix = matrix
         # For a slice: where it was cut from, so that `view += x` writes through as in NumPy.
         self._origin = origin
@@ -122,7 +123,7 @@ class Expression:
 
         Its rank is at most `rank`. With no argument, only roundoff is dropped.
         """
-        from portabug._algebra.lowrank import truncated  # LowRank is a subclass.
+        from portabug._array.lowrank import truncated  # LowRank is a subclass.
 
         return truncated(self._matrix, rank, rtol, atol)
 
@@ -212,7 +213,7 @@ class Expression:
                 key.to_dense() != 0 if isinstance(key, Expression) and key._matrix.is_small else key
             )
             return functions.densely("indexing", operator.getitem, (self._matrix, _bare(key)), {})
-        if not isinstance(result, Matrix):
+        if not isinstance(result, LazySum):
             return result
         keys = key if isinstance(key, tuple) else (key,)
         is_view = all(isinstance(k, slice) or k is Ellipsis for k in keys)
@@ -236,7 +237,7 @@ class Expression:
             dense = functions.densely("assignment", assign, (matrix, _bare(key), value), {})
             self._assign(aligned([matrix, dense])[1])
 
-    def _assign(self, matrix: Matrix) -> None:
+    def _assign(self, matrix: LazySum) -> None:
         if self._origin is not None:
             source, key = self._origin
             if key is _TRANSPOSE:
@@ -248,7 +249,7 @@ class Expression:
     def _writable(self) -> bool:
         return self._origin is None or self._origin[0]._writable()
 
-    def _updated(self, matrix: Matrix) -> Expression:
+    def _updated(self, matrix: LazySum) -> Expression:
         if not self._writable():
             return Expression(matrix)
         self._assign(matrix)
@@ -322,3 +323,11 @@ def entrywise(fn: Callable[..., Array], *Ys: Any) -> Any:
     if not any(isinstance(Y, Expression) for Y in Ys):
         return fn(*Ys)
     return Expression(arithmetic.apply(fn, *map(_bare, Ys)))
+
+
+def value_of(Y: Expression) -> LazySum:
+    return Y._matrix
+
+
+def expression(value: LazySum) -> Expression:
+    return Expression(value)

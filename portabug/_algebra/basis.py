@@ -8,11 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug import _small
-from portabug._errors import NonFiniteError
-from portabug._stepping.trips import Routine
-from portabug._types import Array, DType, Small, double, epsilon, in_precision, is_single
-from portabug.backend import Backend
+from portabug._algebra.round_trips import Routine
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import (
+    Array,
+    DType,
+    Small,
+    double,
+    epsilon,
+    in_precision,
+    is_single,
+)
+from portabug.backend import Backend, small
 
 # Each is a multiple of the machine epsilon.
 _NOISE = 32  # A direction this small, relative to its block, is roundoff and is dropped.
@@ -23,7 +30,7 @@ _ALMOST_ORTHONORMAL = 0.25
 _MOST_PASSES = 24
 
 
-class Located:
+class BasisCoordinates:
     """A tall array X and its coordinates QᴴX, which grow with the basis Q.
 
     `outside` is X, or None if X lies in the basis. Later coordinates are then zero, and omitted.
@@ -47,14 +54,14 @@ def _separated(G: Small, floor: float, room: int, eps: float) -> _Separation:
     Squaring hides directions below √ε. Columns that may hold some are only freed of the larger
     directions, and keep their true size so that the next pass can tell them from roundoff.
     """
-    R, order, count = _small.pivoted_cholesky(G, floor)
+    R, order, count = small.pivoted_cholesky(G, floor)
     lengths, squares = R.diagonal().real[: min(count, room)], G.diagonal().real[order]
     if squares[0] <= floor:
         return _Separation(np.zeros((len(G), 0)), None)
     # Lists, because NumPy's calls would cost more than these few numbers.
     pivots = enumerate(zip(lengths.tolist(), squares.tolist(), strict=False))
     p = next((i for i, (a, b) in pivots if a * a <= _RESOLUTION * eps * b), len(lengths))
-    inverse = _small.invert_triangle(R[:p, :p])
+    inverse = small.invert_triangle(R[:p, :p])
 
     pending = order[:0]
     if p < min(len(G), room):
@@ -83,11 +90,11 @@ class Basis:
     def __init__(self, backend: Backend, rows: int, dtype: DType, capacity: int = 0) -> None:
         self.backend, self.rows, self.dtype = backend, rows, dtype
         self._stack = backend.stack(capacity)
-        self.T: Small = np.zeros((0, 0))
+        self.correction: Small = np.zeros((0, 0))
         self._eps = epsilon(dtype)
         # By id. Each entry holds its array, so that the id is not given to another.
-        self._known: dict[int, tuple[Array, Located]] = {}
-        self._tracked: list[Located] = []
+        self._known: dict[int, tuple[Array, BasisCoordinates]] = {}
+        self._tracked: list[BasisCoordinates] = []
 
     @property
     def blocks(self) -> list[Array]:
@@ -95,7 +102,7 @@ class Basis:
 
     @property
     def width(self) -> int:
-        return len(self.T)
+        return len(self.correction)
 
     def adopt(self, X: Array, exact: int = 0) -> Routine[Small]:
         """Start from columns that are orthonormal but for roundoff, and give their coordinates.
@@ -106,17 +113,17 @@ class Basis:
         (G,), _ = yield [self.backend.gram([X], [X])], []
         G = G.astype(double(G.dtype))
         G[:exact, :exact] = np.eye(exact)
-        R = _small.cholesky(G) if np.isfinite(G).all() else None
+        R = small.cholesky(G) if np.isfinite(G).all() else None
         if R is None:
             raise NonFiniteError
         self._stack.add(X)
-        self.T = _small.invert_triangle(R)
+        self.correction = small.invert_triangle(R)
         self.declare(X, R)
         return R
 
     def declare(self, X: Array, coordinates: Small) -> None:
         """Record that X lies in the basis, so that it is never projected."""
-        self._known[id(X)] = X, Located(coordinates)
+        self._known[id(X)] = X, BasisCoordinates(coordinates)
 
     def forget(self, X: Array) -> None:
         """Let go of X, and stop updating its coordinates."""
@@ -126,10 +133,10 @@ class Basis:
 
     def expand(self, coordinates: Small) -> Array:
         """Q @ coordinates. Coordinates from when the basis was smaller are fine."""
-        weights = self.T[:, : len(coordinates)].dot(coordinates)
+        weights = self.correction[:, : len(coordinates)].dot(coordinates)
         return self.backend.combine(self.blocks, weights)
 
-    def locate(self, arrays: Sequence[Array]) -> Routine[list[Located]]:
+    def locate(self, arrays: Sequence[Array]) -> Routine[list[BasisCoordinates]]:
         backend = self.backend
         new = list({id(X): X for X in arrays if id(X) not in self._known}.values())
         if new:
@@ -139,7 +146,9 @@ class Basis:
             products, cast = yield grams, cast
             for i, X in enumerate(new):
                 product = products[i] if products else np.zeros((0, X.shape[1]))
-                self._tracked.append(Located(_small.adjoint(self.T) @ product, cast[i]))
+                self._tracked.append(
+                    BasisCoordinates(small.adjoint(self.correction) @ product, cast[i])
+                )
                 self._known[id(X)] = X, self._tracked[-1]
         return [self._known[id(X)][1] for X in arrays]
 
@@ -159,7 +168,7 @@ class Basis:
         return W, G.astype(double(G.dtype), copy=False), scale
 
     def extend(
-        self, summands: Sequence[tuple[Located, Small]], negligible: float = 0.0
+        self, summands: Sequence[tuple[BasisCoordinates, Small]], negligible: float = 0.0
     ) -> Routine[None]:
         """Add the range of Σ X @ weights, but for directions of roundoff or `negligible` size."""
         outside = [(X, weights) for X, weights in summands if X.outside is not None]
@@ -169,8 +178,10 @@ class Basis:
         inside = sum(
             (X.coordinates @ w for X, w in outside[1:]), outside[0][0].coordinates @ outside[0][1]
         )
-        coefficients = np.concatenate([-self.T @ inside, *(weights for _, weights in outside)])
-        scale = _small.norm(coefficients)
+        coefficients = np.concatenate(
+            [-self.correction @ inside, *(weights for _, weights in outside)]
+        )
+        scale = small.norm(coefficients)
         if not math.isfinite(scale):
             raise NonFiniteError
         if scale < 1e-300:
@@ -179,7 +190,7 @@ class Basis:
         W = backend.combine([*self.blocks, *(X.outside for X, _ in outside)], coefficients / scale)
         W, G, rescale = yield from self.measure(W)
         size = max(
-            _small.largest(inside) / scale / rescale, math.sqrt(max(G.diagonal().real.tolist()))
+            small.largest(inside) / scale / rescale, math.sqrt(max(G.diagonal().real.tolist()))
         )
         floor = min(max(_NOISE * self._eps * size, negligible / scale / rescale), 1e150) ** 2
 
@@ -202,25 +213,25 @@ class Basis:
         backend, k, p = self.backend, self.width, len(lengths)
         talls = [*self._stack.with_proposal(W), *(X.outside for X in self._tracked)]
         (products,), (W,) = yield [backend.gram(talls, [W])], [W]
-        overlap = _small.adjoint(self.T) @ products[:k]
-        remainder = products[k : k + p] - _small.adjoint(overlap) @ overlap
-        identity = _small.identity(p)
+        overlap = small.adjoint(self.correction) @ products[:k]
+        remainder = products[k : k + p] - small.adjoint(overlap) @ overlap
+        identity = small.identity(p)
         R = None
-        if _small.norm(remainder - identity) < _ALMOST_ORTHONORMAL:
-            R = _small.cholesky(remainder)
+        if small.norm(remainder - identity) < _ALMOST_ORTHONORMAL:
+            R = small.cholesky(remainder)
         if R is None:
-            coefficients = np.concatenate([-self.T @ overlap, identity]) * lengths
+            coefficients = np.concatenate([-self.correction @ overlap, identity]) * lengths
             return backend.combine([*self.blocks, W], coefficients)
 
-        inverse = _small.invert_triangle(R)
-        T = _small.block_diagonal(self.T, inverse)
-        T[:k, k:] = -self.T @ (overlap @ inverse)
-        self.T = T
+        inverse = small.invert_triangle(R)
+        T = small.block_diagonal(self.correction, inverse)
+        T[:k, k:] = -self.correction @ (overlap @ inverse)
+        self.correction = T
         self._stack.accept(W)
         if self._tracked:
             old = np.concatenate([X.coordinates for X in self._tracked], axis=1)
-            new = (products[k + p :] - _small.adjoint(old) @ overlap) @ inverse
-            grown, start = np.concatenate([old, _small.adjoint(new)]), 0
+            new = (products[k + p :] - small.adjoint(old) @ overlap) @ inverse
+            grown, start = np.concatenate([old, small.adjoint(new)]), 0
             for X in self._tracked:
                 stop = start + X.coordinates.shape[1]
                 X.coordinates, start = grown[:, start:stop], stop

@@ -1,4 +1,4 @@
-"""Checks of scalar arguments."""
+"""Checks of arguments."""
 
 import math
 import numbers
@@ -43,6 +43,18 @@ def non_negative(name: str, value: Any) -> float:
     if number < 0:
         raise ValueError(f"{name} must not be negative, got {value}")
     return number
+
+
+def plain_numbers(name: str, value: Any) -> None:
+    """Refuse an array whose mask or units a conversion to NumPy would drop."""
+    if np.ma.is_masked(value):
+        raise TypeError(f"{name} is a masked array with masked entries: use its .filled()")
+    # Labelled arrays show any attribute called units, so only NumPy subclasses are asked directly.
+    holder = value if isinstance(value, np.ndarray) else type(value)
+    if hasattr(holder, "units") or hasattr(holder, "unit"):
+        raise TypeError(
+            f"{name} is a quantity with units ({type(value).__name__}): pass its magnitude"
+        )
 
 
 def rank_within(name: str, value: Any, shape: tuple[int, int]) -> int:

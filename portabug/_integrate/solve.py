@@ -7,14 +7,13 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from portabug._algebra.lowrank import LowRank
+from portabug._array.lowrank import LowRank
 from portabug._driver.progress import followed
 from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.run import Run
-from portabug._errors import IntegrationError
+from portabug._driver.solution import IntegrationError, Solution, Step
 from portabug._methods.base import Method
 from portabug._methods.tableau import Tableau
-from portabug._solution import Solution, Step
 from portabug._storage.checkpoint import Checkpoint
 from portabug.backend import Backend
 

@@ -1,0 +1,1 @@
+"""The array face: `Expression`, `LowRank`, NumPy's functions, indexing and assignment."""

@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, array types and seeded random numbers."""

@@ -1,0 +1,66 @@
+"""What the library's own methods can do beyond `Method.step`."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from portabug._algebra.compress import ROUNDOFF
+from portabug._algebra.lazy_sum import LazySum
+from portabug._array.lowrank import LowRank, orthonormal
+from portabug._foundations.types import epsilon
+from portabug._methods.base import Method
+from portabug._methods.function import Function, checked_result
+from portabug._methods.step_arguments import Truncate
+from portabug._stepping.outcome import Outcome
+from portabug._stepping.probe import Gauge, Probe
+from portabug._stepping.truncation import Truncation
+
+
+class _PlainFunction:
+    """A `Function` outside a run."""
+
+    start_time = 0.0
+
+    def __init__(self, given: Any, evaluated: Callable[[float, Any], Any]) -> None:
+        self.given, self._evaluated = given, evaluated
+
+    def __call__(self, t: float, Y: LowRank, /) -> LazySum:
+        return checked_result(self._evaluated(t, Y), Y)
+
+
+class BuiltIn(Method):
+    """A method that works in a `Frame`. `Scheme` explains the hooks."""
+
+    _conserves: ClassVar[bool] = False
+    _adapts_rank: ClassVar[bool] = True
+    _error_order: int | None = None
+    _has_nodes_at_both_ends = False
+
+    def _gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
+        return Gauge(h, probe)
+
+    def _evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
+        return f
+
+    @abstractmethod
+    def _step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome: ...
+
+    def step(
+        self,
+        f: Callable[[float, Any], Any],
+        t: float,
+        Y: LowRank,
+        h: float,
+        truncate: Callable[[Any], LowRank],
+    ) -> LowRank:
+        Y = orthonormal("Y", Y)
+        function = _PlainFunction(f, self._evaluated(f, Y.shape))
+        if not isinstance(truncate, Truncate):
+            exact = Truncation(1, min(Y.shape), roundoff=ROUNDOFF * epsilon(Y.dtype))
+            return truncate(self._step(function, t, Y, h, exact, False).y)
+        result = truncate.recorded(self._step(function, t, Y, h, truncate.rule, False))
+        return result if self._adapts_rank else truncate(result)

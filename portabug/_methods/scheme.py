@@ -1,0 +1,92 @@
+"""What the driver asks of a method, and how a `Method` answers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from portabug._array.lowrank import LowRank
+from portabug._foundations import checks
+from portabug._methods.base import Method
+from portabug._methods.built_in import BuiltIn
+from portabug._methods.function import Function
+from portabug._methods.semilinear import Semilinear, source_of
+from portabug._methods.step_arguments import InAbsoluteTime, Truncate
+from portabug._stepping.outcome import Outcome
+from portabug._stepping.probe import Gauge, Probe
+from portabug._stepping.truncation import Truncation
+
+
+class Scheme(ABC):
+    #: The order of convergence.
+    order: int
+    #: The order of its own error estimate, or None if it has none.
+    error_order: int | None = None
+    #: Whether F at the very start and at the very end of a step are known to enter it.
+    has_nodes_at_both_ends = False
+    conserves = False
+    adapts_rank = True
+    #: The estimated relative error in weak directions above which a step would feed them.
+    distortion_limit = 0.02
+
+    def gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
+        """What a slope, as `f` gives it, does to the state in one step."""
+        return Gauge(h, probe)
+
+    def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
+        """The function that `step` is given, where that is only a part of the user's `f`."""
+        return f
+
+    @abstractmethod
+    def step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        """One step from an orthonormal Y. With `estimate`, it also checks its error if it can."""
+
+
+class _BuiltInScheme(Scheme):
+    def __init__(self, method: BuiltIn) -> None:
+        self._method, self.order, self.error_order = method, method.order, method._error_order
+        self.has_nodes_at_both_ends = method._has_nodes_at_both_ends
+        self.conserves, self.adapts_rank = method._conserves, method._adapts_rank
+
+    def gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
+        return self._method._gauge(f, h, probe)
+
+    def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
+        return self._method._evaluated(f, shape)
+
+    def step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        return self._method._step(f, t, Y, h, rule, estimate)
+
+    def __repr__(self) -> str:
+        return repr(self._method)
+
+
+class _UserScheme(Scheme):
+    def __init__(self, method: Method, seed: int) -> None:
+        name = f"{type(method).__name__}.order"
+        self._method, self._seed = method, seed
+        self.order = checks.integer(name, getattr(method, "order", None))
+
+    def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
+        return source_of(f, shape) if type(f) is Semilinear else f
+
+    def step(
+        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
+    ) -> Outcome:
+        called, truncate = InAbsoluteTime(f, t, h, Y.shape), Truncate(Y, rule, self._seed)
+        whole = Semilinear(f.given.A, f.given.B, called) if type(f.given) is Semilinear else called
+        return truncate.outcome(self._method.step(whole, f.start_time + t, Y, h, truncate))
+
+    def __repr__(self) -> str:
+        return repr(self._method)
+
+
+def scheme_of(method: Method, seed: int) -> Scheme:
+    """A subclass of a built-in method that has a `step` of its own counts as a user's method."""
+    if isinstance(method, BuiltIn) and type(method).step is BuiltIn.step:
+        return _BuiltInScheme(method)
+    return _UserScheme(method, seed)

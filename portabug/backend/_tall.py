@@ -1,0 +1,78 @@
+"""Optional: products and factorisations of tall arrays, where a step spends its time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Array, DType, Small, absorbing
+from portabug.backend._handling import ArrayHandling
+
+
+class TallAlgebra(ArrayHandling):
+    """`gram` and `peak` give small results, which stay with the library until `evaluate`."""
+
+    def rowwise(
+        self, function: Callable[..., Array], arrays: Sequence[Array], width: int, dtype: DType
+    ) -> Array:
+        """`function(*arrays)`, which gives `width` columns and treats each row by itself."""
+        return function(*arrays)
+
+    def join(self, blocks: Sequence[Array]) -> Array:
+        """Tall blocks side by side."""
+        return blocks[0] if len(blocks) == 1 else self.xp.concat(list(blocks), axis=1)
+
+    def gram(self, blocks: Sequence[Array], others: Sequence[Array]) -> Array:
+        """[blocks]ᴴ [others], to be fetched by `evaluate`."""
+        other = self.join(others)
+        products = [self.matmul(self.conj(block).T, other) for block in blocks]
+        return self.xp.concat(products, axis=0)
+
+    def peak(self, array: Array) -> Array:
+        """The largest magnitude in an array, to be fetched by `evaluate`."""
+        return self.xp.max(self.xp.abs(array))
+
+    def combined_dtype(self, blocks: Sequence[Array], coefficients: Small) -> DType:
+        """The precision of the blocks, complex if they or the coefficients are."""
+        dtype = self.dtype(blocks[0])
+        for block in blocks[1:]:
+            dtype = np.promote_types(dtype, self.dtype(block))
+        return dtype if dtype == coefficients.dtype else absorbing(dtype, coefficients.dtype)
+
+    def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
+        """[blocks] @ coefficients, in `combined_dtype`."""
+        weights = self.small(coefficients.astype(self.combined_dtype(blocks, coefficients)))
+        total, start = None, 0
+        for block in blocks:
+            stop = start + block.shape[1]
+            product = self.matmul(block, weights[start:stop, :])
+            total, start = product if total is None else total + product, stop
+        return total
+
+    def qr(self, array: Array) -> tuple[Array, Small]:
+        """The reduced QR factorisation of a tall array of any rank."""
+        Q, R = self.xp.linalg.qr(array, mode="reduced")
+        return Q, self.evaluate([R])[0][0]
+
+    def svd(self, array: Array) -> tuple[Array, Small, Array]:
+        """U, σ and W with `array` = U diag(σ) Wᵀ."""
+        if not np.isfinite(self.evaluate([self.peak(array)])[0][0]):
+            raise NonFiniteError
+        U, values, Wt = self.xp.linalg.svd(array, full_matrices=False)
+        sigma = self.evaluate([values])[0][0]
+        if not np.isfinite(sigma).all():  # JAX's way to report a failure.
+            raise np.linalg.LinAlgError("the SVD did not converge")
+        return U, sigma, Wt.T
+
+    def pivot_rows(self, array: Array) -> Small:
+        """Indices of as many rows as `array` has columns, as independent as can be found."""
+        xp, chosen = self.xp, []
+        for _ in range(min(array.shape)):
+            lengths = xp.sum(xp.abs(array) ** 2, axis=1)
+            chosen.append(xp.reshape(xp.argmax(lengths), (1,)))
+            row, length = xp.take(array, chosen[-1], axis=0), xp.max(lengths)
+            length = xp.where(length > 0, length, xp.ones_like(length))
+            array = array - self.matmul(array, self.conj(row).T) * (row / length)
+        return np.unique(self.evaluate([xp.concat(chosen)])[0][0]).astype(np.intp)
