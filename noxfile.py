@@ -28,7 +28,7 @@ def pytest(session: nox.Session, backends: str, *selection: str) -> None:
 def lint(session: nox.Session) -> None:
     """Ruff on all code, and the layers of the source."""
     session.install("ruff", "import-linter>=2.7", "-e", ".")
-    session.run("lint-imports", "--no-cache")
+    session.run("lint-imports", "--no-cache", "--no-logo")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
 

@@ -4,8 +4,8 @@ from importlib.metadata import version as _version
 
 from portabug import operators, plot, problems
 from portabug._array.cross import cross
-from portabug._array.expression import Expression, entrywise
-from portabug._array.lowrank import LowRank
+from portabug._array.entrywise import entrywise
+from portabug._array.matrices import Expression, LowRank
 from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.solution import IntegrationError, Solution
 from portabug._foundations.errors import RankWarning
@@ -21,8 +21,10 @@ from portabug._methods.semilinear import Semilinear
 from portabug._methods.splitting import ProjectorSplitting
 from portabug._methods.tableau import Tableau
 from portabug._storage.files import load, save
+from portabug._storage.pickles import register_moved_modules as _register_moved_modules
 
 __version__ = _version("portabug")
+_register_moved_modules()
 
 __all__ = [
     "PRK",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -166,9 +167,16 @@ class NumPyBackend(Backend):
         return product
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
-        if matrix.shape[0] * matrix.shape[1] <= _TINY_MATRIX:
-            return partial(np.matmul, matrix.toarray())
-        return partial(_kernels.sparse_product, matrix)
+        if matrix.shape[0] * matrix.shape[1] > _TINY_MATRIX:
+            return partial(_kernels.sparse_product, matrix)
+        dense = matrix.toarray()
+
+        def product(X: Small) -> Array:
+            # The zeros of the dense form would spread an inf or NaN over its whole column.
+            entries = X.ravel("K")
+            return (dense if cmath.isfinite(np.vdot(entries, entries)) else matrix) @ X
+
+        return product
 
     def stencil(self, band: Band) -> Callable[[Array], Array]:
         if band.n < _LONG_STENCIL:

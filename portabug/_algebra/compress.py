@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum
-from portabug._algebra.parts import ALL
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.rows import ALL
+from portabug._algebra.terms import FactoredTerm
+from portabug._foundations import checks
+from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, Small, epsilon
 from portabug.backend import small
@@ -47,7 +52,7 @@ def orthonormal_form(
 ) -> tuple[FactoredTerm, float]:
     """A term with orthonormal factors that is enough to truncate, and its distance to `matrix`."""
     matrix = matrix.resolved()
-    if not matrix.parts:
+    if not matrix.unfactored:
         return matrix.orthogonalised(), 0.0
     width = _FIRST_SKETCH
     while min(matrix.shape) > max(_LARGEST_EXACT_SVD, 4 * width):
@@ -60,3 +65,38 @@ def orthonormal_form(
         width *= 2
     U, sigma, W = matrix.backend.svd(matrix.block(ALL, ALL))
     return FactoredTerm(U, np.diag(sigma.astype(float)), W), 0.0
+
+
+def truncated_term(
+    matrix: LazySum, rank: int | None, rtol: float | None, atol: float | None
+) -> FactoredTerm:
+    """The best orthonormal term within the limits, which are those of `Expression.truncate`."""
+    if rank is not None:
+        rank = checks.rank_within("rank", rank, matrix.shape)
+    exact_rank = rank is not None and rtol is None and atol is None
+    roundoff = ROUNDOFF * epsilon(matrix.dtype) if atol is None else 0.0
+    rtol = roundoff if rtol is None else checks.non_negative("rtol", rtol)
+    atol = 0.0 if atol is None else checks.non_negative("atol", atol)
+
+    with np.errstate(all="ignore"):
+        (U, core, W), missed = orthonormal_form(matrix, rank, rtol, atol)
+    left, sigma, right = small.svd(core)
+    tails = tail_norms(sigma)
+    tolerance = max(atol, rtol * tails[0])
+    if missed < tolerance:
+        tolerance *= math.sqrt(1 - (missed / tolerance) ** 2)
+    kept = len(sigma) if exact_rank else max(1, rank_for(tails, tolerance))
+    kept = kept if rank is None else min(kept, rank)
+
+    backend = matrix.backend
+    factors = [backend.combine([U], left[:, :kept]), backend.combine([W], right[:, :kept])]
+    _, (U, W) = backend.evaluate([], [backend.cast(X, matrix.dtype) for X in factors])
+    return FactoredTerm(U, np.diag(sigma[:kept]), W)
+
+
+def without_roundoff(matrix: LazySum) -> LazySum:
+    """The same matrix as one term of its numerical rank, if it is finite."""
+    try:
+        return matrix.only((truncated_term(matrix, None, None, None),))
+    except NonFiniteError:
+        return matrix

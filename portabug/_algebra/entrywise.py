@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import array_api_compat
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.parts import UnfactoredTerm
+from portabug._algebra.terms import FactoredTerm, UnfactoredTerm, once_each
 from portabug._foundations.types import Array, DType, Rows, absorbing
 from portabug.backend import Backend, Tiled, _registry
 
 Kernel: TypeAlias = Callable[..., Array]
-# Computes a tile from the tiles of the leaves of an expression tree.
-Program: TypeAlias = Callable[[Sequence[Array]], Array]
 
 
 def namespace(tile: Array) -> Any:
@@ -50,30 +48,37 @@ class Entrywise(UnfactoredTerm):
         given = np.result_type(*(A.dtype for A in self.arguments))
         return absorbing(np.finfo(given).dtype, _registry.owner(trial).dtype(trial))
 
-    def _with(self, arguments: Sequence[LazySum]) -> Entrywise:
+    def with_arguments(self, arguments: Sequence[LazySum]) -> Entrywise:
         return Entrywise(self.function, arguments, self.dtype)
 
-    def _program(self, leaves: list[LazySum]) -> Program:
-        # The closures must not hold `self`: they are sent to workers without the tall arrays.
-        function, dtype = self.function, self.dtype
-        arguments = [_compiled(argument, leaves) for argument in self.arguments]
-        return lambda tiles: cast_tile(function(*(a(tiles) for a in arguments)), dtype)
+    @cached_property
+    def _compiled(self) -> tuple[Kernel, list[LazySum]]:
+        return _compiled(self)
+
+    def _changed(self, change: Callable[[LazySum], LazySum]) -> Entrywise:
+        """The same function of changed arguments, such as their transposes."""
+        if self.width() is not None or not any(map(_nested, self.arguments)):
+            return self.with_arguments(list(map(once_each(change), self.arguments)))
+        program, leaves = self._compiled
+        return Entrywise(program, list(map(change, leaves)), self.dtype)
 
     @cached_property
     def _tiled(self) -> Tiled:
-        leaves: list[LazySum] = []
-        program = self._program(leaves)
-        sources = [leaf.block if leaf.parts else leaf.factors for leaf in leaves]
-        return Tiled(lambda *tiles: program(tiles), sources, self.shape, self.dtype)
+        program, leaves = self._compiled
+        sources = [leaf.block if leaf.unfactored else leaf.factors for leaf in leaves]
+        return Tiled(program, sources, self.shape, self.dtype)
 
     def block(self, rows: Rows, columns: Rows) -> Array:
         return self._tiled.tile(self.backend, rows, columns)
+
+    def taken(self, rows: Rows, columns: Rows) -> UnfactoredTerm:
+        return self._changed(lambda argument: argument.taken(rows, columns))
 
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         return self.backend.sweep(self._tiled, right, left)
 
     def transposed(self) -> UnfactoredTerm:
-        return self._with([argument.T for argument in self.arguments])
+        return self._changed(lambda argument: argument.T)
 
     def conjugated(self) -> UnfactoredTerm:
         if self.dtype.kind != "c":
@@ -81,30 +86,78 @@ class Entrywise(UnfactoredTerm):
         return Entrywise(lambda x: namespace(x).conj(x), [LazySum.of(self)], self.dtype)
 
     def moved(self, backend: Backend) -> UnfactoredTerm:
-        return self._with([argument.moved(backend) for argument in self.arguments])
+        return self._changed(lambda argument: argument.moved(backend))
 
-    def operands(self) -> tuple[LazySum, ...]:
-        return self.arguments
+    def ingredients(self) -> Iterator[FactoredTerm | None]:
+        for leaf in self._compiled[1]:
+            yield from leaf.ingredients()
 
 
-def _compiled(matrix: LazySum, leaves: list[LazySum]) -> Program:
-    """Flatten nested entrywise parts, so that a matrix used twice is evaluated once."""
-    nested = [(weight, part) for weight, part in matrix.parts if isinstance(part, Entrywise)]
-    if not nested:
-        if not any(leaf is matrix for leaf in leaves):
-            leaves.append(matrix)
-        index = next(i for i, leaf in enumerate(leaves) if leaf is matrix)
-        return lambda tiles: tiles[index]
+class _Instruction(NamedTuple):
+    """Slot `result` becomes `function` of the slots `arguments`."""
 
-    summands = [(weight, part._program(leaves)) for weight, part in nested]
-    others = tuple(pair for pair in matrix.parts if not isinstance(pair[1], Entrywise))
-    if matrix.terms or others:
-        summands.append((1.0, _compiled(matrix.only(matrix.terms, others), leaves)))
-    dtype = matrix.dtype
+    result: int
+    function: Kernel
+    arguments: list[int]
+    dtype: DType
 
-    def total(tiles: Sequence[Array]) -> Array:
-        values = [(weight, cast_tile(program(tiles), dtype)) for weight, program in summands]
-        first, *rest = (value if weight == 1 else weight * value for weight, value in values)
-        return sum(rest, first)
 
-    return total
+class _Program:
+    """Computes a tile from those of the leaves. It holds no tall array, so it is cheap to send."""
+
+    def __init__(self, inputs: list[int], instructions: list[_Instruction]) -> None:
+        self._inputs, self._instructions = inputs, instructions
+        self._last_use = {slot: step.result for step in instructions for slot in step.arguments}
+
+    def __call__(self, *tiles: Array) -> Array:
+        slots = dict(zip(self._inputs, tiles, strict=True))
+        for result, function, arguments, dtype in self._instructions:
+            slots[result] = cast_tile(function(*(slots[slot] for slot in arguments)), dtype)
+            for slot in arguments:
+                if self._last_use[slot] == result:
+                    slots.pop(slot, None)
+        return slots[result]
+
+
+def _weighted_sum(weights: Sequence[complex], dtype: DType, *tiles: Array) -> Array:
+    cast = (cast_tile(tile, dtype) for tile in tiles)
+    first, *rest = (X if w == 1 else w * X for w, X in zip(weights, cast, strict=True))
+    return sum(rest, first)
+
+
+def _nested(matrix: LazySum) -> list[tuple[complex, Entrywise]]:
+    return [(weight, term) for weight, term in matrix.unfactored if isinstance(term, Entrywise)]
+
+
+def _compiled(root: Entrywise) -> tuple[_Program, list[LazySum]]:
+    """Nested entrywise terms as one program, in which whatever is used twice is computed once.
+
+    The tree is walked without recursion, since a loop of masked assignments makes it deep.
+    """
+    leaves: dict[int, LazySum] = {}
+    instructions: dict[int, _Instruction] = {}
+    stack: list[Entrywise | LazySum] = [root]
+    while stack:
+        node = stack[-1]
+        children: list[Entrywise | LazySum] = (
+            [*node.arguments] if isinstance(node, Entrywise) else [t for _, t in _nested(node)]
+        )
+        if pending := [c for c in children if id(c) not in instructions and id(c) not in leaves]:
+            stack += pending
+            continue
+        if id(stack.pop()) in instructions:
+            continue
+        slots = list(map(id, children))
+        if isinstance(node, Entrywise):
+            instructions[id(node)] = _Instruction(id(node), node.function, slots, node.dtype)
+        elif not children:
+            leaves[id(node)] = node
+        else:
+            weights = [weight for weight, _ in _nested(node)]
+            others = tuple(pair for pair in node.unfactored if not isinstance(pair[1], Entrywise))
+            if node.factored or others:
+                rest = node.only(node.factored, others)
+                leaves[id(rest)], weights, slots = rest, [*weights, 1.0], [*slots, id(rest)]
+            total = partial(_weighted_sum, weights, node.dtype)
+            instructions[id(node)] = _Instruction(id(node), total, slots, node.dtype)
+    return _Program(list(leaves), list(instructions.values())), list(leaves.values())

@@ -1,50 +1,24 @@
-"""A matrix as a sum of factored terms and other parts."""
+"""A matrix as a sum of terms, which is evaluated only as far as needed."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.parts import ALL, Stored, UnfactoredTerm
-from portabug._foundations.types import Array, DType, Rows, Small, absorbing, real_part
+from portabug._algebra.rows import ALL, constant_column, count, is_all, picked_rows
+from portabug._algebra.terms import FactoredTerm, Stored, UnfactoredTerm, is_small, once_each
+from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing
 from portabug.backend import Backend, Factors, _registry, small
 from portabug.backend._tiles import tile_grid
 from portabug.operators._base import Operator, apply
 
-# Up to this many entries, evaluating a matrix once and keeping it beats tiles.
-DENSE_ENTRIES = 2**20
 # A step holds several right-hand sides at once; together they should stay well under n·m.
 _FACTORED_SHARE = 1 / 8
 
 
-class FactoredTerm(NamedTuple):
-    """left @ core @ rightᵀ, with a small core.
-
-    The transpose is a plain one, so that both sides follow the same rules and nothing tall is
-    conjugated. For U S Vᴴ, `right` is the conjugate of V.
-    """
-
-    left: Array
-    core: Small
-    right: Array
-
-
-def once_each(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """`function`, remembering its results: terms that share a tall array go on sharing it."""
-    results: dict[int, Array] = {}
-
-    def remembering(array: Array) -> Array:
-        if id(array) not in results:
-            results[id(array)] = function(array)
-        return results[id(array)]
-
-    return remembering
-
-
-def _layout(arrays: Iterable[Array]) -> tuple[list[Array], dict[int, slice], int]:
+def _layout(arrays: Iterable[Tall]) -> tuple[list[Tall], dict[int, slice], int]:
     """The distinct arrays, the columns that each takes when they are joined, and the total."""
     distinct, places, width = [], {}, 0
     for array in arrays:
@@ -56,47 +30,47 @@ def _layout(arrays: Iterable[Array]) -> tuple[list[Array], dict[int, slice], int
 
 
 class LazySum:
-    """An immutable sum of terms and weighted parts. With neither, it is zero."""
+    """An immutable sum of factored terms and weighted unfactored ones. With neither, it is zero."""
 
     def __init__(
         self,
         backend: Backend,
         shape: tuple[int, int],
         dtype: DType,
-        terms: tuple[FactoredTerm, ...] = (),
-        parts: tuple[tuple[complex, UnfactoredTerm], ...] = (),
+        factored: tuple[FactoredTerm, ...] = (),
+        unfactored: tuple[tuple[complex, UnfactoredTerm], ...] = (),
     ) -> None:
         self.backend, self.shape, self.dtype = backend, shape, dtype
-        self.terms, self.parts = terms, parts
+        self.factored, self.unfactored = factored, unfactored
         #: Whether there is a single term, and its tall factors are known to be orthonormal.
         self.is_orthonormal = False
         self._copies: dict[Backend, LazySum] = {}
 
     @staticmethod
-    def of(part: UnfactoredTerm) -> LazySum:
-        return LazySum(part.backend, part.shape, part.dtype, (), ((1.0, part),))
+    def of(term: UnfactoredTerm) -> LazySum:
+        return LazySum(term.backend, term.shape, term.dtype, (), ((1.0, term),))
 
     def __getstate__(self) -> dict[str, object]:
-        kept = ("backend", "shape", "dtype", "terms", "parts", "is_orthonormal")
+        kept = ("backend", "shape", "dtype", "factored", "unfactored", "is_orthonormal")
         return {"_copies": {}, **{name: self.__dict__[name] for name in kept}}
 
     @property
     def is_small(self) -> bool:
-        return self.shape[0] * self.shape[1] <= DENSE_ENTRIES
+        return is_small(self.shape)
 
     def only(
         self,
-        terms: tuple[FactoredTerm, ...] = (),
-        parts: tuple[tuple[complex, UnfactoredTerm], ...] = (),
+        factored: tuple[FactoredTerm, ...] = (),
+        unfactored: tuple[tuple[complex, UnfactoredTerm], ...] = (),
     ) -> LazySum:
         """A matrix like this one with other summands."""
-        return LazySum(self.backend, self.shape, self.dtype, terms, parts)
+        return LazySum(self.backend, self.shape, self.dtype, factored, unfactored)
 
     # Linear algebra
 
     def plus(self, other: LazySum) -> LazySum:
-        terms = list(self.terms)
-        for new in other.terms:
+        terms = list(self.factored)
+        for new in other.factored:
             for i, old in enumerate(terms):
                 if old.left is new.left and old.right is new.right:
                     terms[i] = FactoredTerm(old.left, old.core + new.core, old.right)
@@ -104,28 +78,30 @@ class LazySum:
             else:
                 terms.append(new)
         dtype = np.promote_types(self.dtype, other.dtype)
-        return LazySum(self.backend, self.shape, dtype, tuple(terms), self.parts + other.parts)
+        return LazySum(
+            self.backend, self.shape, dtype, tuple(terms), self.unfactored + other.unfactored
+        )
 
     def scaled(self, factor: complex) -> LazySum:
         dtype = self.dtype
         if isinstance(factor, complex):
             dtype = absorbing(dtype, np.dtype(complex))
-        terms = tuple(FactoredTerm(A, factor * core, B) for A, core, B in self.terms)
-        parts = tuple((factor * weight, part) for weight, part in self.parts)
-        return LazySum(self.backend, self.shape, dtype, terms, parts)
+        terms = tuple(FactoredTerm(A, factor * core, B) for A, core, B in self.factored)
+        unfactored = tuple((factor * weight, term) for weight, term in self.unfactored)
+        return LazySum(self.backend, self.shape, dtype, terms, unfactored)
 
     @cached_property
     def T(self) -> LazySum:
-        terms = tuple(FactoredTerm(B, core.T, A) for A, core, B in self.terms)
-        parts = tuple((weight, part.transposed()) for weight, part in self.parts)
-        return LazySum(self.backend, self.shape[::-1], self.dtype, terms, parts)
+        terms = tuple(FactoredTerm(B, core.T, A) for A, core, B in self.factored)
+        unfactored = tuple((weight, term.transposed()) for weight, term in self.unfactored)
+        return LazySum(self.backend, self.shape[::-1], self.dtype, terms, unfactored)
 
     @cached_property
     def _conjugate(self) -> LazySum:
         conj = once_each(self.backend.conj)
         return self.only(
-            tuple(FactoredTerm(conj(A), core.conj(), conj(B)) for A, core, B in self.terms),
-            tuple((weight.conjugate(), part.conjugated()) for weight, part in self.parts),
+            tuple(FactoredTerm(conj(A), core.conj(), conj(B)) for A, core, B in self.factored),
+            tuple((weight.conjugate(), term.conjugated()) for weight, term in self.unfactored),
         )
 
     def conj(self) -> LazySum:
@@ -135,10 +111,21 @@ class LazySum:
         """operator @ self."""
         source = self.resolved()
         image = once_each(lambda A: apply(operator, self.backend, A))
-        terms = tuple(FactoredTerm(image(A), core, B) for A, core, B in source.terms)
-        parts = tuple((weight, part.mapped(operator)) for weight, part in source.parts)
+        terms = tuple(FactoredTerm(image(A), core, B) for A, core, B in source.factored)
+        unfactored = tuple((weight, term.mapped(operator)) for weight, term in source.unfactored)
         shape, dtype = (operator.shape[0], self.shape[1]), absorbing(self.dtype, operator.dtype)
-        return LazySum(self.backend, shape, dtype, terms, parts)
+        return LazySum(self.backend, shape, dtype, terms, unfactored)
+
+    def taken(self, rows: Rows, columns: Rows) -> LazySum:
+        """Some rows and columns. The other entries have no effect, even if they are not finite."""
+        if is_all(rows) and is_all(columns):
+            return self
+        left = once_each(lambda A: picked_rows(self.backend, A, rows))
+        right = once_each(lambda B: picked_rows(self.backend, B, columns))
+        terms = tuple(FactoredTerm(left(A), core, right(B)) for A, core, B in self.factored)
+        unfactored = tuple((weight, term.taken(rows, columns)) for weight, term in self.unfactored)
+        shape = count(rows, self.shape[0]), count(columns, self.shape[1])
+        return LazySum(self.backend, shape, self.dtype, terms, unfactored)
 
     def moved(self, backend: Backend) -> LazySum:
         """This matrix on a backend. The copy is kept, so a constant in `f` moves once."""
@@ -146,9 +133,9 @@ class LazySum:
             return self
         if backend not in self._copies:
             move = once_each(lambda A: _registry.move(A, backend))
-            terms = tuple(FactoredTerm(move(A), core, move(B)) for A, core, B in self.terms)
-            parts = tuple((weight, part.moved(backend)) for weight, part in self.parts)
-            copy = LazySum(backend, self.shape, self.dtype, terms, parts)
+            terms = tuple(FactoredTerm(move(A), core, move(B)) for A, core, B in self.factored)
+            unfactored = tuple((weight, term.moved(backend)) for weight, term in self.unfactored)
+            copy = LazySum(backend, self.shape, self.dtype, terms, unfactored)
             copy.is_orthonormal = self.is_orthonormal
             self._copies[backend] = copy.evaluated()
         return self._copies[backend]
@@ -157,10 +144,10 @@ class LazySum:
         """This matrix with its factors computed, so that a lazy backend computes them once."""
         if not self.backend.lazy:
             return self
-        talls = _layout(X for A, _, B in self.terms for X in (A, B))[0]
+        talls = _layout(X for A, _, B in self.factored for X in (A, B))[0]
         done = dict(zip(map(id, talls), self.backend.evaluate([], talls)[1], strict=True))
-        terms = tuple(FactoredTerm(done[id(A)], core, done[id(B)]) for A, core, B in self.terms)
-        result = self.only(terms, self.parts)
+        terms = tuple(FactoredTerm(done[id(A)], core, done[id(B)]) for A, core, B in self.factored)
+        result = self.only(terms, self.unfactored)
         result.is_orthonormal = self.is_orthonormal
         return result
 
@@ -168,47 +155,51 @@ class LazySum:
 
     def width(self) -> int | None:
         """The columns that an exact factored form takes, if there is one."""
-        total = min(_layout(t.left for t in self.terms)[2], _layout(t.right for t in self.terms)[2])
-        for _, part in self.parts:
-            if (extra := part.width()) is None:
+        total = min(
+            _layout(t.left for t in self.factored)[2], _layout(t.right for t in self.factored)[2]
+        )
+        for _, term in self.unfactored:
+            if (extra := term.width()) is None:
                 return None
             total += extra
         return total
 
-    def _factoring_pays(self, width: int | None) -> bool:
-        if width is None:
+    def _factoring_pays(self, term: UnfactoredTerm) -> bool:
+        if (width := term.width()) is None:
             return False
+        if width <= term.preferred_width:
+            return True
         n, m = self.shape
         affordable = self.backend.memory() / (4 * self.dtype.itemsize)
         return width * (n + m) <= _FACTORED_SHARE * min(n * m, affordable)
 
     def resolved(self) -> LazySum:
-        """The same matrix with each part in its cheapest form: factored, dense or by tiles."""
-        return self._resolved if self.parts else self
+        """The same matrix with each term in its cheapest form: factored, dense or by tiles."""
+        return self._resolved if self.unfactored else self
 
     @cached_property
     def _resolved(self) -> LazySum:
-        result, remaining = self.only(self.terms), []
-        for weight, part in self.parts:
-            if self._factoring_pays(part.width()):
-                result = result.plus(part.expanded().scaled(weight))
+        result, remaining = self.only(self.factored), []
+        for weight, term in self.unfactored:
+            if self._factoring_pays(term):
+                result = result.plus(self.only(term.expanded()).scaled(weight))
             else:
-                remaining.append((weight, part))
-        rest = self.only(parts=tuple(remaining))
+                remaining.append((weight, term))
+        rest = self.only(unfactored=tuple(remaining))
         if remaining and self.is_small:
             rest = LazySum.of(Stored(self.backend, rest.block(ALL, ALL)))
         return result.plus(rest)
 
     def expanded(self) -> LazySum:
         """The exact factored form. `width` tells whether there is one."""
-        result = self.only(self.terms)
-        for weight, part in self.parts:
-            result = result.plus(part.expanded().scaled(weight))
+        result = self.only(self.factored)
+        for weight, term in self.unfactored:
+            result = result.plus(self.only(term.expanded()).scaled(weight))
         return result
 
-    def joined(self) -> tuple[list[Array], Small, list[Array]]:
-        """The terms as [lefts] @ core @ [rights]ᵀ, with each tall array once."""
-        terms = self.terms or (self._zero_term(),)
+    def joined(self) -> tuple[list[Tall], Small, list[Tall]]:
+        """The factored terms as [lefts] @ core @ [rights]ᵀ, with each tall array once."""
+        terms = self.factored or (self._zero_term(),)
         if len(terms) == 1:
             return [terms[0].left], terms[0].core, [terms[0].right]
         lefts, rows, height = _layout(term.left for term in terms)
@@ -224,7 +215,7 @@ class LazySum:
 
     @cached_property
     def factors(self) -> Factors:
-        """The terms as one pair of tall arrays, as narrow as they can be without a QR."""
+        """The factored terms as one pair of tall arrays, as narrow as they can be without a QR."""
         backend, (lefts, core, rights) = self.backend, self.joined()
         if core.shape[0] < core.shape[1]:
             A, B = backend.join(lefts), backend.combine(rights, core.T)
@@ -232,7 +223,18 @@ class LazySum:
             A, B = backend.combine(lefts, core), backend.join(rights)
         return Factors(*backend.evaluate([], [backend.cast(X, self.dtype) for X in (A, B)])[1])
 
+    def ingredients(self) -> Iterator[FactoredTerm | None]:
+        """`UnfactoredTerm.ingredients` for the whole sum."""
+        yield from self.factored
+        for _, term in self.unfactored:
+            yield from term.ingredients()
+
     # Evaluation
+
+    def stored(self) -> LazySum:
+        """The same matrix as one dense array, computed now."""
+        _, (dense,) = self.backend.evaluate([], [self.block(ALL, ALL)])
+        return LazySum.of(Stored(self.backend, dense))
 
     def weighted(self, summands: Iterable[tuple[complex, Array]]) -> Array:
         """Σ weight · array, in at least this matrix's dtype."""
@@ -245,36 +247,36 @@ class LazySum:
 
     def block(self, rows: Rows, columns: Rows) -> Array:
         """Some rows and columns as a dense array, which may be a view of stored data."""
-        summands = [(weight, part.block(rows, columns)) for weight, part in self.parts]
-        if self.terms or not summands:
+        summands = [(weight, term.block(rows, columns)) for weight, term in self.unfactored]
+        if self.factored or not summands:
             (A, B), take = self.factors, self.backend.take_rows
             summands.append((1.0, self.backend.outer(take(A, rows), take(B, columns))))
         return self.weighted(summands)
 
-    def part_products(self, right: Array, left: Array) -> tuple[Array, Array]:
-        """`UnfactoredTerm.products` for the sum of the parts."""
-        weights = [weight for weight, _ in self.parts]
-        forward, backward = zip(*(p.products(right, left) for _, p in self.parts), strict=True)
+    def unfactored_products(self, right: Array, left: Array) -> tuple[Array, Array]:
+        """`UnfactoredTerm.products` for the sum of the unfactored terms."""
+        weights = [weight for weight, _ in self.unfactored]
+        forward, backward = zip(*(p.products(right, left) for _, p in self.unfactored), strict=True)
         return (
             None if right is None else self.weighted(zip(weights, forward, strict=True)),
             None if left is None else self.weighted(zip(weights, backward, strict=True)),
         )
 
-    def times(self, X: Array) -> Array:
+    def times(self, X: Tall) -> Array:
         """self @ X for a tall X."""
         backend, source, summands = self.backend, self.resolved(), []
-        if source.parts:
-            summands.append((1.0, source.part_products(X, None)[0]))
-        if source.terms or not summands:
+        if source.unfactored:
+            summands.append((1.0, source.unfactored_products(X, None)[0]))
+        if source.factored or not summands:
             lefts, core, rights = source.joined()
             (inner,), _ = backend.evaluate([backend.gram(rights, [backend.conj(X)])])
             summands.append((1.0, backend.combine(lefts, core @ inner.conj())))
         return self.weighted(summands)
 
     def orthogonalised(self) -> FactoredTerm:
-        """The terms as one, with orthonormal tall factors."""
+        """The factored terms as one, with orthonormal tall factors."""
         if self.is_orthonormal:
-            return self.terms[0]
+            return self.factored[0]
         lefts, core, rights = self.joined()
         (U, R), (W, T) = (
             self.backend.qr(self.backend.cast(self.backend.join(blocks), self.dtype))
@@ -291,20 +293,14 @@ class LazySum:
     def norm(self) -> float:
         """The Frobenius norm, without cancellation between the summands."""
         source = self.resolved()
-        if not source.parts:
+        if not source.unfactored:
             return small.norm(source.orthogonalised().core)
         xp = self.backend.xp
 
         def tile_norm(tile: Array) -> Array:
             magnitudes = xp.abs(tile)
             peak = xp.max(magnitudes)
-            scale = xp.where(peak > 0, peak, xp.ones_like(peak))
+            scale = xp.where((peak > 0) & xp.isfinite(peak), peak, xp.ones_like(peak))
             return peak * xp.sqrt(xp.sum((magnitudes / scale) ** 2))
 
         return small.norm(source.tile_values(tile_norm).astype(float))
-
-
-def constant_column(backend: Backend, n: int, value: float, like: DType) -> Array:
-    """A real n×1 array of one value, in the precision of `like`."""
-    dtype = real_part(like)
-    return backend.generate(lambda start, stop: np.full((stop - start, 1), value), (n, 1), dtype)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum, constant_column
-from portabug._algebra.parts import ALL, SparseEntries, Stored
-from portabug._foundations.types import Array, DType, floating, in_precision
+from portabug._algebra.entrywise import Entrywise
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.replacement import with_block_added
+from portabug._algebra.rows import ALL, constant_column, is_finite
+from portabug._algebra.terms import FactoredTerm, SparseEntries, Stored
+from portabug._foundations.types import Array, DType, Indices, Small, floating, in_precision
 from portabug.backend import Backend, _registry
 
 
@@ -40,11 +44,35 @@ def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
+def _repeated(backend: Backend, column: Array, m: int) -> LazySum:
+    """m copies of a column."""
+    dtype = backend.dtype(column)
+    term = FactoredTerm(column, np.ones((1, 1)), constant_column(backend, m, 1.0, dtype))
+    return LazySum(backend, (column.shape[0], m), dtype, (term,))
+
+
+def _repeated_apart(backend: Backend, column: Small, m: int) -> LazySum:
+    """The same, kept out of the factors. There, an inf would meet zeros and turn into NaN."""
+    matrix = _repeated(backend, backend.asarray(column), m)
+    return LazySum.of(Entrywise(lambda tile: tile, [matrix], matrix.dtype))
+
+
 def constant(backend: Backend, shape: tuple[int, int], value: complex, like: DType) -> LazySum:
-    A, B = (constant_column(backend, n, 1.0, like) for n in shape)
-    return LazySum(backend, shape, backend.dtype(A), (FactoredTerm(A, np.ones((1, 1)), B),)).scaled(
-        value
-    )
+    if cmath.isfinite(value):
+        ones = constant_column(backend, shape[0], 1.0, like)
+        return _repeated(backend, ones, shape[1]).scaled(value)
+    column = np.full((shape[0], 1), value, in_precision(np.result_type(value), like))
+    return _repeated_apart(backend, column, shape[1])
+
+
+def finite_part(backend: Backend, column: Array, m: int) -> tuple[Array, Indices, LazySum | None]:
+    """A column with zeros for inf and NaN, the rows of those, and m copies of them if any."""
+    if is_finite(backend, column):
+        return column, np.zeros(0, np.intp), None
+    values = backend.to_numpy(column)
+    rows = np.flatnonzero(~np.isfinite(values))
+    finite = backend.asarray(np.where(np.isfinite(values), values, 0))
+    return finite, rows, _repeated_apart(backend, values[rows], m)
 
 
 def from_array(array: Array, backend: Backend, shape: tuple[int, int]) -> LazySum:
@@ -52,18 +80,18 @@ def from_array(array: Array, backend: Backend, shape: tuple[int, int]) -> LazySu
 
     The data are copied: expressions are lazy, and `f` may well reuse its buffers.
     """
+    if tuple(array.shape) != shape and (array.ndim == 1 or (array.ndim and array.shape[0] == 1)):
+        column = array.T if array.ndim == 2 else array[:, None]
+        if column.shape[0] > 1:
+            return from_array(column, backend, shape[::-1]).T
     array = _registry.move(_registry.owner(array).snapshot(array), backend)
     if tuple(array.shape) == shape:
         return LazySum.of(Stored(backend, array))
-    dtype = backend.dtype(array)
     if (scalar := as_scalar(array)) is not None:
-        return constant(backend, shape, scalar, dtype)
-    if array.ndim == 2 and array.shape[0] > 1:
-        A, B = array, constant_column(backend, shape[1], 1.0, dtype)
-    else:
-        A = constant_column(backend, shape[0], 1.0, dtype)
-        B = array.T if array.ndim == 2 else array[:, None]
-    return LazySum(backend, shape, dtype, (FactoredTerm(A, np.ones((1, 1)), B),))
+        return constant(backend, shape, scalar, backend.dtype(array))
+    column, rows, others = finite_part(backend, array, shape[1])
+    matrix = _repeated(backend, column, shape[1])
+    return matrix if others is None else with_block_added(matrix, rows, ALL, others)
 
 
 def operand(name: str, value: Any, like: DType | None = None) -> Any:
@@ -76,6 +104,17 @@ def operand(name: str, value: Any, like: DType | None = None) -> Any:
     return LazySum.of(
         SparseEntries(_registry.host(), scipy.sparse.csr_array(value, dtype=dtype, copy=True))
     )
+
+
+def as_lazy_sum(name: str, value: Any, copy: bool) -> LazySum:
+    """A sparse or dense matrix. Without `copy`, the result may share its memory."""
+    array = operand(name, value)
+    if len(array.shape) != 2 or 0 in array.shape:
+        raise ValueError(f"{name} must be a non-empty matrix, got shape {tuple(array.shape)}")
+    if isinstance(array, LazySum):
+        return array
+    backend = _registry.owner(array)
+    return LazySum.of(Stored(backend, backend.snapshot(array) if copy else array))
 
 
 def meeting_point(values: Sequence[Any]) -> tuple[list[Any], Backend, tuple[int, int], DType]:
@@ -97,9 +136,13 @@ def aligned(values: Sequence[Any]) -> list[LazySum]:
     ):
         return list(values)
     operands, backend, shape, _ = meeting_point(values)
-    return [
-        x.moved(backend)
-        if isinstance(x, LazySum) and x.shape == shape
-        else from_array(x.block(ALL, ALL) if isinstance(x, LazySum) else x, backend, shape)
-        for x in operands
-    ]
+    return [broadcast(x, backend, shape) for x in operands]
+
+
+def broadcast(value: Any, backend: Backend, shape: tuple[int, int]) -> LazySum:
+    """A matrix or a floating array whose shape is known to fit."""
+    if not isinstance(value, LazySum):
+        return from_array(value, backend, shape)
+    if value.shape == shape:
+        return value.moved(backend)
+    return from_array(value.block(ALL, ALL), backend, shape)

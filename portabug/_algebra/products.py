@@ -13,9 +13,12 @@ import array_api_compat
 import numpy as np
 
 from portabug._algebra.entrywise import Entrywise, namespace
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum
-from portabug._algebra.parts import UnfactoredTerm
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.terms import FactoredTerm, UnfactoredTerm
 from portabug._foundations.types import Array, Small
+
+# No factored form of more columns could be held.
+WIDEST = 2**16
 
 
 def _multiplied(*tiles: Array) -> Array:
@@ -27,26 +30,24 @@ class Product(Entrywise):
 
     def __init__(self, factors: Sequence[LazySum]) -> None:
         super().__init__(_multiplied, factors, np.result_type(*(A.dtype for A in factors)))
+        self._width = _product_width(factors)
 
-    def _with(self, arguments: Sequence[LazySum]) -> Entrywise:
+    def with_arguments(self, arguments: Sequence[LazySum]) -> Entrywise:
         return Product(arguments)
 
     def conjugated(self) -> UnfactoredTerm:
+        if self._width is None:
+            return super().conjugated()
         return Product([factor.conj() for factor in self.arguments])
 
     def width(self) -> int | None:
-        total = 1
-        for factor, power in Counter(self.arguments).items():
-            if (width := factor.width()) is None:
-                return None
-            total *= math.comb(max(width, 1) + power - 1, power)
-        return total
+        return self._width
 
-    def expanded(self) -> LazySum:
+    def expanded(self) -> tuple[FactoredTerm, ...]:
         """Products of columns, one from each factor. In a power, their order does not matter."""
         lefts, rights, choices = [], [], []
         for factor, power in Counter(self.arguments).items():
-            A, B = (factor.expanded() if factor.parts else factor).factors
+            A, B = (factor.expanded() if factor.unfactored else factor).factors
             lefts += [A] * power
             rights += [B] * power
             choices.append(list(itertools.combinations_with_replacement(range(A.shape[1]), power)))
@@ -57,7 +58,16 @@ class Product(Entrywise):
             self.backend.rowwise(partial(_column_products, columns), side, len(core), self.dtype)
             for side in (lefts, rights)
         )
-        return LazySum(self.backend, self.shape, self.dtype, (FactoredTerm(A, core, B),))
+        return (FactoredTerm(A, core, B),)
+
+
+def _product_width(factors: Sequence[LazySum]) -> int | None:
+    total = 1
+    for factor, power in Counter(factors).items():
+        if (width := factor.width()) is None:
+            return None
+        total *= math.comb(max(width, 1) + power - 1, power)
+    return total if total <= WIDEST else None
 
 
 def _orderings(choice: tuple[int, ...]) -> int:
@@ -78,9 +88,13 @@ def product(factors: Sequence[LazySum]) -> LazySum:
     flat: list[LazySum] = []
     scale: complex = 1.0
     for factor in factors:
-        if not factor.terms and len(factor.parts) == 1 and isinstance(factor.parts[0][1], Product):
-            scale *= factor.parts[0][0]
-            flat += factor.parts[0][1].arguments
+        if (
+            not factor.factored
+            and len(factor.unfactored) == 1
+            and isinstance(factor.unfactored[0][1], Product)
+        ):
+            scale *= factor.unfactored[0][0]
+            flat += factor.unfactored[0][1].arguments
         else:
             flat.append(factor)
     return flat[0] if len(flat) == 1 else LazySum.of(Product(flat)).scaled(scale)

@@ -1,72 +1,64 @@
-"""Sums, extrema and diagonals of matrices."""
+"""Sums, norms and diagonals of matrices, and any reduction of whole rows."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from portabug._algebra import terms
 from portabug._algebra.entrywise import namespace
-from portabug._algebra.lazy_sum import LazySum, constant_column
-from portabug._foundations.types import Array
-
-_DIAGONAL_BLOCK = 256
-
-
-class Unsupported(Exception):
-    """A call that has no form but the dense one."""
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.points import entries, factored_entries
+from portabug._algebra.rows import ALL, constant_column
+from portabug._foundations.types import Array, Small, real_part
+from portabug.backend import Backend
 
 
-def axes(axis: Any) -> tuple[int, ...]:
-    chosen: tuple[int, ...] = np.lib.array_utils.normalize_axis_tuple(
-        (0, 1) if axis is None else axis, 2
-    )
-    return chosen
+def fetched_sum(backend: Backend, vector: Array) -> Any:
+    return backend.evaluate([backend.xp.sum(vector)])[0][0][()]
 
 
-def _fetched_sum(matrix: LazySum, vector: Array) -> Any:
-    return matrix.backend.evaluate([matrix.backend.xp.sum(vector)])[0][0][()]
+def row_sums(matrix: LazySum) -> Array:
+    return matrix.times(constant_column(matrix.backend, matrix.shape[1], 1.0, matrix.dtype))[:, 0]
 
 
-def total(matrix: LazySum, axis: Any = None, keepdims: bool = False) -> Any:
-    summed = axes(axis)
-    source = matrix.T if summed == (0,) else matrix
-    column = source.times(constant_column(matrix.backend, source.shape[1], 1.0, matrix.dtype))
-    if len(summed) == 2:
-        scalar = _fetched_sum(matrix, column)
-        return scalar.reshape(1, 1) if keepdims else scalar
-    if not keepdims:
-        return column[:, 0]
-    return column.T if summed == (0,) else column
+def total(matrix: LazySum) -> Any:
+    return fetched_sum(matrix.backend, row_sums(matrix))
 
 
-def mean(matrix: LazySum, axis: Any = None, keepdims: bool = False) -> Any:
-    count = int(np.prod([matrix.shape[i] for i in axes(axis)]))
-    return total(matrix.scaled(1 / count), axis, keepdims)
+def panels(matrix: LazySum) -> Iterator[Small]:
+    """The matrix on the host, a few whole rows at a time."""
+    n, m = matrix.shape
+    height = max(terms.DENSE_ENTRIES, matrix.backend.tile_entries) // m or 1
+    for start in range(0, n, height):
+        rows = ALL if height >= n else slice(start, min(start + height, n))
+        yield matrix.backend.evaluate([matrix.block(rows, ALL)])[0][0]
 
 
-def extremum(name: str, matrix: LazySum, axis: Any = None) -> Any:
-    if axis is not None or matrix.dtype.kind == "c":
-        raise Unsupported
-    return getattr(np, name)(matrix.tile_values(getattr(matrix.backend.xp, name)))
+def by_rows(function: Callable[[Small], Small], matrix: LazySum) -> Small:
+    """`function` of each panel. The last axis of its results runs over the rows."""
+    return np.concatenate(list(map(function, panels(matrix))), axis=-1)
 
 
-def _row_dots(A: Array, B: Array) -> Array:
-    return namespace(A).sum(A * B, axis=1, keepdims=True)
+def _lengths(X: Array) -> Array:
+    xp = namespace(X)
+    return xp.sqrt(xp.sum(xp.abs(X) ** 2, axis=1, keepdims=True))
+
+
+def row_norms(matrix: LazySum) -> Array:
+    backend, source = matrix.backend, matrix.resolved()
+    if source.unfactored:
+        return backend.asarray(by_rows(lambda panel: _lengths(panel)[:, 0], matrix))
+    # The left factor is not orthogonalised, so a small row keeps its relative accuracy.
+    A, B = source.factors
+    rows = backend.combine([A], backend.qr(B)[1].T)
+    return backend.rowwise(_lengths, [rows], 1, real_part(matrix.dtype))[:, 0]
 
 
 def diagonal(matrix: LazySum) -> Array:
-    source, backend, k = matrix.resolved(), matrix.backend, min(matrix.shape)
-    if not source.parts:
-        A, B = (backend.take_rows(X, slice(0, k)) for X in source.factors)
-        return backend.rowwise(_row_dots, [A, B], 1, source.dtype)[:, 0]
-    pieces = []
-    for start in range(0, k, _DIAGONAL_BLOCK):
-        span = slice(start, min(start + _DIAGONAL_BLOCK, k))
-        identity = backend.small(np.eye(span.stop - start, dtype=source.dtype))
-        pieces.append(backend.xp.sum(source.block(span, span) * identity, axis=1))
-    return backend.xp.concat(pieces)
-
-
-def trace(matrix: LazySum) -> Any:
-    return _fetched_sum(matrix, diagonal(matrix))
+    k = min(matrix.shape)
+    if not matrix.unfactored:
+        return factored_entries(matrix, *(ALL if n == k else slice(0, k) for n in matrix.shape))
+    return matrix.backend.asarray(entries(matrix, np.arange(k), np.arange(k)))

@@ -1,114 +1,195 @@
-"""Reading and replacing rows and columns. Both are products with selection matrices."""
+"""Reading and assigning through an index, and storing the result of an operation in place."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
-from portabug._algebra import arithmetic
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum
-from portabug._algebra.operands import aligned
-from portabug._algebra.parts import ALL, is_all
-from portabug._algebra.reductions import Unsupported
-from portabug._foundations.types import Small
+from portabug._algebra import components
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.operands import as_scalar, broadcast, operand
+from portabug._algebra.points import entries
+from portabug._algebra.rows import ALL, count, indices
+from portabug._array import loans, ufuncs
+from portabug._array.foreign import is_boolean, numpy_matrix_refusal
+from portabug._array.keys import Block, Lines, Points, parsed, whole_mask
+from portabug._array.window import Window
+from portabug._foundations.errors import warn
+from portabug._foundations.types import Array, Indices, Rows, absorbing, in_precision
 from portabug.backend import _registry
-from portabug.operators._matrices import selection
-from portabug.operators._spectral import Diagonal
+from portabug.operators._base import require_memory
 
 
-def _parsed(key: Any, shape: tuple[int, int]) -> list[Small | None]:
-    """For each axis: None for all of it, a 0-d array for one index, or a vector of indices."""
-    keys = list(key) if isinstance(key, tuple) else [key]
-    if any(k is None or getattr(k, "ndim", 0) == 2 for k in keys) and not _is_mesh(keys):
-        raise Unsupported
-    for i, k in enumerate(keys):
-        if k is Ellipsis:
-            keys[i : i + 1] = [ALL] * (3 - len(keys))
-            break
-    if len(keys) > 2:
-        raise IndexError(f"too many indices for a matrix of shape {shape}")
-    if _is_mesh(keys):
-        keys = [k.ravel() for k in keys]
-    elif sum(not isinstance(k, slice) and np.ndim(k) > 0 for k in keys) == 2:
-        raise Unsupported
-    keys += [ALL] * (2 - len(keys))
-    return [
-        None if is_all(k) else np.asarray(np.arange(n)[k]) for k, n in zip(keys, shape, strict=True)
-    ]
+def _rows(lines: Lines, n: int) -> Rows:
+    if not isinstance(lines, slice):
+        return lines
+    return ALL if range(n)[lines] == range(n) else indices(lines, n)
 
 
-def _is_mesh(keys: list[Any]) -> bool:
-    """Whether the keys come from `numpy.ix_`."""
-    two_dimensional = all(isinstance(k, np.ndarray) and k.ndim == 2 for k in keys)
-    return len(keys) == 2 and two_dimensional and keys[0].shape[1] == keys[1].shape[0] == 1
+def _with_shape(window: Window, array: Array, shape: tuple[int, ...]) -> Array:
+    return array if tuple(array.shape) == shape else window.backend.xp.reshape(array, shape)
 
 
-def take(matrix: LazySum, picks: Small, axis: int) -> LazySum:
-    if axis == 1:
-        return take(matrix.T, picks, 0).T
-    return matrix.mapped(selection(picks, matrix.shape[0]))
+def read(window: Window, key: Any) -> Any:
+    """A window, or else a dense array or a number, as NumPy's result has two dimensions or not."""
+    chosen, backend, (n, m) = parsed(key, window.shape), window.backend, window.shape
+    if window.kind.is_numpy_matrix and len(chosen.shape) == 1:
+        raise numpy_matrix_refusal("a single row or column")
+    dtype = np.dtype(bool) if window.kind.is_boolean else window.dtype
+    if 0 in chosen.shape:
+        return backend.asarray(np.zeros(chosen.shape, dtype))
+    if isinstance(chosen, Points):
+        values = entries(window.value(), chosen.rows, chosen.columns).astype(dtype)
+        return backend.asarray(values.reshape(chosen.shape)) if chosen.shape else values[0]
+    shape = count(chosen.rows, n), count(chosen.columns, m)
+    if isinstance(chosen.rows, slice) and isinstance(chosen.columns, slice):
+        view = window.sliced(chosen.rows, chosen.columns)
+        if len(chosen.shape) == 1:
+            return loans.lent_vector(view, "line")
+        return view if chosen.shape == shape else view.T
+    copy = window.value().taken(_rows(chosen.rows, n), _rows(chosen.columns, m))
+    result = Window.of(copy, window.kind)
+    return result if chosen.shape == shape else _with_shape(window, result.to_dense(), chosen.shape)
 
 
-def spread(matrix: LazySum, places: Small, n: int, axis: int) -> LazySum:
-    """The matrix with n rows (or columns) that is `matrix` at `places` and zero elsewhere."""
-    if axis == 1:
-        return spread(matrix.T, places, n, 0).T
-    return matrix.mapped(selection(places, n).T)
+def _converted(window: Window, value: Any, warns: bool) -> Any:
+    """A lazy matrix or an array, with entries of the kind that the window holds."""
+    was_boolean, (value,) = is_boolean(value), ufuncs.values_of(value)
+    value = operand("the assigned value", value, window.dtype)
+    is_lazy = isinstance(value, LazySum)
+    if window.kind.is_boolean and not was_boolean:
+        value = ufuncs.on_values(np.not_equal, value, 0) if is_lazy else value != 0
+        value = operand("the assigned value", value, window.dtype)
+    dtype = value.dtype if is_lazy else _registry.owner(value).dtype(value)
+    if dtype.kind == "c" and window.dtype.kind != "c":
+        if window.region.component:
+            raise TypeError("cannot write complex values to .real or .imag")
+        if warns:
+            warn(
+                "complex values make this real matrix complex, where NumPy would drop their "
+                "imaginary part: convert it with .astype(complex) first, or assign their .real",
+                np.exceptions.ComplexWarning,
+            )
+    return components.astype(value, in_precision(dtype, window.dtype)) if is_lazy else value
 
 
-def get(matrix: LazySum, key: Any) -> Any:
-    rows, columns = picks = _parsed(key, matrix.shape)
-    if any(p is not None and (p.ndim == 0 or p.size == 0) for p in picks):
-        block = matrix.block(*(ALL if p is None else p.reshape(-1) for p in picks))
-        row, column = (0 if p is not None and p.ndim == 0 else ALL for p in (rows, columns))
-        if row == column == 0:
-            return matrix.backend.evaluate([block])[0][0][0, 0]
-        # A write to this copy would be lost, where NumPy's view would pass it on.
-        return matrix.backend.read_only(block[row, column])
-    for axis, p in enumerate(picks):
-        matrix = matrix if p is None else take(matrix, p, axis)
-    return matrix
+def _fitted(value: Any, shape: tuple[int, ...]) -> Any:
+    """A value that broadcasts to `shape`. It is an array unless that has two dimensions."""
+    given = tuple(value.shape)
+    core = given[max(0, len(given) - len(shape)) :]
+    fits = all(k in (1, n) for k, n in zip(core[::-1], shape[::-1], strict=False))
+    if not fits or math.prod(core) != math.prod(given):
+        raise ValueError(f"cannot assign shape {given} to a selection of shape {shape}")
+    if isinstance(value, LazySum):
+        if len(shape) == 2:
+            return value
+        value = value.block(ALL, ALL)
+    return value if core == given else _registry.owner(value).xp.reshape(value, core)
 
 
-def _cleared(matrix: LazySum, rows: Small | None, columns: Small | None) -> LazySum:
-    """`matrix` with exact zeros where the rows cross the columns."""
-    if rows is None:
-        return matrix.only() if columns is None else _cleared(matrix.T, columns, None).T
-    outside = np.ones(matrix.shape[0])
-    outside[rows] = 0
-    kept = matrix.mapped(Diagonal(outside))
-    if columns is None:
-        return kept
-    return kept.plus(_cleared(matrix.mapped(Diagonal(1 - outside)), None, columns))
+def _as_block(window: Window, value: Any, shape: tuple[int, int]) -> LazySum:
+    source = value.backend if isinstance(value, LazySum) else _registry.owner(value)
+    backend = _registry.common(window.backend, source)
+    if backend != window.backend and window.backend.is_host:
+        # As in arithmetic, NumPy data join the other backend.
+        window.cell.value = window.cell.read().moved(backend)
+    if not isinstance(value, LazySum) and math.prod(value.shape) == 1 and as_scalar(value) == 0:
+        return LazySum(window.backend, shape, window.dtype)
+    return broadcast(value, window.backend, shape)
 
 
-def replaced(matrix: LazySum, key: Any, value: Any) -> LazySum:
-    """What `matrix[key] = value` leaves."""
-    rows, columns = picks = _parsed(key, matrix.shape)
-    if any(p is not None and np.unique(p).size < p.size for p in picks):
-        raise Unsupported
-    n, m = (length if p is None else p.size for p, length in zip(picks, matrix.shape, strict=True))
-    result = _cleared(matrix, rows, columns)
-    if n * m == 0 or (isinstance(value, int | float) and value == 0):
-        return result
-    if not isinstance(value, LazySum):
-        value = _registry.numeric("the assigned value", value)
-        if value.ndim == 1 and columns is not None and columns.ndim == 0:
-            value = value[:, None]
-    _, inserted = aligned([LazySum(matrix.backend, (n, m), matrix.dtype), value])
-    if inserted.shape != (n, m):
-        raise ValueError(f"cannot assign shape {tuple(value.shape)} to a block of shape {(n, m)}")
-    if min(n, m) == 1 and inserted.parts:
-        inserted = _line_as_term(inserted)
-    for axis, p in enumerate(picks):
-        if p is not None:
-            inserted = spread(inserted, p.reshape(-1), matrix.shape[axis], axis)
-    return arithmetic.add(result, inserted)
+def _last_of_each(lines: Indices) -> Indices:
+    """Where each distinct line occurs for the last time, which is the value that NumPy keeps."""
+    return len(lines) - 1 - np.unique(lines[::-1], return_index=True)[1]
 
 
-def _line_as_term(line: LazySum) -> LazySum:
-    if line.shape[1] != 1:
-        return _line_as_term(line.T).T
-    one = line.backend.asarray(np.ones((1, 1), line.dtype))
-    return line.only((FactoredTerm(line.block(ALL, ALL), np.ones((1, 1)), one),))
+def _write_points(window: Window, chosen: Points, value: Any) -> None:
+    if isinstance(value, LazySum):
+        value = value.block(ALL, ALL)
+    values = np.broadcast_to(_registry.owner(value).to_numpy(value), chosen.shape).ravel()
+    kept = _last_of_each(chosen.rows * window.shape[1] + chosen.columns)
+    dtype = absorbing(window.dtype, values.dtype)
+    window.write_entries(chosen.rows[kept], chosen.columns[kept], values[kept].astype(dtype))
+
+
+def _write_block(window: Window, chosen: Block, value: Any) -> None:
+    lines = [_rows(k, n) for k, n in zip((chosen.rows, chosen.columns), window.shape, strict=True)]
+    n, m = map(count, lines, window.shape)
+    if chosen.shape == (m, n) != (n, m):
+        window, lines, n, m = window.T, lines[::-1], m, n
+    elif len(chosen.shape) == 1 and m == 1 and value.shape:
+        value = value[:, None]
+    block = _as_block(window, value, (n, m))
+    picks: list[Rows] = [ALL, ALL]
+    for axis, given in enumerate(lines):
+        if not isinstance(given, slice) and len(kept := _last_of_each(given)) < len(given):
+            lines[axis], picks[axis] = given[kept], kept
+    window.write_block(lines[0], lines[1], block.taken(*picks))
+
+
+def write(window: Window, key: Any, value: Any) -> None:
+    window.check_writable()
+    mask = whole_mask(key, window.shape)
+    chosen = None if mask is not None else parsed(key, window.shape)
+    if isinstance(value, Window) and value.cell is window.cell and _is_view(window, chosen, value):
+        return  # The end of `F[key] += x`, which has written through already.
+    value = _converted(window, value, warns=True)
+    if mask is not None and tuple(value.shape) in ((), (1,)):
+        window.write_block(ALL, ALL, ufuncs.where(mask, value, window).value())
+        return
+    chosen = parsed(key, window.shape) if chosen is None else chosen
+    value = _fitted(value, chosen.shape)
+    if 0 in chosen.shape:
+        return
+    if isinstance(chosen, Points):
+        _write_points(window, chosen, value)
+    else:
+        _write_block(window, chosen, value)
+
+
+def _is_view(window: Window, chosen: Block | Points | None, other: Window) -> bool:
+    return (
+        isinstance(chosen, Block)
+        and isinstance(chosen.rows, slice)
+        and isinstance(chosen.columns, slice)
+        and chosen.shape == other.shape
+        and window.sliced(chosen.rows, chosen.columns).region == other.region
+    )
+
+
+def store(target: Any, result: Any) -> None:
+    """Put the result of an operation where `out=` or an in-place operator wants it."""
+    shape = tuple(getattr(result, "shape", ()))
+    if np.broadcast_shapes(shape, tuple(target.shape)) != tuple(target.shape):
+        raise ValueError(f"a result of shape {shape} does not fit into shape {tuple(target.shape)}")
+    if not isinstance(target, Window):
+        if isinstance(result, Window):  # `dense += Y`: the caller already holds an n×m array.
+            require_memory(result.backend, result.shape, result.dtype)
+            result = result.to_dense()
+        if isinstance(target, np.ndarray):
+            np.copyto(target, _registry.move(result, _registry.host()))
+        else:
+            target[...] = result
+        return
+    target.check_writable()
+    if target.kind.is_boolean and not is_boolean(result):
+        if target.region != Window(target.cell).region:
+            raise TypeError("cannot write numbers to part of a boolean matrix: use .astype(float)")
+        kind = target.kind._replace(is_boolean=False)
+        target.cell.write(target.cell.read(), kind, ALL, ALL)
+    value = _fitted(_converted(target, result, warns=False), target.shape)
+    target.write_block(ALL, ALL, _as_block(target, value, target.shape))
+
+
+def update(window: Window, ufunc: Any, other: Any) -> None:
+    """An in-place operator."""
+    if ufunc not in (np.add, np.subtract) or window.kind.is_boolean:
+        store(window, ufuncs.call(ufunc, window, other))
+        return
+    # A sum needs nothing cut out, and leaves the factors of the old value as they are.
+    window.check_writable()
+    value = _fitted(_converted(window, other, warns=False), window.shape)
+    block = _as_block(window, value, window.shape)
+    window.write_block(ALL, ALL, block if ufunc is np.add else block.scaled(-1.0), adds=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._methods.function import Function
 from portabug._stepping.probe import Gauge
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from portabug._algebra.lazy_sum import LazySum
-from portabug._array.lowrank import LowRank, backend_of
+from portabug._array.matrices import LowRank, backend_of
 from portabug._driver.autonomy import ignores_time
 from portabug._driver.instant import Instant
 from portabug._driver.settings import Settings

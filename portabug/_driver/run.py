@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
-from portabug._array.lowrank import LowRank, as_matrix, in_dtype, term_of
+from portabug._array.matrices import LowRank, as_matrix, in_dtype, term_of
 from portabug._driver.budget import START_SHARE
 from portabug._driver.control import ControlledSteps
 from portabug._driver.fixed import FixedSteps

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._driver.budget import Budget
 from portabug._driver.forcing import Surprise
 from portabug._driver.instant import Instant

@@ -1,6 +1,8 @@
 """Type aliases, and the rules that decide a result's dtype."""
 
-from typing import Any, TypeAlias
+from __future__ import annotations
+
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +12,28 @@ Array: TypeAlias = Any
 # A NumPy array on the host whose size does not grow with n or m.
 Small: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
-Rows: TypeAlias = slice | NDArray[np.intp]
+Indices: TypeAlias = NDArray[np.intp]
+# A slice here never has a negative step, which PyTorch refuses.
+Rows: TypeAlias = slice | Indices
+
+
+class Tall(Protocol):
+    """An array of n or m rows that stays with its backend. Only the adapter computes with it.
+
+    The type checker refuses a `Small` in its place, and it in the place of a `Small`.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def T(self) -> Array: ...
+
+    def __getitem__(self, key: Any, /) -> Tall: ...
+
+    def is_with_its_backend(self) -> None:
+        """No array has this. It is what makes the two types distinct."""
+
 
 _FLOATS: dict[tuple[bool, bool], DType] = {
     (True, False): np.dtype(np.float32),

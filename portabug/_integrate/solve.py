@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._driver.progress import followed
 from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.run import Run

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.arithmetic import astype
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum
-from portabug._array.lowrank import LowRank, as_matrix, backend_of, from_term, term_of
+from portabug._algebra.components import astype
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import LowRank, as_matrix, backend_of, from_term, term_of
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import absorbing

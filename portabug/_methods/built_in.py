@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from portabug._algebra.compress import ROUNDOFF
 from portabug._algebra.lazy_sum import LazySum
-from portabug._array.lowrank import LowRank, orthonormal
+from portabug._array.matrices import LowRank, orthonormal
 from portabug._foundations.types import epsilon
 from portabug._methods.base import Method
 from portabug._methods.function import Function, checked_result

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Small, epsilon
 from portabug._methods.built_in import BuiltIn

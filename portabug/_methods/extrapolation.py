@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from portabug._algebra.round_trips import together
-from portabug._array.lowrank import LowRank, term_of
+from portabug._array.matrices import LowRank, term_of
 from portabug._foundations.types import Small
 from portabug._methods.function import Function
 from portabug._methods.scheme import Scheme

@@ -2,12 +2,9 @@
 
 from typing import Any, Protocol
 
-import numpy as np
-
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array, operand
-from portabug._array.expression import Expression, value_of
-from portabug._array.lowrank import LowRank, backend_of
+from portabug._array.matrices import Expression, LowRank, backend_of, value_of
 
 
 class Function(Protocol):
@@ -24,11 +21,6 @@ class Function(Protocol):
 def checked_result(value: Any, Y: LowRank) -> LazySum:
     if value is None:
         raise TypeError("f returned None: it must return X' (is its return statement missing?)")
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        raise TypeError(
-            "f returned an array of objects, which is what np.asarray(Y), np.array(Y) and "
-            "A.dot(Y) make of a low-rank Y: use Y as it is, and write A @ Y"
-        )
     F = (
         value_of(value)
         if isinstance(value, Expression)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.function import Function
 from portabug._stepping.frame import Frame, Point

@@ -3,7 +3,7 @@
 import numpy as np
 
 from portabug._algebra.round_trips import together
-from portabug._array.lowrank import LowRank, backend_of, term_of
+from portabug._array.matrices import LowRank, backend_of, term_of
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.function import Function
 from portabug._methods.substeps import Substeps

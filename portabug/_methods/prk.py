@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.function import Function
 from portabug._methods.tableau import Tableau, as_tableau, describe, stages_of

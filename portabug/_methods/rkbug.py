@@ -1,6 +1,6 @@
 """The Runge–Kutta basis-update & Galerkin integrator of Nobile and Riffaud."""
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._foundations.types import Small
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.function import Function

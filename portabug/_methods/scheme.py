@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._methods.base import Method
 from portabug._methods.built_in import BuiltIn

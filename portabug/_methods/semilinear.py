@@ -6,8 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from portabug._array.expression import Expression, expression
-from portabug._array.lowrank import as_matrix
+from portabug._array.matrices import Expression, as_matrix, expression
 from portabug.operators import Operator, wrap
 from portabug.operators._matrices import as_operator
 

@@ -1,7 +1,7 @@
 """The projector-splitting integrator of Lubich and Oseledets."""
 
-from portabug._algebra.lazy_sum import FactoredTerm
-from portabug._array.lowrank import LowRank, backend_of, from_term, term_of
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations import checks
 from portabug._foundations.types import Array, Small, double
 from portabug._methods.built_in import BuiltIn

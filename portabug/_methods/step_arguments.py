@@ -5,9 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from portabug._algebra.arithmetic import astype
-from portabug._array.expression import Expression, expression
-from portabug._array.lowrank import LowRank, as_matrix, backend_of, orthonormal
+from portabug._algebra.components import astype
+from portabug._array.matrices import (
+    Expression,
+    LowRank,
+    as_matrix,
+    backend_of,
+    expression,
+    orthonormal,
+)
 from portabug._foundations.types import absorbing
 from portabug._methods.function import Function
 from portabug._stepping.outcome import Outcome

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum
-from portabug._array.lowrank import from_term
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import from_term
 from portabug._foundations.types import Array, Small, absorbing
 from portabug._methods.function import Function
 from portabug._methods.tableau import Tableau, stages_of

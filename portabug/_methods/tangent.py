@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from portabug._algebra.compress import rank_for, tail_norms
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._foundations.types import Small
 from portabug._methods.function import Function
 from portabug._stepping.frame import Frame, Point

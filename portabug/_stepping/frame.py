@@ -14,9 +14,10 @@ import numpy as np
 
 from portabug._algebra.basis import Basis, BasisCoordinates
 from portabug._algebra.compress import tail_norms
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum
+from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import Routine, together
-from portabug._array.lowrank import LowRank, backend_of, from_term, term_of
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations.types import Array, Small, epsilon
 from portabug._stepping.local_error import LocalError
 from portabug._stepping.outcome import Outcome
@@ -110,11 +111,11 @@ class Frame:
         """Make F ready for projection, and leave the bases as they are."""
         lefts, rights = together(
             self.backend,
-            self.left.locate([term.left for term in F.terms]),
-            self.right.locate([term.right for term in F.terms]),
+            self.left.locate([term.left for term in F.factored]),
+            self.right.locate([term.right for term in F.factored]),
         )
-        terms = [(A, term.core, B) for A, term, B in zip(lefts, F.terms, rights, strict=True)]
-        return Slope(point, terms, F.only(parts=F.parts))
+        terms = [(A, term.core, B) for A, term, B in zip(lefts, F.factored, rights, strict=True)]
+        return Slope(point, terms, F.only(unfactored=F.unfactored))
 
     def absorb(self, F: LazySum, point: Point) -> Slope:
         """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""
@@ -125,10 +126,12 @@ class Frame:
         columns = [(A, core.dot(_overlap(B.coordinates, w))) for A, core, B in slope.terms]
         rows = [(B, core.T.dot(_overlap(A.coordinates, u))) for A, core, B in slope.terms]
         rest_columns = rest_rows = None
-        if F.parts:
+        if F.unfactored:
             U, _, W = term_of(self.matrix(point))
             U = U if U.shape[1] == rank else self.backend.combine([U], np.eye(U.shape[1], rank))
-            rest_columns, rest_rows = F.part_products(self.backend.conj(W), self.backend.conj(U))
+            rest_columns, rest_rows = F.unfactored_products(
+                self.backend.conj(W), self.backend.conj(U)
+            )
         together(
             self.backend,
             _extended(self.left, columns, rest_columns, self._negligible, self._emphasis(w)),
@@ -173,7 +176,7 @@ class Frame:
         """Stop projecting the factors of a held F, unless an earlier slope may share them."""
         self._all_held = self._all_held and slope.is_held
         if self._all_held:
-            for term, (A, _, B) in zip(F.terms, slope.terms, strict=True):
+            for term, (A, _, B) in zip(F.factored, slope.terms, strict=True):
                 for basis, X, located in (self.left, term.left, A), (self.right, term.right, B):
                     if located.outside is not None:
                         basis.forget(X)
@@ -195,7 +198,7 @@ class Frame:
             slope.projected = small.padded(slope.projected, *shape)
         elif slope.projected.shape != shape:
             summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
-            if slope.rest.parts:
+            if slope.rest.unfactored:
                 summands.append(self._projected_parts(slope.rest))
             total = np.zeros(shape, np.result_type(float, *summands))
             for summand in summands:
@@ -209,7 +212,7 @@ class Frame:
 
     def _projected_parts(self, F: LazySum) -> Small:
         backend = self.backend
-        columns, _ = F.part_products(backend.conj(backend.join(self.right.blocks)), None)
+        columns, _ = F.unfactored_products(backend.conj(backend.join(self.right.blocks)), None)
         (product,), _ = backend.evaluate([backend.gram(self.left.blocks, [columns])])
         projected: Small = (
             small.adjoint(self.left.correction) @ product @ self.right.correction.conj()

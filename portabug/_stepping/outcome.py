@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._stepping.local_error import LocalError
 
 

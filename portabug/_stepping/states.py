@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.arithmetic import astype
 from portabug._algebra.basis import Basis
+from portabug._algebra.components import astype
 from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
-from portabug._algebra.lazy_sum import FactoredTerm, LazySum
+from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import Routine, together
-from portabug._array.lowrank import LowRank, from_term
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import LowRank, from_term
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, absorbing, double, epsilon
 from portabug._stepping.truncation import Truncation

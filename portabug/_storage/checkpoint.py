@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from portabug._array.lowrank import LowRank, as_matrix, term_of
+from portabug._array.matrices import LowRank, as_matrix, term_of
 from portabug._driver.run import Run, assembled
 from portabug._driver.solution import Solution
 from portabug._driver.state import State

@@ -7,7 +7,7 @@ import shutil
 import uuid
 from typing import Any
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._driver.solution import Solution
 from portabug._storage.checkpoint import checkpointed_solution
 from portabug._storage.stores import as_path, is_unused, read_header, read_store, write_store

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.lazy_sum import FactoredTerm
-from portabug._array.expression import Expression, value_of
-from portabug._array.lowrank import LowRank, backend_of, from_term, term_of
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import Expression, LowRank, backend_of, from_term, term_of, value_of
 from portabug._driver.solution import Solution, Stats
 from portabug._foundations.errors import import_extra
 from portabug._foundations.types import Array, Small

@@ -58,6 +58,9 @@ class Operator(ABC):
         matrix = self._explicit()
         return matrix[indices] if scipy.sparse.issparse(matrix) else None
 
+    def _may_change(self) -> bool:
+        return False
+
     def _spectrum(self) -> Spectrum | None:
         """The eigenvalues, if the eigenvectors are Fourier modes or grid points on each axis."""
         return None
@@ -187,6 +190,11 @@ def sparse_rows(operator: Operator, indices: Small) -> Any:
     return operator._sparse_rows(indices)
 
 
+def may_change(operator: Operator) -> bool:
+    """Whether it runs a user's code, whose state cannot be copied."""
+    return operator._may_change()
+
+
 class Combination(Operator):
     """A weighted sum of operators."""
 
@@ -208,6 +216,9 @@ class Combination(Operator):
 
     def _conjugated(self) -> Operator:
         return Combination([(w.conjugate(), A.conj()) for w, A in self._summands])
+
+    def _may_change(self) -> bool:
+        return any(A._may_change() for _, A in self._summands)
 
     def _weighted(self, forms: list[Any]) -> Any:
         if any(form is None for form in forms):
@@ -248,6 +259,9 @@ class Composition(Operator):
 
     def _conjugated(self) -> Operator:
         return Composition(self._outer.conj(), self._inner.conj())
+
+    def _may_change(self) -> bool:
+        return self._outer._may_change() or self._inner._may_change()
 
     def _explicit(self) -> Any:
         outer, inner = self._outer._explicit(), self._inner._explicit()

@@ -89,6 +89,9 @@ class Kronecker(Operator):
     def _conjugated(self) -> Operator:
         return self._with(lambda A: A.conj())
 
+    def _may_change(self) -> bool:
+        return any(A._may_change() for A in self._factors)
+
     def _explicit(self) -> Any:
         matrices = []
         for A in self._factors:

@@ -89,6 +89,9 @@ class MatrixFree(Operator):
     def _conjugated(self) -> Operator:
         return MatrixFree(self._operator.H.T)
 
+    def _may_change(self) -> bool:
+        return True
+
 
 def as_operator(name: str, matrix: Any) -> Operator:
     """`matrix` as an operator that shares its memory."""

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from portabug._array.expression import Expression
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import Expression, LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Small
 from portabug._methods.semilinear import Semilinear

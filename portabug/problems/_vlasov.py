@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Array, Small
 from portabug.operators import Diagonal, Fourier, Stencil, wrap

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from portabug._array.lowrank import LowRank
+from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Array, Small
 from portabug.backend import owner

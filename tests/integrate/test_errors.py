@@ -66,8 +66,7 @@ def test_bad_arguments_fail_at_once(run, change, message):
         (lambda t, Y: Y.T, r"shape \(3, 4\), but y0 has shape \(4, 3\)"),
         (lambda t, Y: np.ones(3), r"shape \(3,\), but y0 has shape \(4, 3\)"),
         (lambda t, Y: 0, r"shape \(\)"),
-        (lambda t, Y: np.asarray(Y), r"np.asarray\(Y\)"),
-        (lambda t, Y: np.eye(4).dot(Y), r"A.dot\(Y\)"),
+        (lambda t, Y: np.asarray(Y, object), "array of numbers"),
     ],
 )
 def test_bad_results(f, message):

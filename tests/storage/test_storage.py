@@ -9,7 +9,7 @@ import pytest
 import portabug as pb
 from oracles import random_lowrank
 
-VERSION_1 = Path(__file__).parent / "stores"
+VERSION_1 = Path(__file__).parents[1] / "stores"
 
 
 def same(A, B):

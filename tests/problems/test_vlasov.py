@@ -46,7 +46,7 @@ def test_start_and_its_diagnostics(lib):
 def test_function_stays_factored_and_conserves(lib, rng):
     problem, Y = pb.problems.vlasov_poisson(24, 30), random_lowrank(rng, 24, 30, 3)
     F = problem.f(0, lib.lowrank(Y))
-    assert not F._matrix.parts
+    assert not F._window.value().unfactored
     assert distance(lib.get(F), problem.f(0, Y.to_dense())) < 1e-13
     assert max(abs(problem.mass(F)), abs(problem.momentum(F))) < 1e-12
 
@@ -132,7 +132,7 @@ def test_slope_of_the_start_in_more_dimensions(dimensions):
 def test_more_dimensions_conserve_on_every_backend(lib, rng):
     problem, Y = pb.problems.vlasov_poisson(4, 6, dimensions=2), random_lowrank(rng, 16, 36, 3)
     F = problem.f(0, lib.lowrank(Y))
-    assert not F._matrix.parts
+    assert not F._window.value().unfactored
     assert distance(lib.get(F), problem.f(0, Y.to_dense())) < 1e-13
     assert (
         np.abs([problem.mass(F), *problem.momentum(F)]).max()

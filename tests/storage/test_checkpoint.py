@@ -121,7 +121,7 @@ def test_another_run_is_refused(tmp_path, change, message):
 )
 def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
     path, name, times = tmp_path / "run", store[:-3], []
-    shutil.copytree(Path(__file__).parent / "stores" / store, path)
+    shutil.copytree(Path(__file__).parents[1] / "stores" / store, path)
     before = pb.load(path).stats
     with pytest.raises(ValueError, match="y0 differs"):
         stored_runs.solve(name, path, times.append, y0=(1 + 1e-9) * stored_runs.START)

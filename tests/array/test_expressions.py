@@ -10,9 +10,9 @@ import scipy.special
 import libraries
 import oracles
 import portabug as pb
+from dense_twin import FORMS, in_form
 from oracles import distance, normal, random_lowrank
-from portabug._algebra import entrywise, parts
-from portabug._algebra import lazy_sum as matrix
+from portabug._algebra import entrywise, terms
 
 N, M = 23, 17
 
@@ -124,14 +124,10 @@ def constants(rng, dtype):
     )  # fmt: skip
 
 
-@pytest.fixture(params=["dense", "tiles", "factored"])
-def form(request, monkeypatch):
-    """Makes a small matrix take the paths of the large ones."""
-    if request.param != "dense":
-        monkeypatch.setattr(matrix, "DENSE_ENTRIES", 0)
-        monkeypatch.setattr(matrix, "_FACTORED_SHARE", 100 * (request.param == "factored"))
-        for backend in type(pb.backend._registry.host()), pb.backend.Backend:
-            monkeypatch.setattr(backend, "tile_entries", 150)
+@pytest.fixture(params=FORMS)
+def form(request):
+    with in_form(request.param):
+        yield
 
 
 def check_case(lib, rng, name, dtype):
@@ -184,8 +180,8 @@ def test_step_is_the_same_in_every_form(rng, form):
 @pytest.mark.parametrize(
     ("n", "build", "kind"),
     [
-        (100, lambda Y: Y**3, parts.Stored),
-        (100, np.tanh, parts.Stored),
+        (100, lambda Y: Y**3, terms.Stored),
+        (100, np.tanh, terms.Stored),
         (4000, lambda Y: Y * Y * Y, None),
         (4000, lambda Y: abs(Y) ** 2 * Y, None),
         (4000, lambda Y: Y**8, entrywise.Entrywise),
@@ -193,13 +189,17 @@ def test_step_is_the_same_in_every_form(rng, form):
     ],
 )
 def test_form_is_chosen_by_size(rng, n, build, kind):
-    resolved = build(random_lowrank(rng, n, n, 5, complex))._matrix.resolved()
-    assert [isinstance(part, kind) for _, part in resolved.parts] == [True] * (kind is not None)
+    resolved = build(random_lowrank(rng, n, n, 5, complex))._window.value().resolved()
+    assert [isinstance(part, kind) for _, part in resolved.unfactored] == [True] * (
+        kind is not None
+    )
 
 
 def test_other_functions_run_densely_only_when_small(rng):
     Y = random_lowrank(rng, N, M, 3)
     X = Y.to_dense()
+    assert isinstance(np.cumsum(Y, axis=0), np.ndarray)
+    assert isinstance(np.gradient(Y, 1, 2)[0], np.ndarray)
     assert np.allclose(np.cumsum(Y, axis=0), np.cumsum(X, axis=0))
     assert np.allclose(np.einsum("ij,ij->i", Y, Y), np.einsum("ij,ij->i", X, X))
     assert np.allclose(Y.reshape(M, N), X.reshape(M, N))
@@ -209,8 +209,6 @@ def test_other_functions_run_densely_only_when_small(rng):
     assert distance(scipy.special.erf(Y), scipy.special.erf(X)) < 1e-14
     with pytest.raises(TypeError, match=r"numpy.cumsum .* whole 3000×3000"):
         np.cumsum(random_lowrank(rng, 3000, 3000, 1))
-    with pytest.raises(TypeError, match="in place"):
-        np.fill_diagonal(Y.copy(), 0)
 
 
 def test_dense_array_plus_equals(rng):

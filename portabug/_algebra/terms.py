@@ -1,40 +1,69 @@
-"""The summands of a matrix that are not in factored form."""
+"""The summands of a `LazySum`: factored terms, and those that are known only by their entries."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from portabug._foundations.types import Array, DType, Rows, absorbing
+from portabug._algebra.rows import ALL, indices, is_all, picked_rows, unit_columns
+from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing, double
 from portabug.backend import Backend, _registry
 from portabug.operators._base import Composition, Operator, apply, sparse_rows
 from portabug.operators._matrices import Sparse, selection
 
-if TYPE_CHECKING:
-    from portabug._algebra.lazy_sum import LazySum
+T = TypeVar("T")
 
-ALL = slice(None)
-
-
-def indices(rows: Rows, n: int) -> np.typing.NDArray[np.intp]:
-    return np.arange(*rows.indices(n)) if isinstance(rows, slice) else rows
+# Up to this many entries, evaluating a matrix once and keeping it beats tiles.
+DENSE_ENTRIES = 2**20
+_MOST_LISTED_ENTRIES = 64
 
 
-def is_all(rows: Rows) -> bool:
-    return isinstance(rows, slice) and rows == ALL
+def is_small(shape: tuple[int, ...]) -> bool:
+    return shape[0] * shape[1] <= DENSE_ENTRIES
+
+
+class FactoredTerm(NamedTuple):
+    """left @ core @ rightᵀ, with a small core.
+
+    The transpose is a plain one, so that both sides follow the same rules and nothing tall is
+    conjugated. For U S Vᴴ, `right` is the conjugate of V.
+    """
+
+    left: Tall
+    core: Small
+    right: Tall
+
+
+def once_each(function: Callable[[T], T]) -> Callable[[T], T]:
+    """`function`, remembering its results: terms that share a tall array go on sharing it."""
+    results: dict[int, T] = {}
+
+    def remembering(value: T) -> T:
+        if id(value) not in results:
+            results[id(value)] = function(value)
+        return results[id(value)]
+
+    return remembering
 
 
 class UnfactoredTerm(ABC):
     backend: Backend
     shape: tuple[int, int]
     dtype: DType
+    #: Up to this width, the factored form is used however small the matrix is.
+    preferred_width = 0
 
     @abstractmethod
     def block(self, rows: Rows, columns: Rows) -> Array:
         """Some rows and columns as a dense array."""
+
+    @abstractmethod
+    def taken(self, rows: Rows, columns: Rows) -> UnfactoredTerm:
+        """Some rows and columns as a term, on which the other entries have no effect."""
 
     @abstractmethod
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
@@ -49,6 +78,10 @@ class UnfactoredTerm(ABC):
     @abstractmethod
     def moved(self, backend: Backend) -> UnfactoredTerm: ...
 
+    @abstractmethod
+    def ingredients(self) -> Iterator[FactoredTerm | None]:
+        """Terms whose factors show where the entries have features. None stands for anywhere."""
+
     def mapped(self, operator: Operator) -> UnfactoredTerm:
         """operator @ self."""
         return Mapped(operator, self, None)
@@ -57,13 +90,9 @@ class UnfactoredTerm(ABC):
         """The columns that an exact factored form takes, if there is one."""
         return None
 
-    def expanded(self) -> LazySum:
+    def expanded(self) -> tuple[FactoredTerm, ...]:
         """That factored form."""
-        raise TypeError(f"a {type(self).__name__} part has no factored form")
-
-    def operands(self) -> tuple[LazySum, ...]:
-        """The matrices from which the entries are computed."""
-        return ()
+        raise TypeError(f"a {type(self).__name__} term has no factored form")
 
 
 class Stored(UnfactoredTerm):
@@ -76,6 +105,12 @@ class Stored(UnfactoredTerm):
     def block(self, rows: Rows, columns: Rows) -> Array:
         array = self.array if is_all(rows) else self.backend.take_rows(self.array, rows)
         return array if is_all(columns) else self.backend.take_rows(array.T, columns).T
+
+    def taken(self, rows: Rows, columns: Rows) -> UnfactoredTerm:
+        backend = self.backend
+        return Stored(
+            backend, picked_rows(backend, picked_rows(backend, self.array, rows).T, columns).T
+        )
 
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         return (
@@ -92,16 +127,24 @@ class Stored(UnfactoredTerm):
     def moved(self, backend: Backend) -> UnfactoredTerm:
         return Stored(backend, _registry.move(self.array, backend))
 
+    def ingredients(self) -> Iterator[FactoredTerm | None]:
+        yield None
+
 
 class SparseEntries(UnfactoredTerm):
     """A SciPy CSR array, which stays on the host."""
 
+    preferred_width = 8
+
     def __init__(self, backend: Backend, matrix: Any) -> None:
         self.backend, self.shape, self.dtype = backend, matrix.shape, matrix.dtype
-        self._matrix, self._operator = matrix, Sparse(matrix)
+        self.matrix, self._operator = matrix, Sparse(matrix)
 
     def block(self, rows: Rows, columns: Rows) -> Array:
-        return self.backend.asarray(self._matrix[rows][:, columns].toarray())
+        return self.backend.asarray(self.matrix[rows][:, columns].toarray())
+
+    def taken(self, rows: Rows, columns: Rows) -> SparseEntries:
+        return SparseEntries(self.backend, self.matrix[rows][:, columns])
 
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         return (
@@ -109,14 +152,34 @@ class SparseEntries(UnfactoredTerm):
             None if left is None else apply(self._operator.T, self.backend, left),
         )
 
-    def transposed(self) -> UnfactoredTerm:
-        return SparseEntries(self.backend, self._matrix.T.tocsr())
+    def transposed(self) -> SparseEntries:
+        return SparseEntries(self.backend, self.matrix.T.tocsr())
 
-    def conjugated(self) -> UnfactoredTerm:
-        return SparseEntries(self.backend, self._matrix.conj())
+    def conjugated(self) -> SparseEntries:
+        return SparseEntries(self.backend, self.matrix.conj())
 
-    def moved(self, backend: Backend) -> UnfactoredTerm:
-        return SparseEntries(backend, self._matrix)
+    def moved(self, backend: Backend) -> SparseEntries:
+        return SparseEntries(backend, self.matrix)
+
+    def ingredients(self) -> Iterator[FactoredTerm | None]:
+        if self.matrix.nnz > _MOST_LISTED_ENTRIES:
+            yield None
+        else:
+            yield from self.expanded()
+
+    def expanded(self) -> tuple[FactoredTerm, ...]:
+        entries = self.matrix.tocoo()
+        if not entries.nnz:
+            return ()
+        A, B = (
+            unit_columns(self.backend, n, places, self.dtype)
+            for n, places in zip(self.shape, entries.coords, strict=True)
+        )
+        return (FactoredTerm(A, np.diag(entries.data.astype(double(self.dtype))), B),)
+
+    def width(self) -> int | None:
+        is_few = self.matrix.nnz <= _MOST_LISTED_ENTRIES and np.isfinite(self.matrix.data).all()
+        return self.matrix.nnz if is_few else None
 
 
 class Mapped(UnfactoredTerm):
@@ -140,8 +203,24 @@ class Mapped(UnfactoredTerm):
     def block(self, rows: Rows, columns: Rows) -> Array:
         left, read_rows = _restricted(self.left, rows)
         right, read_columns = _restricted(self.right, columns)
+        wants_all = is_all(rows) and is_all(columns)
+        if is_all(read_rows) and is_all(read_columns) and not (wants_all or is_small(self.shape)):
+            return Mapped(left, self.inner, right).by_products()
         block = self._through(left, self.inner.block(read_rows, read_columns))
         return self._through(right, block.T).T
+
+    def by_products(self) -> Array:
+        """All entries, without ever holding all of `inner`."""
+        k = min(self.shape)
+        identity = unit_columns(self.backend, k, np.arange(k), self.dtype)
+        if k == self.shape[1]:
+            return self.products(identity, None)[0]
+        return self.products(None, identity)[1].T
+
+    def taken(self, rows: Rows, columns: Rows) -> UnfactoredTerm:
+        left, read_rows = _restricted(self.left, rows)
+        right, read_columns = _restricted(self.right, columns)
+        return Mapped(left, self.inner.taken(read_rows, read_columns), right)
 
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         forward, backward = self.inner.products(
@@ -164,8 +243,13 @@ class Mapped(UnfactoredTerm):
         left = Composition(operator, self.left) if self.left else operator
         return Mapped(left, self.inner, self.right)
 
-    def operands(self) -> tuple[LazySum, ...]:
-        return self.inner.operands() if self.shape == self.inner.shape else ()
+    def ingredients(self) -> Iterator[FactoredTerm | None]:
+        for term in self.inner.ingredients():
+            yield term and FactoredTerm(
+                self._through(self.left, term.left),
+                term.core,
+                self._through(self.right, term.right),
+            )
 
 
 def _restricted(operator: Operator | None, rows: Rows) -> tuple[Operator | None, Rows]:
@@ -178,6 +262,7 @@ def _restricted(operator: Operator | None, rows: Rows) -> tuple[Operator | None,
     matrix = sparse_rows(operator, wanted)
     if matrix is None:
         return Composition(selection(wanted, operator.shape[0]), operator), ALL
-    read, columns = np.unique(np.append(matrix.indices, 0), return_inverse=True)
-    entries = (matrix.data, columns[:-1], matrix.indptr)
+    read, columns = np.unique(matrix.indices, return_inverse=True)
+    read = read.astype(np.intp) if len(read) else np.zeros(1, np.intp)
+    entries = (matrix.data, columns, matrix.indptr)
     return Sparse(scipy.sparse.csr_array(entries, shape=(len(wanted), len(read)))), read

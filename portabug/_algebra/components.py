@@ -1,0 +1,133 @@
+"""Real and imaginary parts, magnitudes and casts, which keep a factored form where one exists."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from portabug._algebra.entrywise import Entrywise, Kernel, cast_tile, namespace
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.mosaic import Mosaic
+from portabug._algebra.products import WIDEST, product
+from portabug._algebra.terms import FactoredTerm, once_each
+from portabug._foundations.types import Array, DType, absorbing, real_part
+
+
+def _re(tile: Array) -> Array:
+    return namespace(tile).real(tile)
+
+
+def _im(tile: Array) -> Array:
+    return namespace(tile).imag(tile)
+
+
+class _Factorable(Entrywise):
+    """A function of one matrix that `on_terms` applies to its factored form, if it has one."""
+
+    def __init__(
+        self,
+        function: Kernel,
+        matrix: LazySum,
+        dtype: DType,
+        on_terms: Callable[[LazySum], LazySum],
+        widening: Callable[[int], int],
+    ) -> None:
+        super().__init__(function, [matrix], dtype)
+        self._on_terms, self._widening = on_terms, widening
+        width = matrix.width()
+        self._width = None if width is None or widening(width) > WIDEST else widening(width)
+
+    def with_arguments(self, arguments: Sequence[LazySum]) -> Entrywise:
+        return _Factorable(self.function, arguments[0], self.dtype, self._on_terms, self._widening)
+
+    def width(self) -> int | None:
+        return self._width
+
+    def expanded(self) -> tuple[FactoredTerm, ...]:
+        return self._on_terms(self.arguments[0].expanded()).factored
+
+
+def _squared_magnitude_of_terms(Y: LazySum) -> LazySum:
+    # With Y = Σ aᵢ bᵢᵀ, the terms (i, j) and (j, i) of Y·conj(Y) are conjugates. For such a
+    # pair, c dᵀ + conj(c dᵀ) = (Re c + Im c)(Re d − Im d)ᵀ + (Re c − Im c)(Re d + Im d)ᵀ.
+    backend, dtype = Y.backend, real_part(Y.dtype)
+    ((A, core, B),) = product([Y, Y.conj()]).expanded().factored
+    A = backend.rowwise(lambda c: _re(c) + _im(c), [A], len(core), dtype)
+    B = backend.rowwise(lambda d: _re(d) - _im(d), [B], len(core), dtype)
+    return LazySum(backend, Y.shape, dtype, (FactoredTerm(A, core, B),))
+
+
+def squared_magnitude(Y: LazySum) -> LazySum:
+    """|Y|², which is real and still a product."""
+    if Y.dtype.kind != "c":
+        return product([Y, Y])
+    return LazySum.of(
+        _Factorable(
+            lambda tile: _re(tile) ** 2 + _im(tile) ** 2,
+            Y,
+            real_part(Y.dtype),
+            _squared_magnitude_of_terms,
+            lambda width: width**2,
+        )
+    )
+
+
+def _component(a: LazySum, is_imaginary: bool) -> LazySum:
+    backend, dtype, of_tile = a.backend, real_part(a.dtype), _im if is_imaginary else _re
+    result, complex_terms = LazySum(backend, a.shape, dtype), []
+    of_sum = partial(_component, is_imaginary=is_imaginary)
+    for A, core, B in a.factored:
+        if "c" in backend.dtype(A).kind + backend.dtype(B).kind:
+            complex_terms.append(FactoredTerm(A, core, B))
+        elif of_tile(core).any():
+            result = result.plus(result.only((FactoredTerm(A, of_tile(core), B),)))
+    if complex_terms:
+        A, B = a.only(tuple(complex_terms)).factors
+        k = A.shape[1]
+        pairs = ((_re, 1, _im), (_im, 1, _re)) if is_imaginary else ((_re, 1, _re), (_im, -1, _im))
+        for of_left, sign, of_right in pairs:
+            left, right = (
+                backend.rowwise(of_left, [A], k, dtype),
+                backend.rowwise(of_right, [B], k, dtype),
+            )
+            result = result.plus(result.only((FactoredTerm(left, sign * np.eye(k), right),)))
+    for weight, term in a.unfactored:
+        if term.dtype.kind != "c":
+            if factor := weight.imag if is_imaginary else weight.real:
+                result = result.plus(LazySum.of(term).scaled(factor))
+        elif isinstance(term, Mosaic):
+            mosaic = term.with_sources(lambda source: of_sum(source.scaled(weight)))  # noqa: B023
+            result = result.plus(LazySum.of(mosaic))
+        else:
+            summand = a.only(unfactored=((weight, term),))
+            result = result.plus(
+                LazySum.of(_Factorable(of_tile, summand, dtype, of_sum, lambda w: 2 * w))
+            )
+    return result
+
+
+def real(a: LazySum) -> LazySum:
+    return _component(a, is_imaginary=False) if a.dtype.kind == "c" else a
+
+
+def imag(a: LazySum) -> LazySum:
+    return _component(a, is_imaginary=True) if a.dtype.kind == "c" else a.only()
+
+
+def astype(a: LazySum, dtype: DType) -> LazySum:
+    """`a` in another precision, or made complex."""
+    if a.dtype == dtype:
+        return a
+    backend = a.backend
+    if real_part(a.dtype) == real_part(dtype):
+        return LazySum(backend, a.shape, dtype, a.factored, a.unfactored)
+    cast = once_each(lambda X: backend.cast(X, absorbing(real_part(dtype), backend.dtype(X))))
+    terms = tuple(FactoredTerm(cast(A), core, cast(B)) for A, core, B in a.factored)
+    result = LazySum(backend, a.shape, dtype, terms)
+    if not a.unfactored:
+        return result
+    rest, on_terms = a.only(unfactored=a.unfactored), partial(astype, dtype=dtype)
+    cast_rest = _Factorable(partial(cast_tile, dtype=dtype), rest, dtype, on_terms, lambda w: w)
+    return result.plus(LazySum.of(cast_rest))

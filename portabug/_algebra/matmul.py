@@ -1,0 +1,129 @@
+"""Matrix products of a lazy matrix with another, with an operator, or with an array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from portabug._algebra.components import astype
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.terms import FactoredTerm, once_each
+from portabug._foundations.random import Stream, gaussian
+from portabug._foundations.types import Array, DType, epsilon
+from portabug.backend import Backend, _registry, small
+from portabug.operators._base import Action, Operator, apply, may_change, mismatch
+from portabug.operators._matrices import as_operator, wrap
+
+
+class MatrixOperator(Operator):
+    """A matrix in the role of an operator on another."""
+
+    def __init__(self, matrix: LazySum) -> None:
+        super().__init__(matrix.shape, matrix.dtype)
+        self._matrix = matrix
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        return self._matrix.moved(backend).times
+
+    def _transposed(self) -> Operator:
+        return MatrixOperator(self._matrix.T)
+
+    def _conjugated(self) -> Operator:
+        return MatrixOperator(self._matrix.conj())
+
+
+def _matrix_product(a: LazySum, b: LazySum) -> LazySum:
+    backend = _registry.common(a.backend, b.backend)
+    a, b = a.moved(backend).resolved(), b.moved(backend).resolved()
+    dtype = np.promote_types(a.dtype, b.dtype)
+    if b.unfactored and not a.unfactored:
+        return _matrix_product(b.T, a.T).T
+    if a.unfactored:
+        return astype(b, dtype).mapped(MatrixOperator(a))
+    shape = (a.shape[0], b.shape[1])
+    if not a.factored or not b.factored:
+        return LazySum(backend, shape, dtype)
+    # Only the cores change, so factors that are in a step's basis stay recognisable.
+    pairs = [(x, y) for x in a.factored for y in b.factored]
+    conj: Callable[[Array], Array] = once_each(backend.conj)
+    inners, _ = backend.evaluate([backend.gram([conj(x.right)], [y.left]) for x, y in pairs])
+    terms = tuple(
+        FactoredTerm(x.left, x.core @ inner @ y.core, y.right)
+        for (x, y), inner in zip(pairs, inners, strict=True)
+    )
+    return LazySum(backend, shape, dtype).plus(LazySum(backend, shape, dtype, terms))
+
+
+def matmul(a: Any, b: Any) -> Any:
+    """a @ b: a matrix, or an array if one operand is a vector."""
+    a, b = (
+        _registry.numeric("the operand of @", x) if isinstance(x, list | tuple) else x
+        for x in (a, b)
+    )
+    shapes = [tuple(getattr(x, "shape", ())) for x in (a, b)]
+    if any(len(shape) not in (1, 2) for shape in shapes) or shapes[0][-1] != shapes[1][0]:
+        raise mismatch(*shapes)
+    if isinstance(a, LazySum) and isinstance(b, LazySum):
+        return _matrix_product(a, b)
+    on_the_left = isinstance(b, LazySum)
+    matrix, other = (b, a) if on_the_left else (a, b)
+    if len(other.shape) == 1:
+        other = _registry.numeric("the vector", other, matrix.dtype)
+    if _registry.is_array(other):
+        matrix = matrix.moved(_registry.common(matrix.backend, _registry.owner(other)))
+        if other.ndim == 1:
+            column = _registry.move(other[:, None], matrix.backend)
+            return (matrix.T if on_the_left else matrix).times(column)[:, 0]
+    return _mapped(other, matrix) if on_the_left else _mapped(other, matrix.T, transposed=True).T
+
+
+def _mapped(given: Any, matrix: LazySum, transposed: bool = False) -> LazySum:
+    """given @ matrix, or givenᵀ @ matrix, with the values that `given` has now."""
+    operator, matrix = as_operator("the operand of @", given), matrix.resolved()
+    if matrix.unfactored or matrix.backend.lazy:  # Otherwise the product is computed at once.
+        operator = wrap(given)
+    operator = operator.T if transposed else operator
+    if not (matrix.unfactored and may_change(operator)):
+        return matrix.mapped(operator)
+    if (result := matrix.mapped(operator)).is_small:
+        return result.stored()
+    return matrix.mapped(_Watched(operator, _change_detector(operator, matrix)))
+
+
+def _change_detector(operator: Operator, matrix: LazySum) -> Callable[[], None]:
+    backend = matrix.backend
+    x = gaussian(backend, matrix.shape[0], 1, matrix.dtype, (0, Stream.FINGERPRINT))
+    then = backend.to_numpy(apply(operator, backend, x))
+
+    def check() -> None:
+        now = backend.to_numpy(apply(operator, backend, x))
+        if small.norm(now - then) > epsilon(matrix.dtype) ** 0.5 * small.norm(then):
+            raise ValueError(
+                "a LinearOperator has changed since it was applied to an entrywise term, which is "
+                "evaluated later: make a new operator, with its own data, for each use"
+            )
+
+    return check
+
+
+class _Watched(Operator):
+    """An operator that calls `check` before each product."""
+
+    def __init__(self, operator: Operator, check: Callable[[], None]) -> None:
+        super().__init__(operator.shape, operator.dtype)
+        self._operator, self._check = operator, check
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        def action(X: Array) -> Array:
+            self._check()
+            return apply(self._operator, backend, X)
+
+        return action
+
+    def _transposed(self) -> Operator:
+        return _Watched(self._operator.T, self._check)
+
+    def _conjugated(self) -> Operator:
+        return _Watched(self._operator.conj(), self._check)
