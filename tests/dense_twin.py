@@ -47,4 +47,6 @@ def assert_same(ours, dense, tolerance=1e-10):
         for k, (matrix, expected) in enumerate([(ours, dense), (ours.T, dense.T)]):
             x = np.cos(np.arange(dense.shape[1 - k]))
             product = on_host(matrix @ x[:, None])[:, 0]
-            np.testing.assert_allclose(product, np.asarray(expected) @ x, rtol=0, atol=scale * len(x))
+            np.testing.assert_allclose(
+                product, np.asarray(expected) @ x, rtol=0, atol=scale * len(x)
+            )

@@ -53,6 +53,12 @@ def _local_pivots(start: int, block: Small) -> Small:
     return np.column_stack([block[rows].astype(np.promote_types(block.dtype, float)), rows + start])
 
 
+def _local_top(start: int, count: int, block: Small) -> Small:
+    """The largest entries of each column, and to their right their rows."""
+    rows = np.argsort(-block, axis=0, kind="stable")[:count]
+    return np.hstack([np.take_along_axis(block, rows, axis=0), rows + start], dtype=float)
+
+
 def _local_sweep(kernel: Any, dtype: DType, wanted: tuple[bool, bool], *blocks: Small) -> Any:
     remaining = iter(blocks)
     right, left = (next(remaining) if given else None for given in wanted)
@@ -215,6 +221,19 @@ class DaskBackend(Backend):
         )
         chosen: Small = best[host().pivot_rows(best[:, :k]), k].real.astype(np.intp)
         return chosen
+
+    def top_rows(self, array: Array, count: int) -> Small:
+        """The same tournament."""
+        array = self.as_tall(array)
+        rows, k, layer = array.chunks[0], array.shape[1], Layer("top", [array])
+        keys = [
+            layer.task(partial(_local_top, start, count), (array.name, i, 0))
+            for i, (start, _) in enumerate(bounds(rows))
+        ]
+        heights = tuple(min(height, count) for height in rows)
+        (best,), _ = self.evaluate([layer.array(keys, heights, 2 * k, np.dtype(float))])
+        winners = np.argsort(-best[:, :k], axis=0, kind="stable")[:count]
+        return np.unique(np.take_along_axis(best[:, k:], winners, axis=0)).astype(np.intp)
 
     def fft(self, array: Array, inverse: bool = False) -> Array:
         dtype = np.promote_types(array.dtype, np.complex64)

@@ -92,7 +92,7 @@ class LazySum:
 
     @cached_property
     def T(self) -> LazySum:
-        terms = tuple(FactoredTerm(B, core.T, A) for A, core, B in self.factored)
+        terms = tuple(term.T for term in self.factored)
         unfactored = tuple((weight, term.transposed()) for weight, term in self.unfactored)
         return LazySum(self.backend, self.shape[::-1], self.dtype, terms, unfactored)
 

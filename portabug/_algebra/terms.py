@@ -37,6 +37,10 @@ class FactoredTerm(NamedTuple):
     core: Small
     right: Tall
 
+    @property
+    def T(self) -> FactoredTerm:
+        return FactoredTerm(self.right, self.core.T, self.left)
+
 
 def once_each(function: Callable[[T], T]) -> Callable[[T], T]:
     """`function`, remembering its results: terms that share a tall array go on sharing it."""

@@ -19,8 +19,9 @@ def cross(
     """A `LowRank` close to an expression, from a few of its rows and columns.
 
     The cost is linear in n + m. The samples include every kind of row and column that the
-    operands have, and grow until fresh ones confirm the tolerance. The result is checked against
-    all entries if the matrix is small, or if an operand is dense.
+    operands have, and grow until fresh ones confirm the tolerance. The result is then checked at
+    the operands' peaks. It is checked against all entries if the matrix is small, if an operand is
+    dense, or if the peaks show a feature that the samples missed.
 
     Parameters
     ----------
@@ -38,7 +39,8 @@ def cross(
     Warns
     -----
     RankWarning
-        If `rtol` is not reached.
+        If `rtol` is not reached, or if the samples missed a feature of a matrix that has more
+        than 2²⁸ entries, which are too many to read.
 
     Examples
     --------
@@ -54,7 +56,7 @@ def cross(
     limit = min(limit, *matrix.shape)
     try:
         with np.errstate(all="ignore"), matrix.backend.stepping():
-            term, error = approximated(matrix, rtol, limit, seed)
+            term, error, may_miss_features = approximated(matrix, rtol, limit, seed)
     except NonFiniteError:
         # Still a NonFiniteError, so that inside a run it becomes an IntegrationError.
         raise NonFiniteError("expr holds NaN or inf") from None
@@ -63,6 +65,12 @@ def cross(
         warn(
             f"cross reached a relative error of about {error:.1e} at rank {Y.rank}, not "
             f"rtol={rtol:g}: raise max_rank or rtol",
+            RankWarning,
+        )
+    elif may_miss_features:
+        warn(
+            "expr has separate features so narrow that cross may have missed some: leave cross "
+            "out, so that every entry is read, or make the term smoother",
             RankWarning,
         )
     return Y

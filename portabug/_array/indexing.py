@@ -137,7 +137,8 @@ def write(window: Window, key: Any, value: Any) -> None:
         return  # The end of `F[key] += x`, which has written through already.
     value = _converted(window, value, warns=True)
     if mask is not None and tuple(value.shape) in ((), (1,)):
-        window.write_block(ALL, ALL, ufuncs.where(mask, value, window).value())
+        result = ufuncs.where(mask, value, window).value()
+        window.write_block(ALL, ALL, result.stored() if result.is_small else result)
         return
     chosen = parsed(key, window.shape) if chosen is None else chosen
     value = _fitted(value, chosen.shape)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from portabug._foundations.errors import NonFiniteError
-from portabug._foundations.types import Array, DType, Small, absorbing
+from portabug._foundations.types import Array, DType, Indices, Small, absorbing
 from portabug.backend._handling import ArrayHandling
 
 
@@ -65,6 +65,13 @@ class TallAlgebra(ArrayHandling):
         if not np.isfinite(sigma).all():  # JAX's way to report a failure.
             raise np.linalg.LinAlgError("the SVD did not converge")
         return U, sigma, Wt.T
+
+    def top_rows(self, array: Array, count: int) -> Indices:
+        """The rows that hold the `count` largest entries of any column of a real array."""
+        xp = self.xp
+        best = xp.argmax(array, axis=0) if count == 1 else xp.argsort(-array, axis=0)
+        best = best if count == 1 else best[: min(count, array.shape[0]), :]
+        return np.unique(self.evaluate([best])[0][0]).astype(np.intp)
 
     def pivot_rows(self, array: Array) -> Small:
         """Indices of as many rows as `array` has columns, as independent as can be found."""

@@ -3,6 +3,7 @@ import pytest
 
 import portabug as pb
 from oracles import distance, normal
+from portabug._algebra import cross
 from portabug._algebra.lazy_sum import LazySum
 
 TERMS = {"cubic": lambda Y: Y**3, "tanh": lambda Y: np.tanh(3 * Y), "exp": np.exp}
@@ -31,6 +32,44 @@ def test_error_is_within_the_tolerance(term, operand, rtol):
             distance(pb.cross(TERMS[term](Y), rtol, seed=seed), TERMS[term](Y.to_dense()))
             < 3 * rtol
         )
+
+
+def bumps(rng, n, count, width):
+    """Separate peaks a few entries wide, with rows and columns in no order."""
+    places = (np.arange(count) + rng.uniform(0.3, 0.7, (2, count))) * n / count
+    A, B = (np.exp(-(((rng.permutation(n)[:, None] - p) / width) ** 2)) for p in places)
+    return pb.LowRank.from_factors(A * rng.uniform(0.52, 1, count), B)
+
+
+def summits(rng, n, rank, share):
+    """Waves of which only the highest crests exceed one half."""
+    x = np.linspace(0, 1, n)
+    A, B = (np.cos(np.outer(x, rng.uniform(3, 30, rank)) + rng.uniform(0, 6, rank)) for _ in "AB")
+    Y = pb.LowRank.from_factors(A, B)
+    return Y * (0.5 / share / Y.max())
+
+
+FEATURES = {
+    "four bumps": lambda rng: bumps(rng, 1200, 4, 15),
+    "twelve bumps": lambda rng: bumps(rng, 1200, 12, 5),
+    "one summit": lambda rng: summits(rng, 1200, 3, 0.995),
+    "some summits": lambda rng: summits(rng, 1200, 6, 0.97),
+}
+
+
+@pytest.mark.parametrize("term", [lambda Y: np.maximum(Y - 0.5, 0), lambda Y: 1 + (Y > 0.5)])
+@pytest.mark.parametrize("operand", FEATURES)
+def test_separate_features_are_all_found(operand, term):
+    for seed in range(3):
+        Y = FEATURES[operand](np.random.default_rng(seed))
+        assert distance(pb.cross(term(Y), 1e-6, seed=seed), term(Y.to_dense())) < 3e-6
+
+
+def test_feature_that_the_samples_missed_is_reported_if_not_all_can_be_read(monkeypatch):
+    monkeypatch.setattr(cross, "_MOST_READ_ENTRIES", 0)
+    Y = summits(np.random.default_rng(2), 1200, 6, 0.999)
+    with pytest.warns(pb.RankWarning, match="may have missed some: leave cross out"):
+        pb.cross(np.maximum(Y - 0.5, 0))
 
 
 def test_rank_is_near_the_best():

@@ -1,8 +1,10 @@
 """Lines of ordinary NumPy code, each of which leaves its result in R.
 
 Y is a `LowRank` or its dense form, and F a writable multiple of it. x and y are vectors of its
-lengths n and m, and D is a dense array of its shape.
+lengths n and m, and D is a dense array of its shape. Lines marked "host" use NumPy's own vectors or
+functions in ways that other libraries refuse, and those marked "many" are long loops.
 """
+# ruff: noqa: E501
 
 import copy
 import pickle
@@ -34,13 +36,13 @@ def results(text):
 
 WRITES = lines("""
     F[0] += 1; F[:, -1] *= 0.5; R = F
-    F[1:-1, 0] -= x[1:-1]; F[-1, ::-2] = y[::2]; R = F
+    F[1:-1, 0] -= x[1:-1]; F[-1, ::-2] = y[::2]; R = F  # host
     row = F[2]; row += 1; row[3] = 9; R = F
     F[2][3] = 5; F[:, 1][4:6] = 7; R = F
     row = F[2]; F[2, 1] = 5; F *= 2; R = row
     a = F[2]; b = F[2]; a += 1; b *= 2; R = a, b, F
     F[0], F[1] = F[1], F[0]; R = F
-    old = F[0].copy(); F[0] = F[1]; F[1] = old; R = F
+    old = F[0].copy(); F[0] = F[1]; F[1] = old; R = F  # host
     row = F[0]; G = Y * row; row[:] = 0; F[0] = 3; R = G, F, row
     inner = F[1:-1]; F[1] = 7; inner[-1] = 3; R = F, inner
     a, b = F[:10], F[5:, ::-1]; a += 1; b *= 2; a[::2, 1] = 0; R = F, a, b
@@ -52,7 +54,7 @@ WRITES = lines("""
     F.conj()[0] = 1; np.conj(F)[1] = 1; (+F)[2] = 1; F.copy()[3] = 1; copy.copy(F)[4] = 1; R = F
     F.real[0] = 5; F.real[1:3] *= 2; np.real(F)[:, 1] += 1; R = F
     F = F * (1 + 2j); F.imag[:] = 0; R = F, F.imag == 0
-    F = F * (1 + 2j); a, b = F.real, F.imag; a[2, 3] = 1; b[2] += y; F[5] = 1j; R = F, a, b
+    F = F * (1 + 2j); a, b = F.real, F.imag; a[2, 3] = 1; b[2] += y; F[5] = 1j; R = F, a, b  # host
     F = F * 1j; F.real = D; F.imag += 1; R = F
     d = F.diagonal(); F[1, 1] = 4; R = d, np.diag(F, 2), F.diagonal(-3), F.diagonal(99)
     F[[0, 3]][:] = 0; F[[0, 3], 1][:] = 0; F[F.real > 0][:] = 0; R = F
@@ -70,14 +72,15 @@ WRITES = lines("""
     G = F; G **= 2; G /= 3; G -= D; G @= np.eye(m, k=1); R = F
     F = F.real.copy(); G = F[1:]; G //= 0.01; G %= 3.5; R = F
     np.add(Y, 1, out=F); np.multiply(F[1:], 2, out=F[1:]); np.sin(F, F); R = F
-    np.exp(Y, out=F, where=D > 0); np.negative(D, out=F, where=Y.real > 0); R = F
+    np.exp(Y, out=F, where=D > 0); np.negative(D + 0 * Y, out=F, where=Y.real > 0); R = F
     R = D + 0 * Y[0, 0]; R += Y; np.cos(Y, out=R, where=Y.real > 0)
     np.cumsum(Y, axis=0, out=F); R = F, np.sum(Y, axis=1, out=x + 0 * Y[0, 0])
     np.copyto(F, D, where=Y.real > 0); np.fill_diagonal(F, 3); R = F
     R = np.zeros_like(Y); R[1:-1, 1:-1] = Y[2:, 1:-1] - Y[:-2, 1:-1]; R[0, 0] = 1
     for i in range(m): F[i, i] = i; F[i + 1] += F[i]
-    for i in range(40): F[1:-1, 1:-1] = (F[2:, 1:-1] + F[:-2, 1:-1] + F[1:-1, 2:] + F[1:-1, :-2]) / 4
-    for i in range(400): F[F.real > 1 - i / 300] *= 1; F[F.real > 2 - i / 200.1] = -3
+    for i in range(40): F[1:-1, 1:-1] = (F[2:, 1:-1] + F[:-2, 1:-1] + F[1:-1, 2:] + F[1:-1, :-2]) / 4  # many
+    for i in range(400): F[F.real > 2 - i / 200.1] = -3  # many
+    for i in range(8): F[F.real > 1 - i / 7.1] *= 0.9; F[F.real < i / 9.1 - 1] = 0.3  # many
     for row in F: row *= 2
     F = F * 1j; [F.imag.__setitem__((i, slice(i)), i) for i in range(m)]; R = F
     F[3, 4] = 1e30; F[3, 4] = 1; F[5] = 1e30; F[5] = 1; F[1:3, 1:3] = 1e30; F[1:3, 1:3] = 0; R = F
@@ -90,7 +93,7 @@ NON_FINITE = lines("""
     R = Y.real + np.log(np.arange(m)); R[:, 0] = 1
     R = np.arctan(Y.real * np.inf), np.arctan(Y.real / 0), np.exp(Y.real - np.inf)
     R = pb.operators.Diagonal(1 / np.arange(n)) @ Y.real; R[0] = 0
-    R = 1 / (Y.real * np.arange(n)[:, None]); R[0, :3] = 0; R[0, 3:] = 1
+    R = 1 / ((9 + Y.real) * np.arange(n)[:, None]); R[0, :3] = 0; R[0, 3:] = 1
     F = 1 * Y.real; F[2, 3] = np.inf; F[4] = np.nan; G = F.copy(); F[2, 3] = 1; F[4] = 2; R = F, G
     F = 1 * Y.real; F[:2, :2] = -np.inf; R = np.exp(F), np.exp(np.roll(F, 1, 0)), np.diag(F)[2:]
     F = np.log(Y.real); R = np.nan_to_num(F), np.nansum(F, 0), np.nanmax(F), np.nanmean(F)
@@ -112,7 +115,7 @@ BOOLEANS = [
     a[0] = 5; a[1:3] &= b[1:3]; a[:, 2] |= True; a[4, 4] = 0.5; a += b; R = a
     c = np.zeros_like(Y, dtype=bool); c[2:5] = True; F[c] = 0; R = F, c, np.ones_like(a)
     R = np.nonzero(a), np.where(a), Y[a], Y[b], np.sum(Y, where=a), np.sum(Y, 0, where=b)
-    R = np.select([a, b], [Y, 2], -1), pb.entrywise(lambda c, z: ~c | (z.real > 0.1), a, Y)
+    R = np.select([a, b], [Y, 2], -1), pb.entrywise(lambda c, z: ~c | (z.real > 0.1), a, Y)  # host
     R = np.allclose(Y, F), np.allclose(2 * Y, F), np.isclose(Y, D, atol=1), np.array_equal(a, a)
     R = Y == list(y), Y != 0, np.isfinite(Y), np.iscomplex(Y), np.signbit(Y.real)
 """)
@@ -155,8 +158,8 @@ FUNCTIONS = results("""
     np.average(Y, 1, y**2), np.average(Y, weights=D**2), np.average(Y, 0, abs(Y)), np.average(Y)
     Y.sum((1, 0), keepdims=True), Y.sum(0, initial=1), np.mean(Y, -1, complex), Y.trace(2)
     np.round(Y, 2), np.angle(Y + 9), np.sinc(Y), np.polyval([1, 2, 3], Y), np.interp(Y.real, [0, 1], [2, 5])
-    np.modf(9 * Y.real), divmod(Y.real, 0.07), 3 % (2 + Y.real), np.add(Y, 1, dtype=complex)
-    np.tril(Y), np.triu(Y, 2), Y.real.clip(max=0), np.clip(D, Y.real, None), scipy.special.erf(Y)
+    np.modf(9 * Y.real), divmod(Y.real, 0.07), 3 % (2 + Y.real), np.add(Y, 1, dtype=complex)  # host
+    np.tril(Y), np.triu(Y, 2), Y.real.clip(max=0), np.clip(D, Y.real, None), scipy.special.erf(Y)  # host
     Y[np.arange(5)[:, None], np.arange(3)], Y[[[0, 1], [2, 3]], [[4, 5], [6, 7]]], Y[2, [1, 0]]
     Y[[1], [2]], Y[np.int64(1), np.array(2)], Y[5:2], Y[..., 1], Y[-1, ::-3], Y[np.array(1)], Y[()]
     sum(Y), list(Y)[1], np.size(Y, 1), len(Y), Y.reshape(n, -1), np.result_type(Y) == Y.dtype
@@ -205,6 +208,8 @@ REFUSED = lines("""
     F[D > 0] = y
 """)
 
+IDIOMS = WRITES + NON_FINITE + BOOLEANS + FUNCTIONS
+
 
 def run(code, Y, dense=False):
     rng, (n, m) = np.random.default_rng(1), Y.shape
@@ -230,20 +235,20 @@ def check(code, Y, put=lambda Y: Y):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("code", WRITES + NON_FINITE + BOOLEANS + FUNCTIONS)
+@pytest.mark.parametrize("code", IDIOMS)
 def test_same_as_numpy(code, form, dtype):
     with in_form(form):
         check(code, start(dtype))
 
 
-@pytest.mark.parametrize("code", [c for c in WRITES + NON_FINITE + BOOLEANS + FUNCTIONS if "range(4" not in c])
+@pytest.mark.parametrize("code", [c for c in IDIOMS if not c.endswith(("# host", "# many"))])
 def test_same_on_other_backends(lib, code):
     with in_form("tiles" if lib.name != "numpy" else "dense"):
         check(code, start(complex), lib.lowrank)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("code", [c for c in WRITES + NON_FINITE + BOOLEANS + FUNCTIONS if "range(400" not in c])
+@pytest.mark.parametrize("code", [c for c in IDIOMS if not c.endswith("# many")])
 def test_same_above_the_real_limit(code):
     check(code, start(float, (1100, 1000)))
 

@@ -105,6 +105,13 @@ def test_pivot_rows(lib, rng):
     assert lib.backend.pivot_rows(lib.put(X)).tolist() == [4, 15, 29]
 
 
+@pytest.mark.parametrize("count", [1, 4, 99])
+def test_top_rows(lib, rng, count):
+    X = normal(rng, 30, 3)
+    expected = np.flatnonzero((np.sort(X, axis=0)[-min(count, 30)] <= X).any(axis=1))
+    assert np.array_equal(lib.backend.top_rows(lib.put(X), count), expected)
+
+
 def test_random_directions_are_the_same_everywhere(lib):
     here, there = (
         gaussian(backend, 70_000, 2, np.dtype(float), (3,)) for backend in (host(), lib.backend)
