@@ -27,7 +27,22 @@ def _matrix(Y: Any) -> Expression:
 
 
 def rank_history(solution: Solution, ax: Any = None) -> Any:
-    """The rank after each step."""
+    """The rank after each step.
+
+    Parameters
+    ----------
+    solution : Solution
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = pb.plot.rank_history(pb.solve(lambda t, Y: -Y, (0, 1), np.eye(3)))
+    """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
     ax = _axes(ax)
@@ -38,7 +53,22 @@ def rank_history(solution: Solution, ax: Any = None) -> Any:
 
 
 def singular_values(Y: Expression | Solution, ax: Any = None) -> Any:
-    """The singular values of a matrix, or of a solution's final state."""
+    """The singular values of a matrix, or of a solution's final state.
+
+    Parameters
+    ----------
+    Y : Expression or Solution
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = pb.plot.singular_values(pb.LowRank.from_dense(np.diag([1, 0.1, 0.01])))
+    """
     matrix, ax = _matrix(Y), _axes(ax)
     sigma = (matrix if isinstance(matrix, LowRank) else matrix.truncate()).singular_values()
     ax.plot(np.arange(1, len(sigma) + 1), sigma, "o-")
@@ -48,7 +78,24 @@ def singular_values(Y: Expression | Solution, ax: Any = None) -> Any:
 
 
 def state(Y: Expression | Solution, ax: Any = None, *, samples: int = 400) -> Any:
-    """An image from at most `samples` evenly spaced rows and columns; magnitudes if complex."""
+    """An image of a matrix, or of a solution's final state. A complex one shows its magnitudes.
+
+    Parameters
+    ----------
+    Y : Expression or Solution
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+    samples : int, default 400
+        At most this many evenly spaced rows and columns are evaluated.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = pb.plot.state(pb.problems.allen_cahn().y0)
+    """
     matrix, samples = _matrix(Y), checks.integer("samples", samples)
     rows, columns = (
         np.linspace(0, n - 1, min(n, samples)).round().astype(np.intp) for n in matrix.shape

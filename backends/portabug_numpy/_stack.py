@@ -30,7 +30,7 @@ class BufferStack(Stack):
         self.accept(array)
 
     def propose(self, array: Array, transform: Small) -> Array:
-        dtype = self._backend.combined_dtype([array], transform)
+        dtype = self.backend.combined_dtype([array], transform)
         target = self._next_columns(len(array), transform.shape[1], dtype)
         return _kernels.combine([array], transform.astype(target.dtype, copy=False), target)
 

@@ -25,6 +25,8 @@ _MOST_ROUNDS = 12
 _SAMPLED_SIDE = 64
 # Up to this many entries, a matrix that has misled the samples is read whole.
 _MOST_READ_ENTRIES = 2**28
+# Reading this many lines for each direction costs less than finding the directions did.
+_READ_PER_DIRECTION = 32
 # An error of this many tolerances is no bad luck of the estimate, but a feature of its own.
 _MISLED = 10
 # The block that is checked entry by entry has so many rows for each direction, up to a limit.
@@ -174,9 +176,12 @@ def approximated(matrix: LazySum, rtol: float, max_rank: int, seed: int) -> Appr
     if matrix.unfactored and min(matrix.shape) > _SAMPLED_SIDE:
         ingredients = list(matrix.ingredients())
         found = _interpolated(matrix, [x for x in ingredients if x], rtol, max_rank, seed)
-        is_doubtful = found.may_miss_features and math.prod(matrix.shape) <= _MOST_READ_ENTRIES
+        affordable = max(
+            _MOST_READ_ENTRIES * found.may_miss_features,
+            _READ_PER_DIRECTION * len(found.term.core) * sum(matrix.shape),
+        )
         # A dense operand can have a feature anywhere, and reading it all costs no more than it did.
-        if not (matrix.is_small or None in ingredients or is_doubtful):
+        if not (matrix.is_small or None in ingredients or math.prod(matrix.shape) <= affordable):
             return found
         error = _true_error(matrix, found.term)
         if error <= max(rtol, 256 * epsilon(matrix.dtype)):

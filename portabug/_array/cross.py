@@ -20,8 +20,8 @@ def cross(
 
     The cost is linear in n + m. The samples include every kind of row and column that the
     operands have, and grow until fresh ones confirm the tolerance. The result is then checked at
-    the operands' peaks. It is checked against all entries if the matrix is small, if an operand is
-    dense, or if the peaks show a feature that the samples missed.
+    the operands' peaks. It is checked against all entries if that adds little to the cost, if an
+    operand is dense, or if the peaks show a feature that the samples missed.
 
     Parameters
     ----------

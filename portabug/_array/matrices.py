@@ -215,27 +215,121 @@ class Expression(ArrayProtocols):
         return truncated(self._window.value(), rank, rtol, atol)
 
     def sum(self, *args: Any, **kwargs: Any) -> Any:
-        """As `numpy.sum`."""
+        """As `numpy.sum`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `numpy.sum`, after the array.
+
+        Returns
+        -------
+        number, array or Expression
+            As NumPy's result has no, one or two dimensions.
+
+        Examples
+        --------
+        >>> pb.LowRank.from_factors([1.0, 2.0], [1.0, 3.0]).sum(axis=0)
+        array([3., 9.])
+        """
         return np.sum(self, *args, **kwargs)
 
     def mean(self, *args: Any, **kwargs: Any) -> Any:
-        """As `numpy.mean`."""
+        """As `numpy.mean`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `numpy.mean`, after the array.
+
+        Returns
+        -------
+        number, array or Expression
+            As NumPy's result has no, one or two dimensions.
+
+        Examples
+        --------
+        >>> pb.LowRank.from_factors([1.0, 2.0], [1.0, 3.0]).mean(axis=1)
+        array([2., 4.])
+        """
         return np.mean(self, *args, **kwargs)
 
     def max(self, *args: Any, **kwargs: Any) -> Any:
-        """As `numpy.max`."""
+        """As `numpy.max`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `numpy.max`, after the array.
+
+        Returns
+        -------
+        number, array or Expression
+            As NumPy's result has no, one or two dimensions.
+
+        Examples
+        --------
+        >>> pb.LowRank.from_factors([1.0, 2.0], [1.0, 3.0]).max(axis=0)
+        array([2., 6.])
+        """
         return np.max(self, *args, **kwargs)
 
     def min(self, *args: Any, **kwargs: Any) -> Any:
-        """As `numpy.min`."""
+        """As `numpy.min`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `numpy.min`, after the array.
+
+        Returns
+        -------
+        number, array or Expression
+            As NumPy's result has no, one or two dimensions.
+
+        Examples
+        --------
+        >>> pb.LowRank.from_factors([1.0, 2.0], [1.0, 3.0]).min(axis=0)
+        array([1., 3.])
+        """
         return np.min(self, *args, **kwargs)
 
     def trace(self, *args: Any, **kwargs: Any) -> Any:
-        """As `numpy.trace`."""
+        """As `numpy.trace`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `numpy.trace`, after the array.
+
+        Returns
+        -------
+        number
+
+        Examples
+        --------
+        >>> pb.LowRank.from_factors([1.0, 2.0], [1.0, 3.0]).trace()
+        np.float64(7.0)
+        """
         return np.trace(self, *args, **kwargs)
 
     def diagonal(self, *args: Any, **kwargs: Any) -> Array:
-        """As `numpy.diagonal`."""
+        """As `numpy.diagonal`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `numpy.diagonal`, after the array.
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> pb.LowRank.from_factors([1.0, 2.0], [1.0, 3.0]).diagonal()
+        array([1., 6.])
+        """
         return np.diagonal(self, *args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,13 +11,24 @@ from portabug._stepping.truncation import Truncation
 
 @dataclass(frozen=True)
 class AdaptiveRank:
-    """A rank that follows the solution, between `min_rank` and `max_rank`.
-
-    With `alpha`, this is the paper's rule: a method of order p drops at most
-    max(`alpha`·hᵖ⁺¹, `beta`·‖Y‖) at each stage. Without it, `rtol` and `atol` decide.
+    """A rank that follows the solution, between two limits.
 
     A low rank can be blind to a source in new directions. The paper's remedy is a generous
     `min_rank`. Unless both `alpha` and `min_rank` are given, `f` is probed for such directions.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        It selects the paper's rule: a method of order p drops at most max(`alpha`·hᵖ⁺¹,
+        `beta`·‖Y‖) at each stage. Without it, `rtol` and `atol` decide.
+    beta : float, default 1e-14
+    min_rank, max_rank : int, optional
+
+    Examples
+    --------
+    >>> rule = pb.AdaptiveRank(min_rank=3)
+    >>> pb.solve(lambda t, Y: -Y, (0, 1), np.ones((9, 9)), rank=rule).final.rank
+    3
     """
 
     alpha: float | None = None

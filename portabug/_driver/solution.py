@@ -21,13 +21,19 @@ class Step:
 class Stats:
     """The work of a run.
 
-    `nfev` counts the calls of `f`, `steps` the accepted steps and `rejected` the others. `times`,
-    `ranks` and `truncation_errors` have an entry for the end of each accepted step. With
-    `conserve`, `ranks` counts the remainder, as `rank` does.
-
-    A truncation error is the Frobenius norm of what the step dropped, and the first includes what
-    was dropped of `y0`. With a tolerance, it also holds an estimate of the part of `f` that the
-    bases left out.
+    Attributes
+    ----------
+    nfev : int
+        The calls of `f`.
+    steps, rejected : int
+        The steps that were accepted, and the others.
+    times : ndarray
+        The end of each accepted step.
+    ranks : ndarray
+        The rank there. With `conserve`, it counts the remainder, as `rank` does.
+    truncation_errors : ndarray
+        The Frobenius norm of what each step dropped. The first includes what was dropped of `y0`.
+        With a tolerance, each also holds an estimate of the part of `f` that the bases left out.
     """
 
     nfev: int
@@ -49,8 +55,22 @@ class Stats:
 class Solution:
     """The result of `solve`.
 
-    `t` holds the output times and `y` a `LowRank` for each, or what `save` returned. `final` is
-    the last state, and `stats` the work done.
+    Attributes
+    ----------
+    t : ndarray
+        The output times.
+    y : list
+        A `LowRank` for each output time, or what `save` returned there.
+    final : LowRank
+        The last state.
+    stats : Stats
+        The work done.
+
+    Examples
+    --------
+    >>> solution = pb.solve(lambda t, Y: -Y, (0, 1), np.eye(3), dt=0.25, t_eval=[0.5, 1])
+    >>> len(solution.y), solution.final.rank, solution.stats.steps
+    (2, 3, 4)
     """
 
     t: Small
@@ -68,7 +88,18 @@ class Solution:
 class IntegrationError(RuntimeError):
     """A run that cannot go on.
 
-    `solution` holds the outputs so far, and its `final` is the last good state.
+    Attributes
+    ----------
+    solution : Solution
+        The outputs so far. Its `final` is the last good state.
+
+    Examples
+    --------
+    >>> try:
+    ...     pb.solve(lambda t, Y: Y if t < 1.2 else np.nan * Y, (0, 2), [[1.0]], dt=0.5)
+    ... except pb.IntegrationError as error:
+    ...     print(error.solution.stats.times)
+    [0.5 1. ]
     """
 
     def __init__(self, message: str, solution: Solution) -> None:

@@ -11,7 +11,16 @@ from types import ModuleType
 
 
 class RankWarning(UserWarning):
-    """A limit on the rank, and not the tolerance, decided the accuracy."""
+    """A limit on the rank, and not the tolerance, decided the accuracy.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as told:
+    ...     _ = pb.solve(lambda t, Y: -Y, (0, 1), np.eye(9), rank=2, rtol=1e-6)
+    >>> told[0].category is pb.RankWarning
+    True
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

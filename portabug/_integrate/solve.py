@@ -41,31 +41,72 @@ def solve(
 ) -> Solution:
     """Integrate X' = f(t, X) in low-rank form.
 
-    - `f(t, Y)` is given a `LowRank`, and returns an expression, a `LowRank` or a dense array.
-    - `t_span` is (start, end), in either direction.
-    - `y0` is a `LowRank`, an expression or a dense array. It sets the precision of the run.
-    - `method` is a method, or a tableau or its name for `RKBUG`: "euler", "midpoint", "heun",
-      "ssp33", "heun3", "rk4", "bs3", "dopri5" or "tsit5". The default is "rk4" with `dt`. Without
-      it, the run changes between pairs of orders 4 and 5, to whichever is faster.
-    - `dt` fixes the step. Without it, the step follows the tolerances.
-    - `rank` is an integer or an `AdaptiveRank`. Without it, the rank follows the tolerances.
-    - `rtol` and `atol` give the tolerance atol + rtol·‖Y‖ in the Frobenius norm. The defaults are
-      1e-6 (1e-4 in single precision) and 0.
-    - `first_step` and `max_step` set the first and the longest step, if there is no `dt`. By
-      default the first is estimated, and no step is longer than a tenth of `t_span`.
-    - `jumps` holds the times at which `f` jumps, in any order. A step ends on each, `f` is
-      evaluated on the step's own side of it, and step control starts afresh.
-    - `conserve` is a vector or matrix W. The moments X W are then never truncated, and `rank`
-      counts the remainder.
-    - `t_eval` holds the output times; the default is both ends. A step ends on each.
-    - `save(t, Y)` turns the state at an output time into what `Solution.y` keeps.
-    - `backend` moves `y0` to "numpy", "dask", "cupy", "torch", "jax" or a `Backend` first.
-    - `progress` shows a bar with the time, rank and step. It needs the extra `progress`.
-    - `checkpoint` is a folder from which the same call continues. It needs the extra `io`.
-    - `seed` fixes the random directions that pad a start and probe `f`.
+    Parameters
+    ----------
+    f : callable
+        `f(t, Y)` is given a `LowRank`, and returns an expression, a `LowRank` or a dense array.
+    t_span : pair of floats
+        The start and the end, in either direction.
+    y0 : LowRank, Expression or array
+        The state at the start. It sets the precision of the run.
+    method : Method, Tableau or str, optional
+        A tableau or its name stands for `RKBUG` with it. The default is "rk4" with `dt`. Without
+        `dt`, the run changes between pairs of orders 4 and 5, to whichever is faster.
+    dt : float, optional
+        A fixed step. Without it, the step follows the tolerances.
+    rank : int or AdaptiveRank, optional
+        A fixed rank, or a rule for it. Without it, the rank follows the tolerances.
+    rtol : float, default 1e-6, or 1e-4 in single precision
+        The tolerance is `atol` + `rtol`·‖Y‖, in the Frobenius norm.
+    atol : float, default 0
+        See `rtol`.
+    first_step : float, optional
+        The first step, if there is no `dt`. By default it is estimated.
+    max_step : float, optional
+        The longest step, if there is no `dt`. The default is a tenth of `t_span`.
+    jumps : sequence of floats, optional
+        The times at which `f` jumps, in any order. A step ends on each, `f` is evaluated on the
+        step's own side of it, and step control starts afresh.
+    conserve : array of shape (m,) or (m, k), optional
+        Weights W. The moments X W are never truncated, and `rank` counts the remainder.
+    t_eval : sequence of floats, optional
+        The output times. A step ends on each. The default is both ends of `t_span`.
+    save : callable, optional
+        `save(t, Y)` turns the state at an output time into what `Solution.y` keeps.
+    backend : str or Backend, optional
+        Where to move `y0` first: "numpy", "dask", "cupy", "torch" or "jax".
+    progress : bool, default False
+        Whether to show a bar with the time, rank and step. It needs the extra `progress`.
+    checkpoint : path, optional
+        A folder from which the same call continues. It needs the extra `io`.
+    seed : int, default 0
+        It fixes the random directions that pad a start and probe `f`.
 
-    Raises `IntegrationError`, with the solution so far, if the run cannot go on. A
-    `KeyboardInterrupt` has the same attribute `solution`.
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    IntegrationError
+        If the run cannot go on. Its attribute `solution` holds the solution so far, as does that
+        of a `KeyboardInterrupt`.
+
+    Warns
+    -----
+    RankWarning
+        If the rank was too low for the accuracy that was asked for.
+
+    Examples
+    --------
+    A sine mode decays under the heat equation, on a grid of a million points.
+
+    >>> x = np.arange(1000) * 2 * np.pi / 10
+    >>> L = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], 1000, periodic=True)
+    >>> y0 = pb.LowRank.from_factors(np.sin(x), np.sin(x))
+    >>> solution = pb.solve(lambda t, Y: L @ Y + Y @ L.T, (0, 1), y0, rtol=1e-6)
+    >>> round(solution.final.norm() / y0.norm(), 4)
+    0.4658
     """
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
@@ -118,10 +159,36 @@ def steps(
     progress: bool = False,
     seed: int = 0,
 ) -> Iterator[Step]:
-    """The run of `solve` as an iterator of accepted steps, each with `.t` and `.y`.
+    """The run of `solve`, as an iterator over its accepted steps.
 
-    The end of `t_span` may be infinite. The arguments are checked at once. No state is kept but
-    the latest.
+    The arguments are checked at once. No state is kept but the latest.
+
+    Parameters
+    ----------
+    f, y0, method, dt, rank, rtol, atol, first_step, max_step, jumps, conserve, t_eval
+        As in `solve`.
+    backend, progress, seed
+        As in `solve`.
+    t_span : pair of floats
+        The start and the end, which may be infinite.
+
+    Yields
+    ------
+    Step
+        The time `t` and the state `y` at the end of each step.
+
+    Raises
+    ------
+    IntegrationError
+        If the run cannot go on.
+
+    Examples
+    --------
+    >>> for step in pb.steps(lambda t, Y: -Y, (0, np.inf), [[1.0]], dt=0.25):
+    ...     if step.y.norm() < 0.5:
+    ...         break
+    >>> step.t
+    0.75
     """
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,

@@ -26,6 +26,26 @@ def track(
 
     Each comes from a BUG step toward the next snapshot, which costs a few products with it and no
     SVD of it. Data of that rank are reproduced to roundoff, however far they jump.
+
+    Parameters
+    ----------
+    snapshots : iterable of matrices
+        Arrays or expressions of one shape. They are read one at a time.
+    rank : int
+    backend : str or Backend, optional
+        Where to work. The default is where the first snapshot is.
+    seed : int, default 0
+        It fixes the random directions that probe a snapshot.
+
+    Yields
+    ------
+    LowRank
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 50)
+    >>> [Y.rank for Y in pb.track((np.sin(t + x + x[:, None]) for t in range(3)), rank=2)]
+    [2, 2, 2]
     """
     if not isinstance(snapshots, Iterable):
         raise TypeError(f"snapshots must be an iterable of matrices, got {snapshots!r}")

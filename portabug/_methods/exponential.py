@@ -26,13 +26,28 @@ _CLOSE_ENOUGH = 1e-8
 
 
 class ExponentialBUG(BuiltIn):
-    """An integrator of order 1, 2 or 3 for a `Semilinear`, whose step A and B do not limit.
+    """An integrator for a `Semilinear`, whose step A and B do not limit.
 
     The bases are enriched by solves with I − γA and I − γBᵀ, and the linear part of the projected
-    problem is solved exactly. With a constant g, order 1 is as accurate as the others.
+    problem is solved exactly.
 
     g is taken explicitly, and must not be stiff. Without `dt`, a stiff g or an enrichment that does
     not converge shortens the step. With `dt`, each gives a `RuntimeWarning`.
+
+    Parameters
+    ----------
+    order : {1, 2, 3}, default 2
+        With a constant g, order 1 is as accurate as the others.
+
+    Examples
+    --------
+    One step reaches the steady state of a very stiff equation.
+
+    >>> f = pb.Semilinear(-1e6 * np.eye(2), None, 3e6 * np.ones((2, 2)))
+    >>> Y = pb.solve(f, (0, 1), np.eye(2), method=pb.ExponentialBUG(1), dt=1, rank=2).final
+    >>> Y.to_dense().round(6)
+    array([[3., 3.],
+           [3., 3.]])
     """
 
     def __init__(self, order: int = 2) -> None:

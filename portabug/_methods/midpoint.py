@@ -14,6 +14,12 @@ class MidpointBUG(BuiltIn):
     """The first variant of midpoint BUG, of order 2, with explicit substeps.
 
     Unlike `RKBUG("midpoint")` it does not truncate at the half step, so its bases grow to 4r.
+
+    Examples
+    --------
+    >>> Y = pb.solve(lambda t, Y: -Y, (0, 1), [[1.0]], method=pb.MidpointBUG(), dt=0.01).final
+    >>> round(float(Y[0, 0]), 4)
+    0.3679
     """
 
     order = 2

@@ -17,7 +17,18 @@ from portabug._stepping.truncation import Truncation
 class ParallelBUG(BuiltIn):
     """The parallel BUG integrator, of order 1: its K-, L- and S-steps do not wait for each other.
 
-    Each is one step of the tableau `substeps`. There is no Galerkin step on the enlarged bases.
+    There is no Galerkin step on the enlarged bases.
+
+    Parameters
+    ----------
+    substeps : Tableau or str, default "heun"
+        Each of the three is one step of this tableau.
+
+    Examples
+    --------
+    >>> Y = pb.solve(lambda t, Y: -Y, (0, 1), [[1.0]], method=pb.ParallelBUG(), dt=0.01).final
+    >>> round(float(Y[0, 0]), 4)
+    0.3679
     """
 
     order = 1

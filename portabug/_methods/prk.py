@@ -18,6 +18,17 @@ class PRK(BuiltIn):
 
     It sees nothing of F outside that space, and so is less accurate than `RKBUG` where that part
     matters.
+
+    Parameters
+    ----------
+    tableau : Tableau or str, default "rk4"
+        As in `RKBUG`.
+
+    Examples
+    --------
+    >>> Y = pb.solve(lambda t, Y: -Y, (0, 1), [[1.0]], method=pb.PRK("heun"), dt=0.01).final
+    >>> round(float(Y[0, 0]), 4)
+    0.3679
     """
 
     def __init__(self, tableau: str | Tableau = "rk4") -> None:

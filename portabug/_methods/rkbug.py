@@ -21,10 +21,22 @@ from portabug.backend import small
 
 
 class RKBUG(BuiltIn):
-    """RK-BUG for an explicit `Tableau`, or the name of one.
+    """The Runge–Kutta basis-update and Galerkin integrator of Nobile and Riffaud.
 
     It has the order of its tableau, down to an error that the rank decides. It is the only method
     that takes `conserve`.
+
+    Parameters
+    ----------
+    tableau : Tableau or str, default "rk4"
+        The names are "euler", "midpoint", "heun", "ssp33", "heun3", "rk4", "bs3", "dopri5" and
+        "tsit5".
+
+    Examples
+    --------
+    >>> Y = pb.solve(lambda t, Y: -Y, (0, 1), [[1.0]], method=pb.RKBUG("heun"), dt=0.01).final
+    >>> round(float(Y[0, 0]), 4)
+    0.3679
     """
 
     _conserves = True

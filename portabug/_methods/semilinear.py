@@ -23,8 +23,20 @@ def _square(name: str, matrix: Any) -> Operator | None:
 class Semilinear:
     """The right-hand side F(t, Y) = A Y + Y B + g(t, Y).
 
-    `A` and `B` are square operators or matrices. `g` is a function like `f`, or a constant matrix.
-    Any of the three may be None. It serves as `f` for every method; `ExponentialBUG` needs it.
+    It serves as `f` for every method, and `ExponentialBUG` needs it.
+
+    Parameters
+    ----------
+    A : Operator or matrix of shape (n, n), or None
+    B : Operator or matrix of shape (m, m), or None
+    g : callable or matrix, optional
+        A function like `f`, or a constant.
+
+    Examples
+    --------
+    >>> f = pb.Semilinear([[2.0]], [[3.0]], lambda t, Y: Y**2)
+    >>> f(0, np.array([[10.0]]))
+    array([[150.]])
     """
 
     def __init__(self, A: Any, B: Any, g: Any = None) -> None:

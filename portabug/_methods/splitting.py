@@ -14,11 +14,24 @@ from portabug._stepping.truncation import Truncation
 
 
 class ProjectorSplitting(BuiltIn):
-    """Lie (`order=1`) or Strang (`order=2`) splitting of the tangent-space projector.
+    """The splitting of the tangent-space projector into K-, S- and L-steps.
 
-    Each substep is one step of the tableau `substeps`. The rank is fixed, and F is projected
-    on the tangent space. The S-step runs backward in time, which can be unstable under strong
-    dissipation.
+    The rank is fixed, and F is projected on the tangent space. The S-step runs backward in time,
+    which can be unstable under strong dissipation.
+
+    Parameters
+    ----------
+    order : {1, 2}, default 2
+        Lie or Strang splitting.
+    substeps : Tableau or str, default "heun"
+        Each substep is one step of this tableau.
+
+    Examples
+    --------
+    >>> method = pb.ProjectorSplitting(order=2)
+    >>> Y = pb.solve(lambda t, Y: -Y, (0, 1), [[1.0]], method=method, dt=0.01, rank=1).final
+    >>> round(float(Y[0, 0]), 4)
+    0.3679
     """
 
     _adapts_rank = False

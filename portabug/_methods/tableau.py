@@ -80,12 +80,26 @@ def _square(a: Any, stages: int) -> Small:
 
 @dataclass(frozen=True, init=False)
 class Tableau:
-    """An explicit Runge–Kutta method. `a` is square, or its rows stop before the diagonal.
+    """The coefficients of an explicit Runge–Kutta method.
 
-    `c` is the row sums of `a`. `order` is found from the order conditions, or checked against
-    them if given (up to order 8). `embedded` holds the weights of a second solution, of another
-    order, whose distance from the first estimates the error. It is used if both orders are 2 or
-    more and it can see a jump anywhere in a step; otherwise steps are extrapolated.
+    Parameters
+    ----------
+    a : array of shape (s, s), or list of rows
+        The rows may stop before the diagonal.
+    b : array of shape (s,)
+    order : int, optional
+        It is found from the order conditions, or checked against them up to order 8.
+    c : array of shape (s,), optional
+        It is found from, or checked against, the row sums of `a`.
+    embedded : array of shape (s,), optional
+        The weights of a second solution, of another order, whose distance from the first
+        estimates the error. It is used if both orders are 2 or more and it can see a jump anywhere
+        in a step. Otherwise steps are extrapolated.
+
+    Examples
+    --------
+    >>> pb.Tableau([[], [2 / 3]], [1 / 4, 3 / 4]).order
+    2
     """
 
     a: tuple[Weights, ...]

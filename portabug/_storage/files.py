@@ -15,10 +15,26 @@ from portabug.backend import Backend, _registry
 
 
 def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
-    """Write a `LowRank` or a `Solution` to a Zarr folder. Needs the extra `io`.
+    """Write a `LowRank` or a `Solution` to a Zarr folder. It needs the extra `io`.
 
-    A store that `save` wrote before is replaced once the new one is whole. Anything else at
-    `path` is left alone, and raises `FileExistsError`. Dask workers write their own chunks.
+    Dask workers write their own chunks.
+
+    Parameters
+    ----------
+    path : path
+        A store that `save` wrote there before is replaced once the new one is whole.
+    obj : LowRank or Solution
+
+    Raises
+    ------
+    FileExistsError
+        If anything else is at `path`. It is left alone.
+
+    Examples
+    --------
+    >>> pb.save("state", pb.LowRank.from_dense(np.eye(3)))
+    >>> pb.load("state").rank
+    3
     """
     target = as_path("path", path)
     if not isinstance(obj, LowRank | Solution):
@@ -53,9 +69,28 @@ def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
 
 
 def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
-    """Read what `save` wrote, or the `Solution` so far from a checkpoint. Needs the extra `io`.
+    """Read what `save` wrote, or the solution so far from a checkpoint. It needs the extra `io`.
 
-    The factors go to `backend`. A damaged store or a newer format raises `ValueError`.
+    Parameters
+    ----------
+    path : path
+    backend : str or Backend, default "numpy"
+        Where the factors go.
+
+    Returns
+    -------
+    LowRank or Solution
+
+    Raises
+    ------
+    ValueError
+        If the store is damaged, or has a newer format.
+
+    Examples
+    --------
+    >>> _ = pb.solve(lambda t, Y: -Y, (0, 1), [[1.0]], checkpoint="run")
+    >>> pb.load("run").t
+    array([0., 1.])
     """
     source, target = as_path("path", path), _registry.named(backend)
     if read_header(source)["kind"] == "checkpoint":

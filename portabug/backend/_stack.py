@@ -10,7 +10,7 @@ class Stack:
     """`blocks` holds the columns so far. An adapter may merge them to get larger products."""
 
     def __init__(self, backend: TallAlgebra) -> None:
-        self._backend = backend
+        self.backend = backend
         self.blocks: list[Array] = []
 
     def add(self, array: Array) -> None:
@@ -18,7 +18,7 @@ class Stack:
 
     def propose(self, array: Array, transform: Small) -> Array:
         """array @ transform, which is only valid until the next proposal unless it is accepted."""
-        return self._backend.combine([array], transform)
+        return self.backend.combine([array], transform)
 
     def with_proposal(self, proposal: Array) -> list[Array]:
         """What `blocks` would be after `accept`."""

@@ -25,10 +25,21 @@ def mismatch(left: tuple[int, ...], right: tuple[int, ...]) -> ValueError:
 
 
 class Operator(ABC):
-    """The base class of the operators. It has `shape`, `dtype`, `T`, `conj()` and `to_dense()`.
+    """The base class of the operators.
 
     Operators add, multiply by scalars and compose with `@`. A product keeps the precision of
     the array or expression that the operator acts on.
+
+    Attributes
+    ----------
+    shape : pair of ints
+    dtype : dtype
+
+    Examples
+    --------
+    >>> D = pb.operators.Diagonal([1, 2])
+    >>> (D @ D - 2 * D.T) @ np.ones(2)
+    array([-1.,  0.])
     """
 
     __array_ufunc__ = None  # Makes `array @ operator` come here.
@@ -111,11 +122,32 @@ class Operator(ABC):
         return self._conjugated()
 
     def conj(self) -> Operator:
-        """The complex conjugate."""
+        """The complex conjugate.
+
+        Returns
+        -------
+        Operator
+
+        Examples
+        --------
+        >>> pb.operators.Diagonal([1 + 2j]).conj().to_dense()
+        array([[1.-2.j]])
+        """
         return self._conjugate if self.dtype.kind == "c" else self
 
     def to_dense(self) -> Small:
-        """The operator as a NumPy array."""
+        """The operator as a NumPy array.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> pb.operators.Identity(2).to_dense()
+        array([[1., 0.],
+               [0., 1.]])
+        """
         require_memory(_registry.host(), self.shape, self.dtype)
         return np.asarray(self @ np.eye(self.shape[1]))
 

@@ -121,6 +121,20 @@ def kron(*factors: Any) -> Operator:
     It acts on a grid that is flattened in C order, with one factor for each axis. The factors are
     applied one after another, and the product is never formed. On an n×m grid,
     `kron(D, Identity(m))` applies D along the first axis and `kron(Identity(n), D)` along the last.
+
+    Parameters
+    ----------
+    *factors : Operator or matrix
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> A = pb.operators.kron(pb.operators.Diagonal([1, 10]), pb.operators.Identity(2))
+    >>> A @ np.ones(4)
+    array([ 1.,  1., 10., 10.])
     """
     if not factors:
         raise TypeError("kron needs at least one factor")

@@ -107,10 +107,24 @@ def as_operator(name: str, matrix: Any) -> Operator:
 
 
 def wrap(matrix: Any) -> Operator:
-    """A dense array, a SciPy sparse matrix or a SciPy `LinearOperator` as an operator.
+    """A matrix as an operator.
 
-    A bare matrix in `f` is converted and moved at every use; a wrapped one is moved to a backend
-    once. The entries are copied, so later changes to `matrix` have no effect.
+    A bare matrix in `f` is converted and moved at every use. A wrapped one is moved to a backend
+    once.
+
+    Parameters
+    ----------
+    matrix : array, SciPy sparse matrix or SciPy LinearOperator
+        Its entries are copied, so later changes to them have no effect.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> pb.operators.wrap([[0, 1], [1, 0]]) @ np.array([1.0, 2.0])
+    array([2., 1.])
     """
     operator = as_operator("matrix", matrix)
     if isinstance(operator, Sparse) and operator is not matrix:

@@ -36,7 +36,17 @@ def _nyquist_modes(grid: tuple[int, ...]) -> Small:
 
 
 class Identity(Operator):
-    """The n×n identity. In `kron` it stands for an axis that is left alone, and costs nothing."""
+    """The n×n identity. In `kron` it stands for an axis that is left alone, and costs nothing.
+
+    Parameters
+    ----------
+    n : int
+
+    Examples
+    --------
+    >>> pb.operators.Identity(2) @ np.array([1.0, 2.0])
+    array([1., 2.])
+    """
 
     def __init__(self, n: int) -> None:
         n = checks.integer("n", n)
@@ -59,7 +69,18 @@ class Identity(Operator):
 
 
 class Diagonal(Operator):
-    """The diagonal matrix with the given `values`."""
+    """A diagonal matrix.
+
+    Parameters
+    ----------
+    values : array of shape (n,)
+        The diagonal. It is copied.
+
+    Examples
+    --------
+    >>> pb.operators.Diagonal([1, 10]) @ np.array([1.0, 2.0])
+    array([ 1., 20.])
+    """
 
     def __init__(self, values: Any) -> None:
         self._values = _vector("values", values)
@@ -88,14 +109,24 @@ class Diagonal(Operator):
 
 
 class Fourier(Operator):
-    """The periodic operator x ↦ ifftn(symbol · fftn(x)), with `symbol` in `numpy.fft` order.
+    """The periodic operator x ↦ ifftn(symbol · fftn(x)).
 
-    The grid has the shape of `symbol`, in any number of dimensions, and is flattened in C order.
+    Parameters
+    ----------
+    symbol : array
+        The multiplier, in the order of `numpy.fft`. The grid has its shape, in any number of
+        dimensions, and is flattened in C order.
+    real : bool, optional
+        By default, the operator is real if `symbol[-k]` is the conjugate of `symbol[k]`. On an
+        even axis the Nyquist wave number is its own partner. If only its entries break that rule,
+        as in the derivative `1j * k`, the operator is real too, and gives the real part of the
+        formula above. False keeps the symbol as given, and True requires a real operator.
 
-    The operator is real if `symbol[-k]` is the conjugate of `symbol[k]`. On an even axis the
-    Nyquist wave number is its own partner. If only its entries break that rule, as in the
-    derivative `1j * k`, the operator is real too, and gives the real part of the formula above.
-    `real=False` keeps the symbol as given.
+    Examples
+    --------
+    >>> x, k = np.arange(8) * np.pi / 4, np.fft.fftfreq(8, 1 / 8)
+    >>> np.allclose(pb.operators.Fourier(1j * k) @ np.sin(x), np.cos(x))
+    True
     """
 
     def __init__(self, symbol: Any, *, real: bool | None = None) -> None:

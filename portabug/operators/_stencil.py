@@ -43,9 +43,23 @@ def _corner(name: str, rows: Any, weights: Small, offsets: Small, n: int, flip: 
 class Stencil(Operator):
     """The n×n operator with (A x)[i] = Σ weights[k] · x[i + offsets[k]].
 
-    Values beyond the ends count as zero, or wrap around if `periodic`. `top` replaces the first
-    rows, each starting in the first column; `bottom` replaces the last rows, each ending in the
-    last column.
+    Parameters
+    ----------
+    weights : sequence of numbers
+    offsets : sequence of ints
+    n : int
+    periodic : bool, default False
+        Whether values beyond the ends wrap around. Otherwise they count as zero.
+    top : list of rows, optional
+        They replace the first rows. Each starts in the first column.
+    bottom : list of rows, optional
+        They replace the last rows. Each ends in the last column.
+
+    Examples
+    --------
+    >>> D = pb.operators.Stencil([-0.5, 0.5], [-1, 1], 4, top=[[-1, 1]], bottom=[[-1, 1]])
+    >>> D @ np.array([0.0, 1.0, 4.0, 9.0])
+    array([1., 2., 4., 5.])
     """
 
     def __init__(

@@ -51,7 +51,23 @@ def _allen_cahn_start(n: int) -> LowRank:
 
 
 def allen_cahn(n: int = 128) -> Problem:
-    """X' = 0.01 (L X + X L) + X − X³ on [0, 2π]², to t = 10. `f` is a `Semilinear`."""
+    """X' = 0.01 (L X + X L) + X − X³ on [0, 2π]², to t = 10. `f` is a `Semilinear`.
+
+    Parameters
+    ----------
+    n : int, default 128
+        The number of rows and of columns.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> problem = pb.problems.allen_cahn(32)
+    >>> pb.solve(problem.f, (0, 1), problem.y0, dt=0.1, rank=6).final
+    <LowRank 32×32, rank 6, float64, numpy>
+    """
     n = checks.integer("n", n, minimum=3)
     L = _laplacian(n, 0.01)
     return Problem(Semilinear(L, L, lambda t, Y: Y - Y**3), (0.0, 10.0), _allen_cahn_start(n))
@@ -61,6 +77,21 @@ def lyapunov(n: int = 128) -> Problem:
     """X' = L X + X L + C/‖C‖ on [−π, π]², to t = 10, where C has rank 11. `f` is a `Semilinear`.
 
     It is stiff: explicit steps must stay below about 10/n².
+
+    Parameters
+    ----------
+    n : int, default 128
+        The number of rows and of columns.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> problem = pb.problems.lyapunov(32)
+    >>> pb.solve(problem.f, (0, 1), problem.y0, method=pb.ExponentialBUG(), dt=0.5, rank=6).final
+    <LowRank 32×32, rank 6, float64, numpy>
     """
     n = checks.integer("n", n, minimum=3)
     x, levels = np.linspace(-np.pi, np.pi, n), np.arange(1, 12)
@@ -76,6 +107,22 @@ def dnls(n: int = 128) -> Problem:
     """i X' = −½ (D X + X D) − 0.3 |X|² X on a lattice, to t = 5. `f` is a `Semilinear`.
 
     The two wave packets have the paper's places and widths at n = 128, and scale with n.
+
+    Parameters
+    ----------
+    n : int, default 128
+        The number of rows and of columns.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> problem = pb.problems.dnls(32)
+    >>> Y = pb.solve(problem.f, (0, 1), problem.y0, rtol=1e-5).final
+    >>> round(Y.norm() / problem.y0.norm(), 3)
+    1.0
     """
     n = checks.integer("n", n, minimum=3)
     sites = np.arange(1, n + 1)[:, None] * (128 / n)

@@ -49,11 +49,41 @@ class Plasma(ABC):
         return float(self._cell_volume * (Y @ self.W[:, index : index + 1]).sum().real)
 
     def mass(self, Y: Any) -> float:
-        """∬ f dx dv."""
+        """∬ f dx dv.
+
+        Parameters
+        ----------
+        Y : Expression or array
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau")
+        >>> round(plasma.mass(plasma.y0) / (4 * np.pi), 6)
+        1.0
+        """
         return self._moment(Y, 0)
 
     def field_energy(self, Y: Any) -> float:
-        """½ ∫ |E|² dx."""
+        """½ ∫ |E|² dx.
+
+        Parameters
+        ----------
+        Y : Expression or array
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau")
+        >>> round(plasma.field_energy(plasma.y0), 5)
+        0.00126
+        """
         E = self.electric_field(Y)
         backend = owner(E)
         return float(self._cell_volume / 2 * backend.evaluate([backend.xp.sum(abs(E) ** 2)])[0][0])

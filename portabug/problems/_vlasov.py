@@ -65,18 +65,64 @@ class VlasovPoisson(Plasma):
         self._poisson = Fourier(np.divide(1j, k, out=np.zeros(nx, complex), where=k != 0))
 
     def electric_field(self, Y: Any) -> Array:
-        """E on the grid `x`, as a vector on the backend of Y."""
+        """E on the grid `x`, as a vector on the backend of Y.
+
+        Parameters
+        ----------
+        Y : Expression or array
+
+        Returns
+        -------
+        array of shape (nx,)
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau")
+        >>> round(float(plasma.electric_field(plasma.y0).max()), 4)
+        0.02
+        """
         return self._poisson @ (Y @ self._density).sum(axis=1)
 
     def f(self, t: float, Y: Any) -> Any:
-        """The right-hand side: four factored terms."""
+        """The right-hand side: four factored terms.
+
+        Parameters
+        ----------
+        t : float
+        Y : Expression or array
+
+        Returns
+        -------
+        Expression or array
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau")
+        >>> plasma.f(0, plasma.y0).shape
+        (16, 32)
+        """
         E = self.electric_field(Y)[:, None]
         streaming = self._dx_minus @ Y @ self._rightward + self._dx_plus @ Y @ self._leftward
         slowing, speeding = (E + abs(E)) / 2, (E - abs(E)) / 2
         return (Y @ self._dv_plus) * slowing + (Y @ self._dv_minus) * speeding - streaming
 
     def momentum(self, Y: Any) -> float:
-        """∬ v f dx dv."""
+        """∬ v f dx dv.
+
+        Parameters
+        ----------
+        Y : Expression or array
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau")
+        >>> abs(plasma.momentum(plasma.y0)) < 1e-12
+        True
+        """
         return self._moment(Y, 1)
 
 
@@ -91,12 +137,27 @@ def vlasov_poisson(
 def vlasov_poisson(
     nx: int = 128, nv: int = 128, start: str = "two_stream", *, dimensions: int = 1
 ) -> Plasma:
-    """The two-stream instability or, with `start="landau"`, Landau damping.
+    """A plasma with the two-stream instability or with Landau damping.
 
-    Space and velocity each have 1, 2 or 3 `dimensions`, with `nx` and `nv` points on each axis.
+    Parameters
+    ----------
+    nx, nv : int, default 128
+        The points on each axis of space and of velocity.
+    start : {"two_stream", "landau"}, default "two_stream"
+    dimensions : {1, 2, 3}, default 1
+        Those of space, and of velocity. With one, the scheme is the paper's upwind one, and the
+        two starts run to t = 50 and 30. Fixed steps must then stay below about 1.6/nx and 0.6/nx.
+        With more, the derivatives are spectral, and the starts run to t = 15 and 10.
 
-    One dimension is the paper's upwind scheme, to t = 50 and 30. Fixed steps must stay below about
-    1.6/nx and 0.6/nx. More dimensions have spectral derivatives, and run to t = 15 and 10.
+    Returns
+    -------
+    VlasovPoisson or SpectralVlasovPoisson
+
+    Examples
+    --------
+    >>> plasma = pb.problems.vlasov_poisson(8, 16, "landau", dimensions=2)
+    >>> pb.solve(plasma.f, (0, 0.2), plasma.y0, dt=0.1, rank=5).final
+    <LowRank 64×256, rank 5, float64, numpy>
     """
     dimensions = checks.one_of("dimensions", dimensions, (1, 2, 3))
     if dimensions == 1:

@@ -77,17 +77,63 @@ class SpectralVlasovPoisson(Plasma):
         return [component @ density for component in self._poisson]
 
     def electric_field(self, Y: Any) -> Array:
-        """E at each place, with a column for each component, on the backend of Y."""
+        """E at each place, with a column for each component, on the backend of Y.
+
+        Parameters
+        ----------
+        Y : Expression or array
+
+        Returns
+        -------
+        array of shape (places, dimensions)
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau", dimensions=2)
+        >>> plasma.electric_field(plasma.y0).shape
+        (256, 2)
+        """
         columns = self._field_columns(Y)
         return owner(columns[0]).join(columns)
 
     def f(self, t: float, Y: Any) -> Any:
-        """The right-hand side: two factored terms for each dimension."""
+        """The right-hand side: two factored terms for each dimension.
+
+        Parameters
+        ----------
+        t : float
+        Y : Expression or array
+
+        Returns
+        -------
+        Expression or array
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau", dimensions=2)
+        >>> plasma.f(0, plasma.y0).shape
+        (256, 1024)
+        """
         terms = zip(
             self._field_columns(Y), self._velocity_derivatives, self._streaming, strict=True
         )
         return sum((Y @ Dv) * E - Dx @ Y @ speed for E, Dv, (Dx, speed) in terms)
 
     def momentum(self, Y: Any) -> Small:
-        """∬ v f dx dv, as a NumPy vector."""
+        """∬ v f dx dv, as a NumPy vector.
+
+        Parameters
+        ----------
+        Y : Expression or array
+
+        Returns
+        -------
+        ndarray of shape (dimensions,)
+
+        Examples
+        --------
+        >>> plasma = pb.problems.vlasov_poisson(16, 32, "landau", dimensions=2)
+        >>> np.allclose(plasma.momentum(plasma.y0), [0, 0])
+        True
+        """
         return np.array([self._moment(Y, i) for i in range(1, self.W.shape[1])])

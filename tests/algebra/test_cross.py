@@ -59,7 +59,8 @@ FEATURES = {
 
 @pytest.mark.parametrize("term", [lambda Y: np.maximum(Y - 0.5, 0), lambda Y: 1 + (Y > 0.5)])
 @pytest.mark.parametrize("operand", FEATURES)
-def test_separate_features_are_all_found(operand, term):
+def test_separate_features_are_all_found(operand, term, monkeypatch):
+    monkeypatch.setattr(cross, "_READ_PER_DIRECTION", 0)  # As if the matrix were far larger.
     for seed in range(3):
         Y = FEATURES[operand](np.random.default_rng(seed))
         assert distance(pb.cross(term(Y), 1e-6, seed=seed), term(Y.to_dense())) < 3e-6
@@ -67,6 +68,7 @@ def test_separate_features_are_all_found(operand, term):
 
 def test_feature_that_the_samples_missed_is_reported_if_not_all_can_be_read(monkeypatch):
     monkeypatch.setattr(cross, "_MOST_READ_ENTRIES", 0)
+    monkeypatch.setattr(cross, "_READ_PER_DIRECTION", 0)
     Y = summits(np.random.default_rng(2), 1200, 6, 0.999)
     with pytest.warns(pb.RankWarning, match="may have missed some: leave cross out"):
         pb.cross(np.maximum(Y - 0.5, 0))
