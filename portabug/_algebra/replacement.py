@@ -173,7 +173,9 @@ def with_block_added(matrix: LazySum, rows: Rows, columns: Rows, block: LazySum)
     inner.mosaic = Mosaic(block.backend, block.shape, block.dtype, [])
     if not _is_zero(rest := inner.total()):
         piece = Piece(rest, down, across)
-        if piece.content.unfactored or len(matrix.factored) >= _MOST_SPREAD_TERMS:
+        # Beside a mosaic, a term would count as a piece of full size, which every later block cuts.
+        has_room = not kinds.mosaic.pieces and len(matrix.factored) < _MOST_SPREAD_TERMS
+        if piece.content.unfactored or not has_room:
             pieces.append(piece)
         else:
             terms = tuple(piece.spread(piece.content.factored, matrix.shape))

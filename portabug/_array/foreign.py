@@ -15,6 +15,11 @@ from portabug._foundations.types import Small
 from portabug.backend import _registry
 
 _CONVERSION_ADVICE = "pass Y itself, write A @ Y for A.dot(Y), and wrap() a LinearOperator"
+# Libraries whose operators convert the other operand, and never defer to it.
+_CONVERTERS = {
+    "numpy.ma.": ("arithmetic with a masked array", "use its .filled()"),
+    "pandas.": ("arithmetic with a data frame", "use its .to_numpy()"),
+}
 
 
 def checked_operand(value: Any) -> Any:
@@ -65,6 +70,9 @@ def converted(window: Window, dtype: Any, copy: bool | None, caller: FrameType |
     if module.startswith("scipy.sparse._") or (dtype is not None and np.dtype(dtype).kind == "O"):
         return np.array(Unconverted(), dtype=object)
     if not is_small(window.shape):
+        for prefix, (name, advice) in _CONVERTERS.items():
+            if module.startswith(prefix):
+                raise refusal(name, window, advice)
         raise refusal("a conversion such as np.asarray(Y)", window, _CONVERSION_ADVICE)
     if copy:
         return np.array(window.backend.to_numpy(window.to_dense()), dtype)
