@@ -97,4 +97,8 @@ def product(factors: Sequence[LazySum]) -> LazySum:
             flat += factor.unfactored[0][1].arguments
         else:
             flat.append(factor)
-    return flat[0] if len(flat) == 1 else LazySum.of(Product(flat)).scaled(scale)
+    if len(flat) == 1:
+        return flat[0]
+    result = LazySum.of(Product(flat)).scaled(scale)
+    # A complex matrix may hold a real product, whose flattening forgets that.
+    return reduce(LazySum.plus, (factor.only() for factor in factors), result)

@@ -68,6 +68,7 @@ WRITES = lines("""
     F[2:5, 3:9] = np.tanh(Y[:3, :6]); F[3, 4] = 0; F[1:4, :5] = 2; F[2, 2] = 1; R = F, F == 0
     F[None, 0] = y; F[:, 1, None] = x[:, None]; F[2, None] += 1; R = F, F[:, 0, None], F[None, :, 0]
     F[0] = D[:1]; F[:, 0] = Y[:, 1]; F[1] = Y[2:3]; F[3:3] = 1; F[[]] = 2; R = F
+    F = F * 1j; F[:] = Y.real * Y.real; R = F * Y.real
     F[:] = y; F[..., 0] = 1; G = F.copy(); G.fill(2); R = F, G
     G = F; G **= 2; G /= 3; G -= D; G @= np.eye(m, k=1); R = F
     F = F.real.copy(); G = F[1:]; G //= 0.01; G %= 3.5; R = F

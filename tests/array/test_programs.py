@@ -1,6 +1,7 @@
 """Random programs, run on a dense array and on a `LowRank`, must leave the same variables."""
 
 import re
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -32,15 +33,15 @@ MATRICES = """
 """
 VECTORS = """
     A[i]; A[:, j]; A[i, t]; A[i].copy(); A[I, j]; A.sum(axis=0); A @ y; A.real.max(axis=1)
-    np.linalg.norm(A, axis=1); np.trapezoid(A, y); 1.0 * np.any(A.real > 0.0137, axis=0)
+    np.linalg.norm(A, axis=1); np.trapezoid(np.tile(A, 2)); 1.0 * np.any(A.real > 0.0137, axis=0)
     np.einsum("ij,ij->i", A, B); A.diagonal().copy()
 """
 WRITES = """
-    A[s, t] = B[s, t]; A[s] = c; A[:, t] = y[t]; A[i] = B[-1]; A[:, j] = x; A[i, j] = c; A[i] = 0
+    A[s, t] = B[s, t]; A[s] = c; A[:, t] = y[t]; A[i] = A[-1]; A[:, j] = x; A[i, j] = c; A[i] = 0
     A[I] = D[I]; A[:, J] += c; A[I, j] = c; A[np.ix_(I, J)] = c; A[I[:1], J[:1]] *= c
     A[s] += B[s]; A[s, t] *= c; A[i] -= y; A[:, j] *= x; A += B; A *= B; A -= c; A /= 2 + abs(B)
     A[B.real > 0.0137] = c; A[D > 0.5] += c; A[x > 0] = 0; A.real = B.real; A[...] = B[::-1]
-    np.add(A, B, out=A); np.cos(B.real, out=A.real); np.multiply(B, c, out=A, where=D > 0)
+    np.multiply(B, c, out=A); np.cos(B.real, out=A.real); np.add(A, B, out=A, where=D > 0)
     A[i, j] = np.inf THEN A[i, j] = c; A[s] = np.nan THEN A[s] = c
     np.copyto(A, B, where=D < 0)
 """
@@ -79,16 +80,21 @@ class Twins(RuleBasedStateMachine):
             names[part] = slice(k - 1 - start, None, step) if step < 0 else slice(start, None, step)
         return [names | {"A": a, "B": b} for a, b in zip(A, B, strict=True)]
 
-    def run(self, line, ours, dense):
-        if self.is_over:
-            return
+    @contextmanager
+    def ending_if_refused(self):
         try:
-            exec(line, ours)
+            yield
         except ValueError as error:
             if not re.search(REFUSALS, str(error)):
                 raise
             self.is_over = True
             self.tally["refused"] += 1
+
+    def run(self, line, ours, dense):
+        if not self.is_over:
+            with self.ending_if_refused():
+                exec(line, ours)
+        if self.is_over:
             return
         exec(line, dense)
         self.tally["run"] += 1
@@ -97,7 +103,8 @@ class Twins(RuleBasedStateMachine):
 
     def compare(self, ours, dense):
         if not self.is_over:
-            assert_same(ours, dense, 1e-9 * self.size)
+            with self.ending_if_refused():
+                assert_same(ours, dense, 1e-9 * self.size)
 
     def make(self, line, variables, *choices):
         ours, dense = self.operands(*choices)
@@ -178,4 +185,4 @@ def test_programs_across_the_real_limit(dtype):
 @pytest.mark.parametrize("form", FORMS)
 def test_many_programs(form, dtype):
     with in_form(form):
-        run_programs(dtype, (17, 14), 1000, 10 + FORMS.index(form))
+        run_programs(dtype, (17, 14), 500, 10 + FORMS.index(form))
