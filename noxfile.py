@@ -27,7 +27,7 @@ def pytest(session: nox.Session, backends: str, *selection: str) -> None:
 @nox.session
 def lint(session: nox.Session) -> None:
     """Ruff on all code, and the layers of the source."""
-    session.install("ruff", "import-linter>=2.7", "-e", ".")
+    session.install("ruff", "import-linter>=2.18", "-e", ".")
     session.run("lint-imports", "--no-cache", "--no-logo")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")

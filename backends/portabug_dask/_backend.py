@@ -33,17 +33,22 @@ _FEWEST_ROWS = 2**15
 _MOST_ROWS = 2**18
 
 
-def _gram(count: int, *blocks: Small) -> Small:
+def _gram(count: int, *blocks: Array) -> Small:
     product: Small = host().gram(blocks[:count], blocks[count:])
     return product.astype(np.promote_types(product.dtype, float))
 
 
-def _combine(coefficients: Small, *blocks: Small) -> Array:
+def _combine(coefficients: Small, *blocks: Array) -> Array:
     return host().combine(blocks, coefficients)
 
 
+def _host_qr(array: Array) -> tuple[Small, Small]:
+    Q, R = host().qr(array)
+    return host().to_numpy(Q), R
+
+
 def _local_qr(block: Small) -> tuple[Small, Small]:
-    Q, R = host().qr(block)
+    Q, R = _host_qr(block)
     return small.padded(Q, len(Q), block.shape[1]), R
 
 
@@ -183,7 +188,7 @@ class DaskBackend(Backend):
             self._picked(pairs, i, chunks, k) for i, chunks in enumerate([rows, heights])
         )
         (stacked,), (local,) = self.evaluate([triangles], [local])
-        Q, R = host().qr(stacked)
+        Q, R = _host_qr(stacked)
         layer = Layer("qr", [local])
         keys = [
             layer.task(partial(_combine, small.padded(Q[start:stop], k)), (local.name, i, 0))

@@ -10,10 +10,10 @@ from portabug_numpy._memory import empty
 class BufferStack(Stack):
     def __init__(self, backend: Backend, capacity: int) -> None:
         super().__init__(backend)
-        self._buffer: Small = np.empty((0, 0), np.float32)
+        self._buffer: Array = np.empty((0, 0), np.float32)
         self._capacity, self._width = capacity, 0
 
-    def _next_columns(self, rows: int, count: int, dtype: DType) -> Small:
+    def _next_columns(self, rows: int, count: int, dtype: DType) -> Array:
         old, end = self._buffer, self._width + count
         if end > old.shape[1] or (dtype.kind == "c" and old.dtype.kind != "c"):
             if end > self._capacity:

@@ -14,6 +14,7 @@ from portabug._foundations.types import (
     Array,
     DType,
     Small,
+    Tall,
     double,
     epsilon,
     in_precision,
@@ -25,7 +26,7 @@ from portabug.backend import Backend, small
 _NOISE = 32  # A direction this small, relative to its block, is roundoff and is dropped.
 _GRAM_ERROR = 16  # The error of a Gram matrix, relative to its diagonal.
 _RESOLUTION = 1000  # The smallest relative pivot of a Gram matrix that is trusted.
-# The Gram matrix of a block may be this far from the identity; T corrects the rest.
+# The Gram matrix of a block may be this far from the identity; `correction` does the rest.
 _ALMOST_ORTHONORMAL = 0.25
 _MOST_PASSES = 24
 
@@ -81,10 +82,10 @@ def _separated(G: Small, floor: float, room: int, eps: float) -> _Separation:
 
 
 class Basis:
-    """The orthonormal columns Q = [blocks] T, with T small and upper triangular.
+    """The orthonormal columns Q = [blocks] @ correction, which is small and upper triangular.
 
-    The tall blocks are only nearly orthonormal. Keeping the last correction in T, instead of
-    applying it, saves a pass over all of them for each extension.
+    The tall blocks are only nearly orthonormal. Keeping the correction, instead of applying it,
+    saves a pass over all of them for each extension.
     """
 
     def __init__(self, backend: Backend, rows: int, dtype: DType, capacity: int = 0) -> None:
@@ -93,18 +94,18 @@ class Basis:
         self.correction: Small = np.zeros((0, 0))
         self._eps = epsilon(dtype)
         # By id. Each entry holds its array, so that the id is not given to another.
-        self._known: dict[int, tuple[Array, BasisCoordinates]] = {}
+        self._known: dict[int, tuple[Tall, BasisCoordinates]] = {}
         self._tracked: list[BasisCoordinates] = []
 
     @property
-    def blocks(self) -> list[Array]:
+    def blocks(self) -> list[Tall]:
         return self._stack.blocks
 
     @property
     def width(self) -> int:
         return len(self.correction)
 
-    def adopt(self, X: Array, exact: int = 0) -> Routine[Small]:
+    def adopt(self, X: Tall, exact: int = 0) -> Routine[Small]:
         """Start from columns that are orthonormal but for roundoff, and give their coordinates.
 
         Measuring that roundoff keeps it from adding up over the steps. The first `exact`
@@ -121,22 +122,22 @@ class Basis:
         self.declare(X, R)
         return R
 
-    def declare(self, X: Array, coordinates: Small) -> None:
+    def declare(self, X: Tall, coordinates: Small) -> None:
         """Record that X lies in the basis, so that it is never projected."""
         self._known[id(X)] = X, BasisCoordinates(coordinates)
 
-    def forget(self, X: Array) -> None:
+    def forget(self, X: Tall) -> None:
         """Let go of X, and stop updating its coordinates."""
         _, located = self._known.pop(id(X), (None, None))
         if located in self._tracked:
             self._tracked.remove(located)
 
-    def expand(self, coordinates: Small) -> Array:
+    def expand(self, coordinates: Small) -> Tall:
         """Q @ coordinates. Coordinates from when the basis was smaller are fine."""
         weights = self.correction[:, : len(coordinates)].dot(coordinates)
         return self.backend.combine(self.blocks, weights)
 
-    def locate(self, arrays: Sequence[Array]) -> Routine[list[BasisCoordinates]]:
+    def locate(self, arrays: Sequence[Tall]) -> Routine[list[BasisCoordinates]]:
         backend = self.backend
         new = list({id(X): X for X in arrays if id(X) not in self._known}.values())
         if new:
@@ -152,7 +153,7 @@ class Basis:
                 self._known[id(X)] = X, self._tracked[-1]
         return [self._known[id(X)][1] for X in arrays]
 
-    def measure(self, W: Array) -> Routine[tuple[Array, Small, float]]:
+    def measure(self, W: Tall) -> Routine[tuple[Tall, Small, float]]:
         """W / scale, its Gram matrix, and a scale that keeps that matrix in the floating range."""
         backend, scale = self.backend, 1.0
         (G,), (W,) = yield [backend.gram([W], [W])], [W]
@@ -201,14 +202,15 @@ class Basis:
             if lengths is None:
                 W = backend.combine([W], transform)
             else:
-                W = yield from self._append(self._stack.propose(W, transform), lengths)
-                if W is None:
+                skewed = yield from self._append(self._stack.propose(W, transform), lengths)
+                if skewed is None:
                     return
+                W = skewed
             (G,), (W,) = yield [backend.gram([W], [W])], [W]
             G = G.astype(double(G.dtype), copy=False)
         raise np.linalg.LinAlgError("the orthonormalisation did not converge")
 
-    def _append(self, W: Array, lengths: Small) -> Routine[Array]:
+    def _append(self, W: Tall, lengths: Small) -> Routine[Tall | None]:
         """Take W as the next block. If it is too skewed, give it back, projected once more."""
         backend, k, p = self.backend, self.width, len(lengths)
         talls = [*self._stack.with_proposal(W), *(X.outside for X in self._tracked)]
@@ -237,7 +239,7 @@ class Basis:
                 X.coordinates, start = grown[:, start:stop], stop
         return None
 
-    def include(self, X: Array, negligible: float = 0.0) -> Routine[Small]:
+    def include(self, X: Tall, negligible: float = 0.0) -> Routine[Small]:
         """Add the range of X, and give its coordinates."""
         (located,) = yield from self.locate([X])
         yield from self.extend([(located, np.eye(X.shape[1]))], negligible)

@@ -12,7 +12,7 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Array, Small, epsilon
+from portabug._foundations.types import Small, Tall, epsilon
 from portabug.backend import small
 
 _LARGEST_EXACT_SVD = 1024
@@ -33,7 +33,7 @@ def rank_for(tails: Small, tolerance: float) -> int:
     return int(np.count_nonzero(tails > tolerance))
 
 
-def _range(matrix: LazySum, X: Array) -> Array:
+def _range(matrix: LazySum, X: Tall) -> Tall:
     return matrix.backend.qr(matrix.times(X))[0]
 
 

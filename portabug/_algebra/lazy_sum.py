@@ -262,7 +262,7 @@ class LazySum:
             None if left is None else self.weighted(zip(weights, backward, strict=True)),
         )
 
-    def times(self, X: Tall) -> Array:
+    def times(self, X: Tall) -> Tall:
         """self @ X for a tall X."""
         backend, source, summands = self.backend, self.resolved(), []
         if source.unfactored:
@@ -271,7 +271,8 @@ class LazySum:
             lefts, core, rights = source.joined()
             (inner,), _ = backend.evaluate([backend.gram(rights, [backend.conj(X)])])
             summands.append((1.0, backend.combine(lefts, core @ inner.conj())))
-        return self.weighted(summands)
+        product: Tall = self.weighted(summands)
+        return product
 
     def orthogonalised(self) -> FactoredTerm:
         """The factored terms as one, with orthonormal tall factors."""

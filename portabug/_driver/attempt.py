@@ -17,18 +17,20 @@ from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
 from portabug.backend import small
 
-_TIME_BLUR = 32  # In units of the last place of the elapsed time.
+_TIME_BLUR = 32  # A time is uncertain by this many units in the last place of the elapsed time.
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
 # Directions below this many times what is truncated are judged as if they had that size.
 _WEAKEST_DIRECTION = 4
-# Steps need not be more exact than this share of what a limit on the rank loses in them.
+# If a limit on the rank loses a norm d in a step, the step may err by this share of d as well.
 _SHARE_OF_FORCED = 0.01
-# Where steps have no noise to shed, they truncate this much less. Rank is cheaper than steps.
+# On a smooth solution, a step truncates only this share of what it may. A few more columns cost
+# less than the shorter steps that a smaller budget would force.
 _SMOOTH_PORTION = 0.3
-# A mode near the limit of stability comes and goes, so it is remembered for some steps.
+# The `turn` of a step is at least this share of the last one, because a mode near the limit of
+# stability shows in some steps and not in others.
 _TURN_MEMORY = 0.7
 _LEAST_DISCOUNT = 0.05
-# The surprise in a look at f is about this many times the error that it would cause.
+# If f differs from its prediction by d, the step errs by about h·d over this number.
 _SURPRISE_PER_ERROR = 4
 
 
@@ -39,7 +41,7 @@ class Attempt(NamedTuple):
     outcome: Outcome | None
     #: The norm of the error, which decides the accuracy.
     size: float
-    #: The error among the weak directions, which decides the rank.
+    #: The error relative to the small singular values. If it is large, the rank grows to hold it.
     distortion: float = 0.0
     #: Above 1, the step is too long for its error estimate to mean anything.
     invalidity: float = 0.0
@@ -70,10 +72,11 @@ def _turn(control: Control, samples: Small, h: float, power: int) -> float:
 
 
 def _discount(method: Scheme, turn: float) -> float:
-    """The error of the solution that is kept, over that of the one whose error is estimated.
+    """The factor that turns the error estimate into the error of the result that is kept.
 
-    It has one order more, so its error is like the estimate's change over a step. A jump in f, or
-    a wave that is too fast for the step, changes the whole estimate, and gets no discount.
+    The estimate is for the pair's solution of lower order. The one that is kept has one order more,
+    so its error is about as large as the estimate's change over a step, `turn`. A jump in f, or a
+    wave that is too fast for the step, changes the whole estimate, and the factor is then 1.
     """
     # From y' = λy: 0.3 to 0.7 for the common pairs of order 5, and up to 2 for lower orders.
     constant = 0.4 if method.order >= 5 else 2.0
@@ -87,7 +90,10 @@ class Judge(NamedTuple):
     probe: Probe
 
     def attempt(self, method: Scheme, state: State, h: float, portion: float) -> Attempt:
-        """The step that `f` has been prepared for, which an output has cut to a `portion`."""
+        """Try the step that `f` has been prepared for.
+
+        `portion` is below 1 if an output has shortened it. It may then truncate that much less.
+        """
         portion *= _SMOOTH_PORTION if state.control.is_smooth else 1.0
         rule = self.policy.rule(abs(h), portion * state.budget.truncation_share)
         try:

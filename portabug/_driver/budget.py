@@ -27,7 +27,7 @@ class Budget(NamedTuple):
 
     stepping: float = 0.0
     truncation: float = 0.0
-    #: Whether the run has said that it cannot keep to the sum. A step may then take it all.
+    #: Whether the run has warned that it cannot meet the tolerance. Each step may then use it all.
     is_waived: bool = False
 
     @property
@@ -37,7 +37,10 @@ class Budget(NamedTuple):
 
     @property
     def truncation_share(self) -> float:
-        """The share that it may truncate. Far more than the step's own would blur that estimate."""
+        """The share of the tolerance that the next step may truncate.
+
+        It falls with `step_share`, because truncation far above that would show in the estimate.
+        """
         steps = 0.0 if self.is_waived else max(self.truncation, self.stepping)
         return FIRST_TRUNCATION_SHARE * _decline(steps)
 

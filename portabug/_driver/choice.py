@@ -33,7 +33,7 @@ _SHORT = 0.4
 # A change is judged after this many steps.
 _TRIAL_STEPS = 3
 _LONGEST_WAIT = 64
-# Weak directions are quiet if their error is below this share of the whole, so many steps running.
+# The weak directions are quiet if `distortion` is below this share of `size` for so many steps.
 _QUIET, _QUIET_STEPS = 0.25, 5
 
 
@@ -56,7 +56,11 @@ class Evidence(NamedTuple):
 
     @property
     def possible(self) -> float:
-        """The step that the run can count on. At the limit of stability, small errors mislead."""
+        """The step that this pair can keep up.
+
+        It is little above the last one, because near the limit of stability a small error does not
+        mean that a longer step would work.
+        """
         return self.h if self.is_cut else min(self.natural, 1.2 * self.h)
 
 
@@ -68,7 +72,11 @@ def _is_worth_leaving(method: int, seen: Evidence) -> bool:
 
 
 def chosen(control: Control, seen: Evidence) -> Control:
-    """Try the other pair when steps speak for it, and go back if it gains no more time per work."""
+    """Choose the pair for the next step.
+
+    After enough steps that favour the other order, that gets a trial. It stays only if it covers
+    more time for the same work.
+    """
     choice, pace = control.choice, seen.possible / _WORK[control.choice.method]
     other = _FIFTH if choice.method == _FOURTH else _FOURTH
     if choice.trial:
@@ -89,7 +97,7 @@ def chosen(control: Control, seen: Evidence) -> Control:
 
 
 def _within_order(control: Control, choice: Choice, seen: Evidence) -> Control:
-    """The pair that suits the weak directions, where the order stays."""
+    """Change between the two fifth-order pairs, as the weak directions are quiet or not."""
     quiet = choice.quiet + 1 if seen.distortion < _QUIET * seen.size else min(choice.quiet, 0)
     method = choice.method
     if method == _FIFTH and quiet >= _QUIET_STEPS:

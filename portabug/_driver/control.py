@@ -99,7 +99,7 @@ class ControlledSteps:
             remembered = max(error, SLIGHT_ERROR)
             factor = (remembered**-CURRENT_GAIN * control.last_error**PREVIOUS_GAIN) ** exponent
         factor = min(max(factor, MIN_FACTOR), 1.0 if retried else MAX_FACTOR)
-        # A good step that an output or a limit has cut short says nothing about the next.
+        # If an output or a limit shortened a good step, the next keeps its planned length.
         is_cut = h < proposal and (factor >= 1 or (h < proposal / 2 and error < 1))
         control = control._replace(
             h=max(proposal, h * factor) if is_cut else h * factor,

@@ -16,8 +16,8 @@ from portabug._stepping.probe import Gauge
 _LOOKS = tuple(
     math.sqrt(square) for square in (0.967, 0.211, 0.0347, 0.601, 0.0031, 0.839, 0.101, 0.389)
 )
-# After a surprise, steps start from this share of the one that met it, and grow by the second
-# share of the time since. All looks are taken for this many times its length.
+# Say that f changed too fast for a step of length h. A time s later, steps are at most
+# _FIRST_SHARE·h + _GROWTH·s long, and they take all the looks until s is _WARY_STEPS·h.
 _FIRST_SHARE, _GROWTH, _WARY_STEPS = 1 / 3, 0.25, 20
 
 

@@ -7,13 +7,13 @@ import math
 from portabug._driver.settings import Settings
 from portabug._driver.state import Control, State
 
-# As a fraction of the horizon. A longer step could jump over a source that acts for a while.
-# It is a little off a tenth, because periods tend to be round too.
+# The longest step is this fraction of a time called the horizon, so that it does not jump over a
+# source that acts for a while. It is a little off a tenth, because periods tend to be round too.
 _LONGEST_STEP = 0.0955
 # The horizon is the whole span, unless the start changes by its own size in this share of it.
 _NEAR_END = 0.01
-# Then the end may be a mere stand-in. The horizon is one unit of time at first, and later this
-# many times what has elapsed.
+# If it does, the end may only stand for "a long time". The horizon is then one unit of time at
+# first, and later this many times what has elapsed.
 _HORIZON_GROWTH = 2.5
 
 

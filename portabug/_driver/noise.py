@@ -13,8 +13,8 @@ from portabug._foundations.errors import warn
 
 # The pace is measured over this many rejections, if they come within this many accepted steps.
 _REJECTIONS, _MOST_STEPS = 50, 1000
-# It is judged once the share has fallen by the first factor. Noise slows it by as much, and a
-# smooth f by the third to fifth root.
+# Paces are compared once a step's share of the tolerance has fallen by _FALL. With noise, the pace
+# falls by the same factor. With a smooth f, it falls only by the third to fifth root of it.
 _FALL, _SLOWDOWN = 2.0, 1.7
 
 

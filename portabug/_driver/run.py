@@ -19,7 +19,7 @@ from portabug._driver.settings import checked_settings
 from portabug._driver.solution import IntegrationError, Solution, Stats, Step
 from portabug._driver.state import Control, State
 from portabug._foundations.errors import NonFiniteError, RankWarning, StepFailure, warn
-from portabug._foundations.types import Array, Small
+from portabug._foundations.types import Small
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
 from portabug._stepping.states import as_state, conserved_directions
@@ -28,7 +28,7 @@ from portabug.backend import Backend, _registry
 # The time, rank and truncation error of each accepted step.
 History: TypeAlias = list[tuple[float, int, float]]
 
-# What a limit forces out is summed as if none of it decayed, hence the margin before a warning.
+# Losses to a limit on the rank are added up as if none decayed, so a warning leaves a margin.
 _FORCED_TOLERANCES = 2.0
 
 
@@ -73,7 +73,7 @@ class Run:
 
         X = X if backend is None else X.moved(_registry.named(backend))
         self.backend, self._stepping = X.backend, X.backend.stepping()
-        self.directions: Array = None if conserve is None else conserved_directions(conserve, X)
+        self.directions = None if conserve is None else conserved_directions(conserve, X)
         self.conserved: int = 0 if self.directions is None else self.directions.shape[1]
         probe = Probe(X.backend, X.shape, X.dtype, settings.seed)
         self._policy = settings.rank_policy(X.shape, X.dtype, self.conserved, probe)
@@ -148,7 +148,7 @@ class Run:
             self.settings.truncation_share(before.budget),
         )
         allowed = self._policy.rule(h, share).tolerance(state.y.norm())
-        # What a limit forces out beyond the allowance is reported, and not saved up elsewhere.
+        # A loss beyond the allowance is due to a limit on the rank. Later steps do not repay it.
         used = min(2.0, outcome.truncation_error / allowed) if allowed else 0.0
         state = state._replace(budget=state.budget.after(truncation=used))
         state = self._checked_limit(state, outcome, h, share)

@@ -11,7 +11,7 @@ from portabug._stepping.outcome import Outcome
 # The pace is compared between windows of this many steps.
 WINDOW = 200
 HOPELESS_STEPS = 1e7
-# Fewer are too many if g sets them, since ExponentialBUG was chosen to take long ones.
+# The limit is lower if g sets the step, since ExponentialBUG was chosen to take long steps.
 _HOPELESS_STEPS_FOR_G = 1e5
 _FELT_STIFFNESS = 1e-3
 # A step is far shorter than the solution asks for if the solution changes by less than this in it.
@@ -62,7 +62,8 @@ class StallWatch:
             return
         distance = (Y - self._anchor).norm()
         change = distance / (self._windows * WINDOW) / max(Y.norm(), 5e-324)
-        # If it has gone twice as far in twice the steps, and beyond its error, it is not at rest.
+        # The solution is not at rest if it has moved about twice as far in twice as many steps, and
+        # farther than its error explains.
         error = _ERRORS_AT_REST * state.budget.step_share * settings.tolerance(Y.norm())
         is_drifting, self._distance = error < 1.8 * self._distance <= distance, distance
         if settings.must_finish and change > _CREEPING:

@@ -13,7 +13,7 @@ class Choice(NamedTuple):
     """Which of the run's methods takes the next step, and how near a change is."""
 
     method: int = 0
-    #: The steps that speak for a change, and how many it takes.
+    #: The number of steps that favour a change, and the number that is needed for one.
     votes: int = 0
     wait: int = 2
     #: After a change: the steps left until it is judged, the other method's time per work, and the

@@ -3,7 +3,7 @@
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations import checks
-from portabug._foundations.types import Array, Small, double
+from portabug._foundations.types import Small, Tall, double
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.function import Function
 from portabug._methods.substeps import Substeps
@@ -45,7 +45,7 @@ class ProjectorSplitting(BuiltIn):
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        def qr(X: Array) -> tuple[Array, Small]:
+        def qr(X: Tall) -> tuple[Tall, Small]:
             Q, R = backend_of(Y).qr(X)
             return Q, R.astype(double(R.dtype))
 

@@ -8,7 +8,7 @@ import numpy as np
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import from_term
-from portabug._foundations.types import Array, Small, absorbing
+from portabug._foundations.types import Array, Small, Tall, absorbing
 from portabug._methods.function import Function
 from portabug._methods.tableau import Tableau, stages_of
 from portabug.backend import Backend
@@ -24,7 +24,7 @@ class Substeps:
     def __init__(self, f: Function, backend: Backend, tableau: Tableau) -> None:
         self._f, self._backend, self._stages = f, backend, stages_of(tableau)
 
-    def _F(self, t: float, U: Array, S: Small, W: Array) -> LazySum:
+    def _F(self, t: float, U: Tall, S: Small, W: Tall) -> LazySum:
         return self._f(t, from_term(self._backend, FactoredTerm(U, S, W), orthonormal=False))
 
     def _tall(
@@ -46,7 +46,7 @@ class Substeps:
         product = F.times(backend.conj(X))
         return backend.cast(product, absorbing(backend.dtype(X), backend.dtype(product)))
 
-    def K(self, t: float, h: float, U: Array, S: Small, W: Array) -> Array:
+    def K(self, t: float, h: float, U: Tall, S: Small, W: Tall) -> Array:
         """K' = F(t, K Vᴴ) V from K = U S."""
         identity = np.eye(S.shape[1])
         return self._tall(
@@ -56,7 +56,7 @@ class Substeps:
             self._backend.combine([U], S),
         )
 
-    def L(self, t: float, h: float, U: Array, S: Small, W: Array) -> Array:
+    def L(self, t: float, h: float, U: Tall, S: Small, W: Tall) -> Array:
         """L' = F(t, U Lᵀ)ᵀ conj(U) from L = W Sᵀ."""
         identity = np.eye(S.shape[0])
         return self._tall(
@@ -66,7 +66,7 @@ class Substeps:
             self._backend.combine([W], S.T),
         )
 
-    def S(self, t: float, h: float, U: Array, S: Small, W: Array, sign: float = 1.0) -> Small:
+    def S(self, t: float, h: float, U: Tall, S: Small, W: Tall, sign: float = 1.0) -> Small:
         """S' = sign · Uᴴ F(t, U S Vᴴ) V."""
         backend, value, slopes = self._backend, S, []
         for c, weights in self._stages:

@@ -6,7 +6,7 @@ import numpy as np
 
 from portabug._algebra.basis import Basis
 from portabug._algebra.round_trips import Routine
-from portabug._foundations.types import Array, Small
+from portabug._foundations.types import Small, Tall
 from portabug.backend import small
 from portabug.operators import Operator
 from portabug.operators._base import apply, solve_shifted
@@ -57,7 +57,7 @@ def follow_residual(
             inverses = yield from _added(basis, solved)
 
 
-def _added(basis: Basis, X: Array, negligible: float = 0.0) -> Routine[Small]:
+def _added(basis: Basis, X: Tall, negligible: float = 0.0) -> Routine[Small]:
     """Extend by X, and give the coordinates of the new columns."""
     before = basis.width
     yield from basis.include(X, negligible)

@@ -18,7 +18,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import Routine, together
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
-from portabug._foundations.types import Array, Small, epsilon
+from portabug._foundations.types import Small, Tall, epsilon
 from portabug._stepping.local_error import LocalError
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import DIRECTIONS, Probe
@@ -41,7 +41,7 @@ class Point(NamedTuple):
 
 
 class Slope:
-    """F at a point, and its projection on the frame as that was when last asked."""
+    """F at a point. `projected` is its projection on the bases, which is renewed if they grow."""
 
     def __init__(
         self,
@@ -143,7 +143,7 @@ class Frame:
         return slope
 
     def _emphasis(self, w: Small) -> Small | None:
-        """Weights for the columns of F V, by which no more than roundoff of F·W is negligible."""
+        """Weights for the columns of F V, so that the conserved ones lose only roundoff."""
         if not (self.rule.conserved and self._negligible and self._norm):
             return None
         weights = np.ones(w.shape[1])
@@ -183,7 +183,7 @@ class Frame:
             slope.terms = []
 
     def beyond(self, F: LazySum, slope: Slope) -> float:
-        """An estimate of what the bases miss of h·F, above what they missed of earlier slopes."""
+        """An estimate of the part of h·F outside the bases, less what earlier slopes had there."""
         if (probe := self.rule.probe) is None:
             return 0.0
         missed = probe.missed(probe.sample(F), self.projected(slope), self.left, self.right)
@@ -199,7 +199,7 @@ class Frame:
         elif slope.projected.shape != shape:
             summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
             if slope.rest.unfactored:
-                summands.append(self._projected_parts(slope.rest))
+                summands.append(self._projected_unfactored(slope.rest))
             total = np.zeros(shape, np.result_type(float, *summands))
             for summand in summands:
                 # Whole rows are contiguous, which makes the sum several times faster.
@@ -210,7 +210,7 @@ class Frame:
             slope.projected = total
         return slope.projected
 
-    def _projected_parts(self, F: LazySum) -> Small:
+    def _projected_unfactored(self, F: LazySum) -> Small:
         backend = self.backend
         columns, _ = F.unfactored_products(backend.conj(backend.join(self.right.blocks)), None)
         (product,), _ = backend.evaluate([backend.gram(self.left.blocks, [columns])])
@@ -277,7 +277,7 @@ class Frame:
         return _with_moments(point, moments) if rule.conserved else point
 
     def _outlasting(self, rank: int, left: Small, sigma: Small, right: Small, norm: float) -> int:
-        """The rank with those weak directions that decay far less than the matrix as a whole.
+        """Raise `rank` to include weak directions that decay far less than the matrix as a whole.
 
         They are too weak to matter now, but in time they may be all that is left.
         """
@@ -326,7 +326,7 @@ def _normalised(A: Small) -> Small:
 def _extended(
     basis: Basis,
     summands: list[tuple[BasisCoordinates, Small]],
-    rest: Array,
+    rest: Tall | None,
     negligible: float,
     emphasis: Small | None = None,
 ) -> Routine[None]:
@@ -336,7 +336,8 @@ def _extended(
     if emphasis is not None:
         summands = [(X, weights * emphasis) for X, weights in summands]
     yield from basis.extend(summands, negligible)
-    basis.forget(rest)
+    if rest is not None:
+        basis.forget(rest)
 
 
 def _with_moments(remainder: Point, moments: Small) -> Point:

@@ -15,7 +15,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import together
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Array, DType, Small
+from portabug._foundations.types import DType, Small, Tall
 from portabug.backend import Backend, small
 from portabug.operators import Operator
 from portabug.operators._base import solve_shifted
@@ -27,22 +27,24 @@ DIRECTIONS = 4
 class Probe:
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
         self._backend, self._shape, self._dtype, self._seed = backend, shape, dtype, seed
-        self._recent: deque[tuple[weakref.ref[LazySum], Array]] = deque(maxlen=2)
+        self._recent: deque[tuple[weakref.ref[LazySum], Tall]] = deque(maxlen=2)
 
-    def _fixed_directions(self, rows: int, *key: int) -> Array:
-        # Never used to enlarge a basis, so the bases cannot learn to hide from them.
+    def _fixed_directions(self, rows: int, *key: int) -> Tall:
+        # These never enlarge a basis. If they did, the basis would fit them, and they would
+        # underestimate what it misses.
         directions = gaussian(self._backend, rows, DIRECTIONS, self._dtype, (self._seed, *key))
-        return self._backend.evaluate([], [directions])[1][0]
+        computed: Tall = self._backend.evaluate([], [directions])[1][0]
+        return computed
 
     @cached_property
-    def left_directions(self) -> Array:
+    def left_directions(self) -> Tall:
         return self._fixed_directions(self._shape[0], Stream.GAUGE)
 
     @cached_property
-    def right_directions(self) -> Array:
+    def right_directions(self) -> Tall:
         return self._fixed_directions(self._shape[1], Stream.PROBE)
 
-    def sample(self, F: LazySum) -> Array:
+    def sample(self, F: LazySum) -> Tall:
         # The F at the end of a step is sampled again at the start of the next.
         for known, sample in self._recent:
             if known() is F:
@@ -50,7 +52,7 @@ class Probe:
         self._recent.append((weakref.ref(F), F.times(self.right_directions)))
         return self._recent[-1][1]
 
-    def missed(self, sample: Array, projected: Small, left: Basis, right: Basis) -> float:
+    def missed(self, sample: Tall, projected: Small, left: Basis, right: Basis) -> float:
         """An estimate of the distance between F and its projection on the bases."""
         backend = self._backend
         ((directions,),) = together(backend, right.locate([self.right_directions]))
@@ -92,7 +94,7 @@ class Gauge(NamedTuple):
             raise NonFiniteError
         return samples
 
-    def _damped(self, backend: Backend, A: Operator | None, X: Array) -> Array:
+    def _damped(self, backend: Backend, A: Operator | None, X: Tall) -> Tall:
         return X if A is None else solve_shifted(A, backend, X, self.shift)
 
     def effect(self, samples: Small) -> float:

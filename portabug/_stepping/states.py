@@ -14,12 +14,12 @@ from portabug._algebra.round_trips import Routine, together
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, from_term
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Array, absorbing, double, epsilon
+from portabug._foundations.types import Tall, absorbing, double, epsilon
 from portabug._stepping.truncation import Truncation
 from portabug.backend import _registry, small
 
 
-def conserved_directions(W: Any, X: LazySum) -> Array:
+def conserved_directions(W: Any, X: LazySum) -> Tall:
     """An orthonormal basis of the columns of W, on the backend of X."""
     backend, W = X.backend, _registry.numeric("conserve", W, X.dtype)
     if W.ndim not in (1, 2) or W.shape[0] != X.shape[1] or 0 in W.shape:
@@ -36,7 +36,8 @@ def conserved_directions(W: Any, X: LazySum) -> Array:
     count = np.count_nonzero(sigma > 8 * ROUNDOFF * epsilon(X.dtype) * sigma[0])
     if count < Q.shape[1]:  # Otherwise Q stays: mixing moments would mix their roundoff too.
         Q = backend.combine([Q], left[:, :count])
-    return backend.evaluate([], [Q])[1][0]
+    directions: Tall = backend.evaluate([], [Q])[1][0]
+    return directions
 
 
 def _filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
@@ -46,12 +47,14 @@ def _filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
         yield from basis.include(gaussian(basis.backend, basis.rows, missing, basis.dtype, key))
 
 
-def as_state(X: LazySum, rule: Truncation, directions: Array, seed: int) -> tuple[LowRank, float]:
+def as_state(
+    X: LazySum, rule: Truncation, directions: Tall | None, seed: int
+) -> tuple[LowRank, float]:
     """An orthonormal state in the layout that `Frame` expects, and its distance from X."""
     backend, conserved = X.backend, rule.conserved
     left, right = (Basis(backend, n, X.dtype) for n in X.shape)
     remainder, moments, norm = X, None, 0.0
-    if conserved:
+    if directions is not None:
         X = astype(X, absorbing(X.dtype, backend.dtype(directions)))
         norm, pinned = X.norm(), backend.conj(directions)
         _, (moments, pinned) = backend.evaluate([], [X.times(directions), pinned])
@@ -76,7 +79,7 @@ def as_state(X: LazySum, rule: Truncation, directions: Array, seed: int) -> tupl
         core = core @ w.T if conserved else core
     key = (seed, Stream.PADDING)
     together(backend, _filled(left, rank, (*key, 0)), _filled(right, conserved + rank, (*key, 1)))
-    if conserved:
+    if moments is not None:
         (K,) = together(backend, left.include(moments))
         together(backend, _filled(left, rank + conserved, (*key, 0)))
         shape = left.width, right.width

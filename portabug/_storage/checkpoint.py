@@ -20,7 +20,7 @@ from portabug._driver.run import Run, assembled
 from portabug._driver.solution import Solution
 from portabug._driver.state import State
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Array, Small, epsilon
+from portabug._foundations.types import Small, Tall, epsilon
 from portabug._storage import states, stores
 from portabug._storage.values import zarr
 from portabug.backend import Backend, small
@@ -42,7 +42,7 @@ def _fingerprints(run: Run, Y: LowRank) -> dict[str, list[list[float]]]:
     """A few random projections of the start and of `conserve`, whatever their factors."""
     backend = run.backend
 
-    def projected(X: Array, side: int) -> Small:
+    def projected(X: Tall, side: int) -> Small:
         directions = gaussian(backend, X.shape[0], 2, Y.dtype, (0, Stream.FINGERPRINT, side))
         return backend.evaluate([backend.gram([X], [directions])])[0][0].conj().T
 

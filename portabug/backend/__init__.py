@@ -1,7 +1,7 @@
 """All that an adapter for an array library may import. See docs/backends.md."""
 
 from portabug._foundations.errors import import_extra, install_hint
-from portabug._foundations.types import Array, DType, Rows, Small
+from portabug._foundations.types import Array, DType, Rows, Small, Tall
 from portabug.backend import small
 from portabug.backend._band import Band
 from portabug.backend._protocol import Backend
@@ -18,6 +18,7 @@ __all__ = [
     "Rows",
     "Small",
     "Stack",
+    "Tall",
     "Tiled",
     "host",
     "import_extra",

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from portabug._foundations.errors import NonFiniteError
-from portabug._foundations.types import Array, DType, Indices, Small, absorbing
+from portabug._foundations.types import Array, DType, Indices, Small, Tall, absorbing
 from portabug.backend._handling import ArrayHandling
 
 
@@ -20,11 +20,11 @@ class TallAlgebra(ArrayHandling):
         """`function(*arrays)`, which gives `width` columns and treats each row by itself."""
         return function(*arrays)
 
-    def join(self, blocks: Sequence[Array]) -> Array:
+    def join(self, blocks: Sequence[Tall]) -> Tall:
         """Tall blocks side by side."""
         return blocks[0] if len(blocks) == 1 else self.xp.concat(list(blocks), axis=1)
 
-    def gram(self, blocks: Sequence[Array], others: Sequence[Array]) -> Array:
+    def gram(self, blocks: Sequence[Tall], others: Sequence[Tall]) -> Array:
         """[blocks]ᴴ [others], to be fetched by `evaluate`."""
         other = self.join(others)
         products = [self.matmul(self.conj(block).T, other) for block in blocks]
@@ -34,24 +34,26 @@ class TallAlgebra(ArrayHandling):
         """The largest magnitude in an array, to be fetched by `evaluate`."""
         return self.xp.max(self.xp.abs(array))
 
-    def combined_dtype(self, blocks: Sequence[Array], coefficients: Small) -> DType:
+    def combined_dtype(self, blocks: Sequence[Tall], coefficients: Small) -> DType:
         """The precision of the blocks, complex if they or the coefficients are."""
         dtype = self.dtype(blocks[0])
         for block in blocks[1:]:
             dtype = np.promote_types(dtype, self.dtype(block))
         return dtype if dtype == coefficients.dtype else absorbing(dtype, coefficients.dtype)
 
-    def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
+    def combine(self, blocks: Sequence[Tall], coefficients: Small) -> Tall:
         """[blocks] @ coefficients, in `combined_dtype`."""
         weights = self.small(coefficients.astype(self.combined_dtype(blocks, coefficients)))
-        total, start = None, 0
+        total: Array = None
+        start = 0
         for block in blocks:
             stop = start + block.shape[1]
             product = self.matmul(block, weights[start:stop, :])
             total, start = product if total is None else total + product, stop
-        return total
+        result: Tall = total
+        return result
 
-    def qr(self, array: Array) -> tuple[Array, Small]:
+    def qr(self, array: Tall) -> tuple[Tall, Small]:
         """The reduced QR factorisation of a tall array of any rank."""
         Q, R = self.xp.linalg.qr(array, mode="reduced")
         return Q, self.evaluate([R])[0][0]

@@ -64,11 +64,8 @@ def test_two_stream_while_it_is_linear():
 @functools.cache
 def field_norms_on_the_full_grid():
     problem, times = pb.problems.vlasov_poisson(), [10, 20, 30]
-    states = scipy.integrate.solve_ivp(
-        lambda t, x: problem.f(t, x.reshape(128, 128)).ravel(), (0, 30),
-        problem.y0.to_dense().ravel(), t_eval=times, rtol=1e-9, atol=1e-12,
-    ).y.T  # fmt: skip
-    return [np.sqrt(2 * problem.field_energy(x.reshape(128, 128))) for x in states]
+    states = dop853(problem.f, problem.y0.to_dense(), times)
+    return [np.sqrt(2 * problem.field_energy(X)) for X in states]
 
 
 @pytest.mark.slow
