@@ -33,6 +33,7 @@ def test_cluster_example():
     assert "rank 3, float64, dask" in run("cluster.py", "-n", 2000)
 
 
+@pytest.mark.long
 def test_paper_figures_come_from_kept_runs(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES / "paper")
     import experiments

@@ -14,7 +14,7 @@ PACKAGES = {
     for path in sorted((ROOT / parent).iterdir())
     if (path / "__init__.py").exists()
 } | {"plot": [ast.parse((ROOT / "portabug" / "plot.py").read_text("utf-8"))]}
-NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields", "_make"}
+NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields", "_field_defaults", "_make"}
 
 
 def nodes(package, kind):

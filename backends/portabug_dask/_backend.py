@@ -134,6 +134,9 @@ class DaskBackend(Backend):
     def stepping(self) -> contextlib.AbstractContextManager[Any]:
         return host().stepping()  # Dask's threads and a threaded BLAS would fight for the cores.
 
+    def after_exception(self) -> None:
+        host().after_exception()
+
     def generate(
         self, rows: Callable[[int, int], Small], shape: tuple[int, int], dtype: DType
     ) -> Array:

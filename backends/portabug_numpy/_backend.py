@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 
 from portabug.backend import Array, Backend, Band, DType, Rows, Small, Stack, Tiled, small
 from portabug_numpy import _kernels, _threads
-from portabug_numpy._memory import Pool
+from portabug_numpy._memory import Pool, leave_pool
 from portabug_numpy._stack import BufferStack
 
 # Up to this many entries, a dense product is done before SciPy has checked its arguments.
@@ -96,6 +96,10 @@ class NumPyBackend(Backend):
 
     def calling_user(self) -> _threads.BlasLimit:
         return _threads.BlasLimit(held=False)
+
+    def after_exception(self) -> None:
+        _threads.let_go()
+        leave_pool()
 
     def stack(self, capacity: int) -> Stack:
         return BufferStack(self, capacity)

@@ -56,6 +56,10 @@ class Pool:
         return np.asarray(_Lease(self, np.empty(size, np.uint8), size))
 
 
+def leave_pool() -> None:
+    _local.pool = None
+
+
 def empty(rows: int, columns: int, dtype: DType) -> Small:
     """A new column-major array."""
     size, pool = rows * columns * dtype.itemsize, getattr(_local, "pool", None)

@@ -7,12 +7,12 @@ a step it is held to one thread, and as many threads as it had work on separate 
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from functools import cache
+from functools import cache, partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
-import threadpoolctl
+from portabug_numpy import _blas
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -21,56 +21,65 @@ R = TypeVar("R")
 class _Local(threading.local):
     #: The threads that this one may use. They stay available while the user's function runs.
     workers = 1
-    held = False
 
 
-_lock = threading.Lock()
 _local = _Local()
-# The limit belongs to the process, so concurrent runs share it: the last one out lifts it.
-_holders = 0
-_original: list[int] = []
-
-
-@cache
-def _libraries() -> list[Any]:
-    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, because a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(thread_name_prefix="portabug")
-
-
-def _hold(change: int) -> None:
-    global _holders
-    with _lock:
-        if _holders == 0:
-            _original[:] = [library.num_threads for library in _libraries()]
-        _holders += change
-        if _holders == max(change, 0):
-            for library, threads in zip(_libraries(), _original, strict=True):
-                if threads > 1:
-                    library.set_num_threads(1 if _holders else threads)
-        _local.held = change > 0
 
 
 class BlasLimit:
     """A context in which BLAS is held to one thread or, if not `held`, is let go again."""
 
     def __init__(self, held: bool) -> None:
-        self._change = 1 if held else -1
+        self._held = held
 
     def __enter__(self) -> None:
-        self._acts, self._workers = _local.held == (self._change < 0), _local.workers
-        if self._acts:
-            _hold(self._change)
-            _local.workers = max(_original, default=1)
+        self._was_held, self._workers = _blas.is_held(), _local.workers
+        owed = _blas.set_held(self._held)
+        if self._held:
+            _local.workers = owed
 
     def __exit__(self, *details: object) -> None:
-        if self._acts:
-            _hold(-self._change)
-            _local.workers = self._workers
+        _blas.set_held(self._was_held)
+        _local.workers = self._workers
+
+
+def let_go() -> None:
+    """Leave all limits of this thread, whatever an interrupt has left of them."""
+    _blas.set_held(False)
+    _local.workers = 1
+
+
+class _Helpers:
+    """Threads that run jobs. Ctrl-C can leave a lock of `ThreadPoolExecutor` taken for ever."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[tuple[Callable[[], Any], SimpleQueue[Any]]] = SimpleQueue()
+        self._count = 0
+
+    def _serve(self) -> None:
+        while True:
+            job, answer = self._jobs.get()
+            try:
+                answer.put((job(), None))
+            except BaseException as error:
+                answer.put((None, error))
+            del job, answer  # They refer to tall arrays.
+
+    def start(self, jobs: Sequence[Callable[[], Any]]) -> list[SimpleQueue[Any]]:
+        """For each job, where its result and its exception will arrive."""
+        while self._count < len(jobs):
+            threading.Thread(target=self._serve, name="portabug", daemon=True).start()
+            self._count += 1
+        answers: list[SimpleQueue[Any]] = [SimpleQueue() for _ in jobs]
+        for pair in zip(jobs, answers, strict=True):
+            self._jobs.put(pair)
+        return answers
+
+
+@cache
+def _helpers(process: int) -> _Helpers:
+    """One set for each process, because a forked child has none of its parent's threads."""
+    return _Helpers()
 
 
 def spread(
@@ -78,15 +87,21 @@ def spread(
 ) -> list[R]:
     """`function` on consecutive parts of `items`, one for each thread, at the same time."""
     count = min(_local.workers, len(items))
-    if count <= 1 or (uses_blas and not _local.held):
+    if count <= 1 or (uses_blas and not _blas.is_held()):
         return [function(items)]
     first, *others = (
         items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count)
     )
-    pool = _pool(os.getpid())
-    futures = [pool.submit(copy_context().run, function, share) for share in others]
+    jobs = [partial(copy_context().run, function, share) for share in others]
+    answers = _helpers(os.getpid()).start(jobs)
     workers, _local.workers = _local.workers, 1  # The cores are taken; nested work stays here.
     try:
-        return [function(first), *(future.result() for future in futures)]
+        results = [function(first)]
     finally:
         _local.workers = workers
+    for answer in answers:
+        result, error = answer.get()
+        if error is not None:
+            raise error
+        results.append(result)
+    return results

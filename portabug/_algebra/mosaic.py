@@ -94,6 +94,10 @@ class Piece:
             return matrix
         return _as_term(matrix) if matrix.shape[1] == side else _as_term(matrix.T).T
 
+    @property
+    def is_thin(self) -> bool:
+        return min(map(count, (self.rows.picks, self.columns.picks), self.source.shape)) <= _THIN
+
     def with_source(self, source: LazySum) -> Piece:
         return Piece(source, self.rows, self.columns)
 

@@ -102,6 +102,20 @@ def _cut(piece: Piece, rows: Rows, columns: Rows, shape: tuple[int, int]) -> lis
     return [Piece(piece.source, down, across) for down, across in spans if down and across]
 
 
+def _gathered(pieces: list[Piece], matrix: LazySum) -> list[Piece]:
+    """Many thin pieces as one. A column that crosses k assigned rows then needs one cut, not k."""
+    thin = [piece for piece in pieces if piece.is_thin]
+    if len(thin) <= _MOST_SUMMANDS:
+        return pieces
+    thin = [piece for piece in thin if not piece.content.unfactored]
+    if len(thin) <= _MOST_SUMMANDS:
+        return pieces
+    terms = (term for piece in thin for term in piece.spread(piece.content.factored, matrix.shape))
+    left, right = matrix.only(tuple(terms)).factors
+    joined = matrix.only((FactoredTerm(left, np.eye(left.shape[1]), right),))
+    return [Piece(joined, _WHOLE, _WHOLE), *(piece for piece in pieces if piece not in thin)]
+
+
 def cleared(matrix: LazySum, rows: Rows, columns: Rows) -> LazySum:
     """`matrix` with exact zeros where the rows cross the columns."""
     if is_all(rows) and is_all(columns):
@@ -117,7 +131,7 @@ def cleared(matrix: LazySum, rows: Rows, columns: Rows) -> LazySum:
             factored = matrix.only(matrix.factored).T
             terms = factored.only(_terms_without_rows(factored, columns)).T.factored
     near = kinds.mosaic.near(rows, columns)
-    touched = [kinds.mosaic.pieces[number] for number in near]
+    touched = _gathered([kinds.mosaic.pieces[number] for number in near], matrix)
     if not _is_zero(rest):
         touched.append(Piece(rest, _WHOLE, _WHOLE))
     left = [remnant for piece in touched for remnant in _cut(piece, rows, columns, matrix.shape)]
@@ -125,6 +139,16 @@ def cleared(matrix: LazySum, rows: Rows, columns: Rows) -> LazySum:
     kinds.punctured = [Punctured(cleared(p.inner, rows, columns), p.holes) for p in kinds.punctured]
     kinds.drop_sparse(lambda i, j: np.isin(i, indices(rows, n)) & np.isin(j, indices(columns, m)))
     return kinds.total()
+
+
+def _punctured_piece(piece: Piece, rows: Indices, columns: Indices) -> Piece:
+    """It stays a piece, so that assignments elsewhere pass over it."""
+    in_rows, down = piece.rows.find(rows)
+    in_both, across = piece.columns.find(columns[in_rows])
+    if not len(in_both):
+        return piece
+    content = _punctured(piece.content, down[in_both], across).total()
+    return Piece(content, Span(piece.rows.places, ALL), Span(piece.columns.places, ALL))
 
 
 def _punctured(matrix: LazySum, rows: Indices, columns: Indices) -> _Sorted:
@@ -137,10 +161,8 @@ def _punctured(matrix: LazySum, rows: Indices, columns: Indices) -> _Sorted:
             kinds.punctured.append(Punctured(plain, holes))
     kinds.plain = kinds.zero
     if near := kinds.mosaic.near(rows, columns):
-        pieces = [kinds.mosaic.pieces[number] for number in near]
-        touched = Mosaic(matrix.backend, matrix.shape, kinds.mosaic.dtype, pieces)
-        kinds.punctured.append(Punctured(LazySum.of(touched), holes))
-        kinds.mosaic = kinds.mosaic.exchanged(near, [])
+        pieces = [_punctured_piece(kinds.mosaic.pieces[number], rows, columns) for number in near]
+        kinds.mosaic = kinds.mosaic.exchanged(near, pieces)
     kinds.drop_sparse(lambda i, j: np.isin(i.astype(np.intp) * m + j, rows * m + columns))
     return kinds
 
@@ -173,8 +195,9 @@ def with_block_added(matrix: LazySum, rows: Rows, columns: Rows, block: LazySum)
     inner.mosaic = Mosaic(block.backend, block.shape, block.dtype, [])
     if not _is_zero(rest := inner.total()):
         piece = Piece(rest, down, across)
-        # Beside a mosaic, a term would count as a piece of full size, which every later block cuts.
-        has_room = not kinds.mosaic.pieces and len(matrix.factored) < _MOST_SPREAD_TERMS
+        # Among blocks and holes, a term counts as a part of full size, which each later one cuts.
+        is_plain = not (kinds.mosaic.pieces or kinds.punctured)
+        has_room = is_plain and len(matrix.factored) < _MOST_SPREAD_TERMS
         if piece.content.unfactored or not has_room:
             pieces.append(piece)
         else:

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from portabug._algebra.cross import approximated
 from portabug._array.matrices import LowRank, as_matrix, from_term
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError, RankWarning, warn
 from portabug._foundations.types import is_single
+from portabug.backend._work import within
 
 _DEFAULT_MAX_RANK = 256
 
@@ -55,8 +54,11 @@ def cross(
     limit = _DEFAULT_MAX_RANK if max_rank is None else checks.integer("max_rank", max_rank)
     limit = min(limit, *matrix.shape)
     try:
-        with np.errstate(all="ignore"), matrix.backend.stepping():
-            term, error, may_miss_features = approximated(matrix, rtol, limit, seed)
+        term, error, may_miss_features = within(
+            matrix.backend,
+            matrix.backend.stepping(),
+            lambda: approximated(matrix, rtol, limit, seed),
+        )
     except NonFiniteError:
         # Still a NonFiniteError, so that inside a run it becomes an IntegrationError.
         raise NonFiniteError("expr holds NaN or inf") from None

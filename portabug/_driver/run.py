@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,12 +19,19 @@ from portabug._driver.function import RightHandSide
 from portabug._driver.settings import checked_settings
 from portabug._driver.solution import IntegrationError, Solution, Stats, Step
 from portabug._driver.state import Control, State
-from portabug._foundations.errors import NonFiniteError, RankWarning, StepFailure, warn
+from portabug._foundations.errors import (
+    LostDataError,
+    NonFiniteError,
+    RankWarning,
+    StepFailure,
+    warn,
+)
 from portabug._foundations.types import Small
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
 from portabug._stepping.states import as_state, conserved_directions
 from portabug.backend import Backend, _registry
+from portabug.backend._work import within
 
 # The time, rank and truncation error of each accepted step.
 History: TypeAlias = list[tuple[float, int, float]]
@@ -69,7 +77,7 @@ class Run:
         if conserve is not None and not settings.method.conserves:
             raise ValueError(f"{settings.method!r} does not support conserve: use RKBUG")
         self._f = RightHandSide(f, X.shape, settings)
-        self.save, self._keeps_outputs = save, settings.must_finish
+        self.given_f, self.save, self._keeps_outputs = f, save, settings.must_finish
 
         X = X if backend is None else X.moved(_registry.named(backend))
         self.backend, self._stepping = X.backend, X.backend.stepping()
@@ -99,8 +107,10 @@ class Run:
         rule = self._policy.rule(self._start_length, share)
         rule = rule if spare else replace(rule, spare=0)
         try:
-            with np.errstate(all="ignore"), self._stepping:
-                return as_state(X.moved(self.backend), rule, self.directions, self.settings.seed)
+            work = partial(
+                as_state, X.moved(self.backend), rule, self.directions, self.settings.seed
+            )
+            return within(self.backend, self._stepping, work)
         except NonFiniteError:
             raise ValueError("y0 holds NaN or inf") from None
 
@@ -126,17 +136,22 @@ class Run:
         below, above = settings.jumps_around(self.state.time)
         return min(stop, above) if forward else max(stop, below)
 
+    @property
+    def failures(self) -> tuple[type[BaseException], ...]:
+        """The exceptions that mean that work was lost."""
+        return LostDataError, *self.backend.failures()
+
     def _advance(self, stop: float) -> None:
         before = self.state
         try:
             # Overflow is reported once, as an IntegrationError, not as a stream of warnings.
-            with np.errstate(all="ignore"), self._stepping:
-                state, outcome = self._stepper.advance(before, stop)
+            work = partial(self._stepper.advance, before, stop)
+            state, outcome = within(self.backend, self._stepping, work)
             if not outcome.y.norm() < float(np.finfo(outcome.y.dtype).max):
                 raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")
         except StepFailure as failure:
             raise self.failure(str(failure)) from None
-        except self.backend.failures() as error:
+        except self.failures as error:
             raise self.failure(
                 f"the {self.backend.name} backend lost its work ({error!r})"
             ) from error

@@ -38,6 +38,10 @@ class NonFiniteError(ValueError):
         super().__init__(message)
 
 
+class LostDataError(ValueError):
+    """Data that a lazy backend has to compute again, and whose source is gone."""
+
+
 class StepFailure(Exception):
     """The reason why a run stops. The driver adds the time and the solution so far."""
 

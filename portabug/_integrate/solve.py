@@ -77,7 +77,7 @@ def solve(
         Where to move `y0` first: "numpy", "dask", "cupy", "torch" or "jax".
     progress : bool, default False
         Whether to show a bar with the time, rank and step. It needs the extra `progress`.
-    checkpoint : path, optional
+    checkpoint : path or URL, optional
         A folder from which the same call continues. It needs the extra `io`.
     seed : int, default 0
         It fixes the random directions that pad a start and probe `f`.
@@ -96,6 +96,9 @@ def solve(
     -----
     RankWarning
         If the rank was too low for the accuracy that was asked for.
+    RuntimeWarning
+        If the result is in doubt for another reason, such as an `f` that has changed since the
+        checkpoint was written.
 
     Examples
     --------
@@ -114,7 +117,14 @@ def solve(
         t_eval=t_eval, save=save, backend=backend, seed=seed, must_finish=True,
     )  # fmt: skip
     taken = followed(run, progress)
-    keeper = None if checkpoint is None else Checkpoint(checkpoint, run, y0)
+    if checkpoint is None:
+        return _finished(run, taken, None)
+    with Checkpoint(checkpoint, run, y0) as keeper:
+        keeper.open()
+        return _finished(run, taken, keeper)
+
+
+def _finished(run: Run, taken: Iterator[Step], keeper: Checkpoint | None) -> Solution:
     try:
         run.collect_outputs()
         for _ in itertools.chain([None], taken):
@@ -132,7 +142,7 @@ def solve(
 
 
 def _keep(run: Run, write: Callable[[], None]) -> None:
-    failures: tuple[type[BaseException], ...] = (OSError, *run.backend.failures())
+    failures: tuple[type[BaseException], ...] = (OSError, *run.failures)
     try:
         write()
     except failures as error:

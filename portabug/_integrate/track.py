@@ -1,9 +1,8 @@
 """Following a stream of matrices."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from portabug._algebra.components import astype
 from portabug._algebra.lazy_sum import LazySum
@@ -17,6 +16,7 @@ from portabug._stepping.probe import Probe
 from portabug._stepping.states import as_state
 from portabug._stepping.truncation import Truncation
 from portabug.backend import Backend, _registry
+from portabug.backend._work import within
 
 
 def track(
@@ -70,14 +70,15 @@ def _tracked(
         elif A.shape != Y.shape:
             raise ValueError(f"{name} has shape {A.shape}, but the first has shape {Y.shape}")
         try:
-            with np.errstate(all="ignore"), backend.stepping():
-                Y = as_state(A, rule, None, seed)[0] if Y is None else _followed(Y, A, rule)
+            Y = within(backend, backend.stepping(), partial(_followed, Y, A, rule, seed))
         except NonFiniteError:
             raise ValueError(f"{name} holds NaN or inf") from None
         yield Y
 
 
-def _followed(Y: LowRank, A: LazySum, rule: Truncation) -> LowRank:
+def _followed(Y: LowRank | None, A: LazySum, rule: Truncation, seed: int) -> LowRank:
+    if Y is None:
+        return as_state(A, rule, None, seed)[0]
     # Without its singular values, a large Y does not set the scale of roundoff for a small A.
     U, core, W = term_of(Y)
     frame = Frame(from_term(backend_of(Y), FactoredTerm(U, 0 * core, W)), 1.0, rule, 2)

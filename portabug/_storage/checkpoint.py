@@ -5,53 +5,32 @@ Replacing that header is the only act that changes what the checkpoint means.
 
 from __future__ import annotations
 
+import errno
 import math
 import re
-import shutil
 import time
 import uuid
-from pathlib import Path
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from portabug._array.matrices import LowRank, as_matrix, term_of
-from portabug._driver.run import Run, assembled
+from portabug._array.matrices import LowRank, as_matrix
+from portabug._driver.run import History, Run, assembled
 from portabug._driver.solution import Solution
 from portabug._driver.state import State
-from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Small, Tall, epsilon
-from portabug._storage import states, stores
-from portabug._storage.values import zarr
-from portabug.backend import Backend, small
+from portabug._foundations.errors import warn
+from portabug._storage import fingerprints, states, stores
+from portabug._storage.arrays import zarr
+from portabug._storage.folders import Folder, as_folder
+from portabug._storage.locks import Lock, LockedError
+from portabug.backend import Backend
 
 # Between output times: seconds from one checkpoint to the next, at least, and per second spent.
 SHORTEST_INTERVAL = 10.0
 _WAIT_PER_WRITE = 20
-# Equal starts differ by this many ε between backends.
-_SAME_START = 1000
 _AUTOMATIC = "chosen automatically"
 _OWN_NAME = re.compile(r"(state|outputs)-[0-9a-f]{32}")
-
-
-def _as_pairs(values: Small) -> list[list[float]]:
-    return [[z.real, z.imag] for z in values.astype(complex).ravel().tolist()]
-
-
-def _fingerprints(run: Run, Y: LowRank) -> dict[str, list[list[float]]]:
-    """A few random projections of the start and of `conserve`, whatever their factors."""
-    backend = run.backend
-
-    def projected(X: Tall, side: int) -> Small:
-        directions = gaussian(backend, X.shape[0], 2, Y.dtype, (0, Stream.FINGERPRINT, side))
-        return backend.evaluate([backend.gram([X], [directions])])[0][0].conj().T
-
-    U, core, W = term_of(Y)
-    moments = np.zeros((2, 0)) if run.directions is None else projected(run.directions, 1)
-    return {
-        "y0": _as_pairs(projected(U, 0) @ core @ projected(W, 1).T),
-        "conserve": _as_pairs(moments @ moments.conj().T),
-    }
 
 
 def _settings(run: Run) -> dict[str, Any]:
@@ -96,71 +75,127 @@ def _start_of_version_1(run: Run, y0: Any) -> tuple[LowRank, float]:
     return run.truncated_start(as_matrix("y0", y0), share, spare=False)
 
 
-def _contents(path: Path, header: dict[str, Any], backend: Backend) -> tuple[State, Any, list[Any]]:
-    try:
-        stored = stores.read_store(path / header["state"], backend)
-        outputs = [y for name in header["outputs"] for y in stores.read_store(path / name, backend)]
+def _contents(
+    folder: Folder, header: dict[str, Any], backend: Backend
+) -> tuple[State, History, list[Any]]:
+    with stores.reporting_damage(folder):
+        names = [header["state"], *header["outputs"]]
+        if not all(map(_OWN_NAME.fullmatch, names)) or len(set(names)) < len(names):
+            raise ValueError("it names a store that is not one of its own")
+        # The state comes first, since a running writer soon deletes it. Outputs stay.
+        stored, *lists = [stores.read_store(folder.child(name), backend) for name in names]
         history = [(t, int(rank), error) for t, rank, error in stored["history"].tolist()]
-        return states.from_fields(stored["state"], header["format"]), history, outputs
-    except (FileNotFoundError, KeyError) as error:
-        raise stores.damaged(path, error) from error
+        state = states.from_fields(stored["state"], header["format"])
+        if state.steps != len(history) or not all(isinstance(item, list) for item in lists):
+            raise ValueError("its state, history and outputs do not fit together")
+        outputs = [y for item in lists for y in item]
+        are_states = all(isinstance(y, LowRank) for y in outputs)
+        if len(outputs) > len(header["settings"]["t_eval"]) or not (
+            are_states or header["settings"]["use of save"]
+        ):
+            raise ValueError("its outputs do not fit its settings")
+        return state, history, outputs
 
 
-def checkpointed_solution(path: Path, backend: Backend) -> Solution:
-    header = stores.read_header(path)
+def checkpointed_solution(folder: Folder, header: dict[str, Any], backend: Backend) -> Solution:
     if header.get("state") is None:
-        raise ValueError(f"the checkpoint at {path} holds no state yet")
-    settings = header["settings"]
-    state, history, outputs = _contents(path, header, backend)
-    return assembled(state, history, np.array(settings["t_eval"]), outputs, settings["use of save"])
+        raise ValueError(f"the checkpoint at {folder} holds no state yet")
+    zarr()
+    state, history, outputs = _contents(folder, header, backend)
+    with stores.reporting_damage(folder):
+        times, saved = (
+            np.array(header["settings"]["t_eval"], float),
+            header["settings"]["use of save"],
+        )
+        return assembled(state, history, times, outputs, saved)
 
 
-class Checkpoint:
+class Checkpoint(ExitStack):
+    """A context that claims a path for a run, and moves the run to where it has got there."""
+
     def __init__(self, path: Any, run: Run, y0: Any) -> None:
-        """Claim `path` for a run, and move the run to where a checkpoint there has got."""
+        super().__init__()
         zarr()
-        self._path, self._run = stores.as_path("checkpoint", path), run
+        self._folder, self._run, self._y0 = as_folder("checkpoint", path), run, y0
+        self._lock = Lock(self._folder)
         self._header: dict[str, Any] = {
             "settings": _settings(run),
-            "fingerprints": _fingerprints(run, run.state.y),
+            "fingerprints": fingerprints.of_start(run, run.state.y),
+            "slope": None,
             "state": None,
             "outputs": [],
         }
         self._written = -1, 0
-        if stores.is_unused(self._path):
-            self._path.mkdir(parents=True, exist_ok=True)
-            stores.write_header(self._path, "checkpoint", **self._header)
+
+    def open(self) -> None:
+        self._found_header()  # Not even a lock is put into a folder of someone else's.
+        try:
+            self.enter_context(self._lock)
+        except LockedError as error:
+            raise ValueError(f"cannot use checkpoint: {error}") from None
+        except OSError as error:
+            # A finished run can be returned from a folder that is read-only.
+            is_read_only = isinstance(error, PermissionError) or error.errno == errno.EROFS
+            if not (is_read_only and self._found_header()):
+                raise
+        if (header := self._found_header()) is None:
+            stores.write_header(self._folder, "checkpoint", **self._header)
         else:
-            self._resume(y0)
+            self._resume(header)
         self._due = time.monotonic() + SHORTEST_INTERVAL
 
-    def _resume(self, y0: Any) -> None:
+    def _found_header(self) -> dict[str, Any] | None:
         try:
-            header = stores.read_header(self._path)
+            header = stores.read_header(self._folder) if stores.contents(self._folder) else None
         except ValueError as error:
             raise ValueError(f"cannot use checkpoint: {error}") from None
-        if header["kind"] != "checkpoint":
-            raise ValueError(f"cannot use checkpoint: {self._path} holds a saved result")
-        if header["format"] == 1:
-            header = _upgraded(header, self._header["settings"])
-        differences, lost = self._other_settings(header), 0.0
-        if not differences:  # Other settings truncate the same start differently.
-            start = self._run.state.y
-            if header["format"] == 1:
-                start, lost = _start_of_version_1(self._run, y0)
-            differences = self._other_start(header, start)
+        if header is not None and header["kind"] != "checkpoint":
+            raise ValueError(f"cannot use checkpoint: {self._folder} holds a saved result")
+        return header
+
+    def _resume(self, header: dict[str, Any]) -> None:
+        run, is_first_version = self._run, header["format"] == 1
+        start, lost = _start_of_version_1(run, self._y0) if is_first_version else (run.state.y, 0.0)
+        now = (
+            fingerprints.of_start(run, start) if is_first_version else self._header["fingerprints"]
+        )
+        with stores.reporting_damage(self._folder):
+            if is_first_version:
+                header = _upgraded(header, self._header["settings"])
+            # Other settings truncate the same start differently, so they are compared first.
+            differences = self._other_settings(header) or fingerprints.start_differences(
+                header["fingerprints"], now, start
+            )
+            has_state = header["state"] is not None
         if differences:
             raise ValueError(
-                f"the checkpoint at {self._path} belongs to another run: {'; '.join(differences)}. "
-                "Choose another path, or delete it to start again"
+                f"the checkpoint at {self._folder} belongs to another run: "
+                f"{'; '.join(differences)}. Choose another path, or delete it to start again"
             )
-        if header["state"] is not None:
-            state, history, outputs = _contents(self._path, header, self._run.backend)
-            if header["format"] == 1 and history:  # It left the start out of the losses.
-                history[0] = (*history[0][:2], history[0][2] + lost)
-            self._run.restore(state, history, outputs)
-            self._header |= {name: header[name] for name in ("state", "outputs")}
-            self._written = self._run.state.steps, len(self._run.outputs)
+        if not has_state:
+            return
+        state, history, outputs = _contents(self._folder, header, run.backend)
+        with stores.reporting_damage(self._folder):
+            states.check_fit(state, run.settings, start.shape)
+        if is_first_version and history:  # It left the start out of the losses.
+            history[0] = (*history[0][:2], history[0][2] + lost)
+        run.restore(state, history, outputs)
+        self._header |= {name: header.get(name) for name in ("slope", "state", "outputs")}
+        self._written = run.state.steps, len(run.outputs)
+        if self._header["slope"] is not None and history:
+            self._compare_slopes()
+
+    def _compare_slopes(self) -> None:
+        state, now = self._run.state, fingerprints.of_slope(self._run)
+        with stores.reporting_damage(self._folder):
+            change = fingerprints.slope_change(self._header["slope"], now, state.y)
+        if change:
+            warn(
+                f"f has changed since the checkpoint at {self._folder} was written: at its state "
+                f"of t = {state.t:g}, the value differs by {change:.1e} of its size. The results "
+                "up to that time are the old f's. To start again, choose another path",
+                RuntimeWarning,
+            )
 
     def _other_settings(self, header: dict[str, Any]) -> list[str]:
         return [
@@ -169,50 +204,51 @@ class Checkpoint:
             if header["settings"].get(name) != now
         ]
 
-    def _other_start(self, header: dict[str, Any], start: LowRank) -> list[str]:
-        for name, now in _fingerprints(self._run, start).items():
-            then = np.array(header["fingerprints"][name])
-            size, gap = max(small.norm(then), small.norm(np.array(now))), small.norm(then - now)
-            if gap > _SAME_START * epsilon(start.dtype) * size:
-                return [f"{name} differs, by about {gap / size:.1e} of its size"]
-        return []
-
     def write_if_due(self) -> None:
         if len(self._run.outputs) > self._written[1] or time.monotonic() >= self._due:
             self.write()
 
     def write(self) -> None:
-        run, began = self._run, time.monotonic()
-        state, (steps, count) = run.state, self._written
-        if (state.steps, len(run.outputs)) == (steps, count):
+        run, began, slope = self._run, time.monotonic(), None
+        if (run.state.steps, len(run.outputs)) == self._written:
             return
-        header = dict(self._header)
         try:
-            history = np.array(run.history[: state.steps], float).reshape(-1, 3)
-            header["state"] = self._store(
-                "state", {"state": states.as_fields(state), "history": history}
-            )
-            if run.outputs[count:]:
-                header["outputs"] = [
-                    *header["outputs"],
-                    self._store("outputs", run.outputs[count:]),
-                ]
-            stores.write_header(self._path, "checkpoint", **header)
-            self._header, self._written = header, (state.steps, len(run.outputs))
+            # Before the first step, no result depends on f.
+            slope = fingerprints.of_slope(run) if run.state.steps else None
+        except Exception:  # The state is worth keeping. The next step reports what is wrong with f.
+            pass
         finally:
-            self._tidy()
+            self._write(slope)
         now = time.monotonic()
         self._due = now + max(SHORTEST_INTERVAL, _WAIT_PER_WRITE * (now - began))
 
+    def _write(self, slope: dict[str, Any] | None) -> None:
+        run, header = self._run, {**self._header, "slope": slope}
+        state, new_outputs = run.state, run.outputs[self._written[1] :]
+        self._lock.check()
+        try:
+            history = np.array(run.history[: state.steps], float).reshape(-1, 3)
+            fields = {"state": states.as_fields(state), "history": history}
+            header["state"] = self._store("state", fields)
+            if new_outputs:
+                header["outputs"] = [*header["outputs"], self._store("outputs", new_outputs)]
+            self._lock.check()
+            stores.write_header(self._folder, "checkpoint", **header)
+            self._header, self._written = header, (state.steps, len(run.outputs))
+        finally:
+            self._tidy()
+
     def _store(self, label: str, value: Any) -> str:
         name = f"{label}-{uuid.uuid4().hex}"
-        stores.write_store(self._path / name, value)
+        stores.write_store(self._folder.child(name), value)
         return name
 
     def _tidy(self) -> None:
+        names = self._folder.names()
+        self._lock.check()  # So those were all written by this run or an earlier one.
         # An interrupt can come between the header's replacement and our note of it.
-        headers = self._header, stores.read_header(self._path)
+        headers = self._header, stores.read_header(self._folder)
         valid = {name for header in headers for name in (header["state"], *header["outputs"])}
-        for entry in self._path.iterdir():
-            if _OWN_NAME.fullmatch(entry.name) and entry.name not in valid:
-                shutil.rmtree(entry, ignore_errors=True)
+        for name in names:
+            if _OWN_NAME.fullmatch(name) and name not in valid:
+                self._folder.remove(name)

@@ -3,15 +3,49 @@
 from __future__ import annotations
 
 import os
-import shutil
-import uuid
 from typing import Any
 
 from portabug._array.matrices import LowRank
 from portabug._driver.solution import Solution
+from portabug._storage import arrays, stores
 from portabug._storage.checkpoint import checkpointed_solution
-from portabug._storage.stores import as_path, is_unused, read_header, read_store, write_store
+from portabug._storage.folders import Folder, as_folder
+from portabug._storage.locks import Lock
+from portabug._storage.values import Writer
 from portabug.backend import Backend, _registry
+
+
+def _replaceable_arrays(folder: Folder) -> list[str]:
+    """The arrays in a folder that holds nothing but what `save` wrote."""
+    try:
+        names = stores.contents(folder)
+        kind = stores.read_header(folder)["kind"] if names else "value"
+    except ValueError as error:
+        raise FileExistsError(f"will not overwrite path: {error}") from None
+    own = [name for name in names if arrays.NAME.fullmatch(name)]
+    strangers = sorted(set(names) - {*own, arrays.METADATA})
+    if kind != "value" or strangers:
+        found = "a checkpoint" if kind != "value" else f"{strangers[0]}, which save did not write"
+        raise FileExistsError(f"will not overwrite path: {folder} holds {found}")
+    return own
+
+
+def _replace(folder: Folder, obj: LowRank | Solution, lock: Lock) -> None:
+    old, is_new = _replaceable_arrays(folder), not stores.contents(folder)
+    writer = Writer(folder, max(map(int, old), default=-1) + 1)
+    try:
+        if is_new:  # This marks the arrays as ours, in case the process is killed.
+            stores.write_header(folder, "value")
+        tree = writer.encode(obj)
+    except BaseException:
+        lock.check()
+        for name in writer.names + [arrays.METADATA] * is_new:
+            folder.remove(name)
+        raise
+    lock.check()
+    stores.write_header(folder, "value", value=tree)
+    for name in old:
+        folder.remove(name)
 
 
 def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
@@ -21,14 +55,16 @@ def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
 
     Parameters
     ----------
-    path : path
+    path : path or URL
         A store that `save` wrote there before is replaced once the new one is whole.
     obj : LowRank or Solution
 
     Raises
     ------
     FileExistsError
-        If anything else is at `path`. It is left alone.
+        If anything else is at `path`. It is left alone. Also if another process is writing there.
+    ValueError
+        If the URL names a place where a store cannot be replaced safely.
 
     Examples
     --------
@@ -36,36 +72,18 @@ def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
     >>> pb.load("state").rank
     3
     """
-    target = as_path("path", path)
+    folder = as_folder("path", path)
     if not isinstance(obj, LowRank | Solution):
         raise TypeError(f"obj must be a LowRank or a Solution, got {type(obj).__name__}")
-    if not is_unused(target):
-        try:
-            kind = read_header(target)["kind"]
-        except ValueError as error:
-            raise FileExistsError(f"will not overwrite path: {error}") from None
-        strangers = [
-            e.name for e in target.iterdir() if not (e.name.isdigit() or e.name == "zarr.json")
-        ]
-        if kind != "value" or strangers:
-            found = (
-                "a checkpoint" if kind != "value" else f"{strangers[0]}, which save did not write"
-            )
-            raise FileExistsError(f"will not overwrite path: {target} holds {found}")
-
-    new, old = (
-        target.with_name(f"{target.name}.{age}-{uuid.uuid4().hex[:8]}") for age in ("new", "old")
-    )
+    arrays.zarr()
+    _replaceable_arrays(folder)  # Not even a lock is put into a folder of someone else's.
+    existed = folder.exists()
     try:
-        write_store(new, obj)
-        if target.exists():
-            target.rename(old)
-        new.rename(target)
+        with Lock(folder) as lock:
+            _replace(folder, obj, lock)
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        for leftover in new, old:
-            shutil.rmtree(leftover, ignore_errors=True)
+        if not existed:
+            folder.remove_if_empty()
 
 
 def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
@@ -73,7 +91,8 @@ def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
 
     Parameters
     ----------
-    path : path
+    path : path or URL
+        It may be a checkpoint that is being written.
     backend : str or Backend, default "numpy"
         Where the factors go.
 
@@ -84,7 +103,7 @@ def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
     Raises
     ------
     ValueError
-        If the store is damaged, or has a newer format.
+        If the store is damaged, exceeds the limits of the format, or has a newer version of it.
 
     Examples
     --------
@@ -92,7 +111,13 @@ def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
     >>> pb.load("run").t
     array([0., 1.])
     """
-    source, target = as_path("path", path), _registry.named(backend)
-    if read_header(source)["kind"] == "checkpoint":
-        return checkpointed_solution(source, target)
-    return read_store(source, target)
+    folder, target = as_folder("path", path), _registry.named(backend)
+
+    def read(header: dict[str, Any]) -> Any:
+        if header["kind"] == "checkpoint":
+            return checkpointed_solution(folder, header, target)
+        if "value" not in header:
+            raise ValueError(f"the store at {folder} is damaged, or its first save is not finished")
+        return stores.value_in(folder, header, target)
+
+    return stores.consistently(folder, read)

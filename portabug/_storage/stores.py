@@ -1,86 +1,128 @@
-"""Folders that hold one value, marked with the format version."""
+"""Folders whose header says what they hold, and in which version of the format.
+
+Data get new names and are never changed. Replacing the header is the only act that changes what a
+store holds.
+"""
 
 from __future__ import annotations
 
 import json
-import os
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
-from portabug._storage.values import Reader, Writer, zarr
+from portabug._storage import locks
+from portabug._storage.arrays import METADATA, zarr
+from portabug._storage.folders import PARTIAL, PROBE, Folder
+from portabug._storage.values import Reader, Writer
 from portabug.backend import Backend
 
+T = TypeVar("T")
+
 # By the kind of store.
-FORMAT_VERSIONS = {"value": 1, "checkpoint": 2}
-METADATA = "zarr.json"
-_PARTIAL_METADATA = "zarr.json.portabug-partial"
+FORMAT_VERSIONS = {"value": 1, "checkpoint": 3}
+_LARGEST_HEADER = 2**28
+# A read starts again so many times if a writer has changed the store under it.
+_MOST_READS = 50
+_SIGNS_OF_DAMAGE = (
+    ArithmeticError, AttributeError, FileNotFoundError, LookupError, RecursionError, TypeError,
+    ValueError,
+)  # fmt: skip
 
 
-def as_path(name: str, path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be a path, got {path!r}")
-    return Path(path).expanduser().resolve()
+class _Damaged(ValueError):
+    pass
 
 
-def is_unused(path: Path) -> bool:
-    """Whether there is nothing at `path` but what an interrupted first write can leave."""
-    if not path.is_dir():
-        return not path.exists()
-    return all(entry.name == _PARTIAL_METADATA for entry in path.iterdir())
-
-
-def damaged(path: Path, error: Exception) -> ValueError:
-    return ValueError(f"the store at {path} is damaged: {type(error).__name__}: {error}")
-
-
-def read_header(path: Path) -> dict[str, Any]:
-    if not path.exists():
-        raise FileNotFoundError(f"there is no store at {path}")
+@contextmanager
+def reporting_damage(folder: Folder) -> Iterator[None]:
     try:
-        header = json.loads((path / METADATA).read_text(encoding="utf-8"))["attributes"]["portabug"]
-        version, newest = int(header["format"]), FORMAT_VERSIONS.get(header["kind"], 1)
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} is not a portabug store, or its {METADATA} is damaged") from None
+        yield
+    except _Damaged:
+        raise
+    except _SIGNS_OF_DAMAGE as error:
+        cause = f"{type(error).__name__}: {error}"[:500]
+        raise _Damaged(f"the store at {folder} is damaged: {cause}") from error
+
+
+def contents(folder: Folder) -> list[str]:
+    """The names in a folder, but for locks and for what an interrupted write of ours has left."""
+    try:
+        names = folder.names()
+    except NotADirectoryError:
+        raise ValueError(f"{folder} is a file, and not a portabug store") from None
+    return [
+        name
+        for name in names
+        if not (locks.NAME.fullmatch(name) or name.startswith(PROBE) or name == METADATA + PARTIAL)
+    ]
+
+
+def read_header(folder: Folder) -> dict[str, Any]:
+    try:
+        if folder.details(METADATA)[0] > _LARGEST_HEADER:
+            raise ValueError
+        header = json.loads(folder.read(METADATA))["attributes"]["portabug"]
+        version, newest = header["format"], FORMAT_VERSIONS.get(header["kind"], 1)
+        if type(version) is not int or version < 1:
+            raise ValueError
+    except _SIGNS_OF_DAMAGE:
+        if not folder.exists():
+            raise FileNotFoundError(f"there is no store at {folder}") from None
+        raise ValueError(
+            f"{folder} is not a portabug store, or its {METADATA} is damaged"
+        ) from None
     if version > newest:
         raise ValueError(
-            f"the store at {path} has format version {version}, and this portabug reads up to "
+            f"the store at {folder} has format version {version}, and this portabug reads up to "
             f"{newest}: upgrade portabug"
         )
     return dict(header)
 
 
-def _flush(path: Path) -> None:
-    if os.name == "nt" and path.is_dir():  # Windows cannot open a folder.
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+def _stamp(folder: Folder) -> Any:
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        return folder.details(METADATA)
+    except (FileNotFoundError, ValueError):
+        return None
 
 
-def write_header(path: Path, kind: str, **content: Any) -> None:
+def consistently(folder: Folder, read: Callable[[dict[str, Any]], T]) -> T:
+    """`read(header)`, repeated if it fails because a writer has moved on to another header."""
+    for _ in range(_MOST_READS):
+        stamp, header = _stamp(folder), read_header(folder)
+        try:
+            result = read(header)
+        except ValueError:
+            if (_stamp(folder), read_header(folder)) == (stamp, header):
+                raise
+        else:
+            # A checkpoint's names are unique. A value's recur if it is deleted and saved anew.
+            if header["kind"] == "checkpoint" or _stamp(folder) == stamp:
+                return result
+    raise TimeoutError(f"the store at {folder} is replaced faster than it can be read")
+
+
+def write_header(folder: Folder, kind: str, **content: Any) -> None:
     """Replace the root group's metadata in one atomic act."""
     header = {"format": FORMAT_VERSIONS[kind], "kind": kind, **content}
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": {"portabug": header}}
-    partial = path / _PARTIAL_METADATA
-    partial.write_text(json.dumps(metadata, allow_nan=False), encoding="utf-8")
-    _flush(partial)
-    partial.replace(path / METADATA)
-    _flush(path)
+    data = json.dumps(metadata, allow_nan=False).encode()
+    if len(data) > _LARGEST_HEADER:
+        raise ValueError("there are too many single values to store: gather them in arrays")
+    folder.commit(METADATA, data)
 
 
-def write_store(path: Path, value: Any) -> None:
+def write_store(folder: Folder, value: Any) -> None:
     """Write a new store. Its header comes last, once all else is on the disk."""
-    tree = Writer(zarr().open_group(path, mode="w-", zarr_format=3)).encode(value)
-    for entry in path.rglob("*"):
-        _flush(entry)
-    write_header(path, "value", value=tree)
+    write_header(folder, "value", value=Writer(folder).encode(value))
 
 
-def read_store(path: Path, backend: Backend) -> Any:
-    header, library = read_header(path), zarr()
-    try:
-        return Reader(library.open_group(path, mode="r"), backend).decode(header["value"])
-    except (ValueError, KeyError, IndexError, AttributeError, FileNotFoundError) as error:
-        raise damaged(path, error) from error
+def value_in(folder: Folder, header: dict[str, Any], backend: Backend) -> Any:
+    zarr()
+    with reporting_damage(folder):
+        return Reader(folder, backend).decode(header["value"])
+
+
+def read_store(folder: Folder, backend: Backend) -> Any:
+    return value_in(folder, read_header(folder), backend)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,60 +10,44 @@ import numpy as np
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import Expression, LowRank, backend_of, from_term, term_of, value_of
 from portabug._driver.solution import Solution, Stats
-from portabug._foundations.errors import import_extra
-from portabug._foundations.types import Array, Small
+from portabug._foundations.types import Array, Small, floating
+from portabug._storage import arrays
+from portabug._storage.folders import Folder
 from portabug.backend import Backend, _registry
 
-_CHUNK_ENTRIES = 2**20
+# How deep lists, tuples, dicts and solutions may lie within each other.
+DEEPEST = 100
 _STATS = ("nfev", "rejected", "times", "ranks", "truncation_errors")
-
-
-def zarr() -> ModuleType:
-    return import_extra("zarr", "io", "saving and loading")
+_SOLUTION_TYPES = np.ndarray, list, LowRank, int, int, np.ndarray, np.ndarray, np.ndarray
 
 
 class Writer:
-    def __init__(self, group: Any) -> None:
-        self._group, self._names = group, map(str, itertools.count())
+    def __init__(self, folder: Folder, first_name: int = 0) -> None:
+        self._folder, self._first_name = folder, first_name
+        #: The arrays that it has begun to write.
+        self.names: list[str] = []
         # By id, and holding the object: the last output and `final` are usually one matrix.
         self._written: dict[int, tuple[LowRank, Any]] = {}
 
     def _array(self, array: Array) -> str:
-        backend, name = _registry.owner(array), next(self._names)
-        shape = tuple(array.shape)
-        if (
-            len(shape) != 2
-            or 0 in shape
-            or not backend.xp.isdtype(array.dtype, ("real floating", "complex floating"))
-        ):
-            array, backend = backend.to_numpy(array), _registry.host()
-        chunks = [max(1, length) for length in shape]
-        if chunks:
-            chunks[0] = min(chunks[0], max(1, _CHUNK_ENTRIES // math.prod(chunks[1:])))
-        target = self._group.create_array(
-            name,
-            shape=shape,
-            dtype=backend.dtype(array),
-            chunks=tuple(chunks),
-            compressors=[zarr().codecs.Crc32cCodec()],
-            # Zarr reads a missing chunk as zeros. With all written, a missing one is damage.
-            config={"write_empty_chunks": True},
-        )
-        if isinstance(array, np.ndarray):
-            target[...] = array
-        else:
-            backend.store(array, target)
+        self.names.append(name := str(self._first_name + len(self.names)))
+        arrays.write_array(self._folder.child(name), array)
         return name
 
     def _lowrank(self, Y: LowRank) -> Any:
         if id(Y) not in self._written:
             U, core, W = term_of(Y)
-            arrays = {"U": U, "S": core, "V": backend_of(Y).conj(W)}
-            node: dict[str, Any] = {name: self._array(X) for name, X in arrays.items()}
+            factors = {"U": U, "S": core, "V": backend_of(Y).conj(W)}
+            node: dict[str, Any] = {name: self._array(X) for name, X in factors.items()}
             self._written[id(Y)] = Y, {**node, "orthonormal": value_of(Y).is_orthonormal}
         return self._written[id(Y)][1]
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: Any, depth: int = 0) -> Any:
+        def inner(item: Any) -> Any:
+            if depth == DEEPEST:
+                raise ValueError(f"cannot store values that are nested more than {DEEPEST} deep")
+            return self.encode(item, depth + 1)
+
         if isinstance(value, np.generic) and value.dtype.kind in "biufc":
             return {"scalar": [value.dtype.name, self.encode(value.item())]}
         if value is None or isinstance(value, bool | int | str):
@@ -81,11 +63,11 @@ class Writer:
         if isinstance(value, Solution):
             fields = {"t": value.t, "y": value.y, "final": value.final}
             fields |= {name: getattr(value.stats, name) for name in _STATS}
-            return {"solution": {name: self.encode(item) for name, item in fields.items()}}
+            return {"solution": {name: inner(item) for name, item in fields.items()}}
         if isinstance(value, list | tuple):
-            return {"list" if isinstance(value, list) else "tuple": list(map(self.encode, value))}
+            return {"list" if isinstance(value, list) else "tuple": list(map(inner, value))}
         if isinstance(value, dict):
-            return {"dict": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
+            return {"dict": [[inner(key), inner(item)] for key, item in value.items()]}
         if _registry.is_array(value) and _registry.owner(value).dtype(value).kind in "biufc":
             return {"array": self._array(value)}
         raise TypeError(
@@ -95,60 +77,82 @@ class Writer:
 
 
 class Reader:
-    def __init__(self, group: Any, backend: Backend) -> None:
-        self._group, self._backend = group, backend
-        self._matrices: dict[str, LowRank] = {}
+    """Each array is read once, however often the tree names it."""
 
-    def _stored(self, name: str) -> Any:
-        array = self._group[name]
-        if array.size and array.nchunks_initialized != array.nchunks:
-            raise ValueError(f"array {name} lacks some of its chunks")
-        return array
+    def __init__(self, folder: Folder, backend: Backend) -> None:
+        self._folder, self._backend = folder, backend
+        self._talls: dict[tuple[str, bool], Array] = {}
+        self._wholes: dict[str, Small] = {}
 
-    def _tall(self, name: str) -> Array:
-        array = self._stored(name)
-        return self._backend.generate(
-            lambda start, stop: array[start:stop], array.shape, array.dtype
-        )
+    def _stored(self, name: str, is_read_later: bool) -> arrays.StoredArray:
+        if not arrays.NAME.fullmatch(name):
+            raise ValueError(f"{name!r} is not the name of an array")
+        return arrays.StoredArray(self._folder.child(name), is_read_later)
+
+    def _tall(self, name: str, conjugated: bool) -> Array:
+        if (name, conjugated) not in self._talls:
+            backend, array = self._backend, self._stored(name, self._backend.lazy)
+            if len(array.shape) != 2 or 0 in array.shape or array.dtype != floating(array.dtype):
+                raise ValueError(f"array {name} is not the factor of a matrix")
+            tall = backend.generate(array.rows, array.shape, array.dtype)
+            (tall,) = backend.evaluate([], [backend.conj(tall) if conjugated else tall])[1]
+            self._talls[name, conjugated] = tall
+        return self._talls[name, conjugated]
 
     def _whole(self, name: str) -> Small:
-        return np.asarray(self._stored(name)[...])
+        if name not in self._wholes:
+            self._wholes[name] = self._stored(name, False).whole()
+        return self._wholes[name]
 
     def _lowrank(self, node: Any) -> LowRank:
-        if node["U"] not in self._matrices:
-            backend, core = self._backend, self._whole(node["S"])
-            _, (U, W) = backend.evaluate(
-                [], [self._tall(node["U"]), backend.conj(self._tall(node["V"]))]
-            )
-            if core.shape != (U.shape[1], W.shape[1]):
-                raise ValueError("the factors of a matrix do not fit together")
-            self._matrices[node["U"]] = from_term(
-                backend, FactoredTerm(U, core, W), node["orthonormal"]
-            )
-        return self._matrices[node["U"]]
+        U, core, W = (
+            self._tall(node["U"], False),
+            self._whole(node["S"]),
+            self._tall(node["V"], True),
+        )
+        if core.shape != (U.shape[1], W.shape[1]) or core.dtype.kind not in "fc":
+            raise ValueError("the factors of a matrix do not fit together")
+        return from_term(self._backend, FactoredTerm(U, core, W), _typed(node["orthonormal"], bool))
 
-    def decode(self, node: Any) -> Any:
-        if not isinstance(node, dict):
+    def decode(self, node: Any, depth: int = 0) -> Any:
+        def inner(item: Any) -> Any:
+            if depth == DEEPEST:
+                raise ValueError(f"its values are nested more than {DEEPEST} deep")
+            return self.decode(item, depth + 1)
+
+        if not isinstance(node, dict | list):
             return node
-        ((kind, content),) = node.items()
+        ((kind, content),) = _typed(node, dict).items()
         match kind:
             case "float":
                 return float(content)
             case "complex":
-                return complex(*map(float, content))
+                return complex(*map(float, _typed(content, list)))
             case "scalar":
-                return np.dtype(content[0]).type(self.decode(content[1]))
+                dtype, number = content
+                if not arrays.NUMBERS.fullmatch(dtype):
+                    raise ValueError(f"{dtype!r} is not a type of number")
+                return np.dtype(dtype).type(
+                    _typed(self.decode(number, depth), int | float | complex)
+                )
             case "array":
                 return self._whole(content)
             case "lowrank":
                 return self._lowrank(content)
             case "list" | "tuple":
-                return (list if kind == "list" else tuple)(map(self.decode, content))
+                return (list if kind == "list" else tuple)(map(inner, _typed(content, list)))
             case "dict":
-                return {self.decode(key): self.decode(item) for key, item in content}
+                return {inner(key): inner(item) for key, item in _typed(content, list)}
             case "solution":
-                t, y, final, *stats = (
-                    self.decode(content[name]) for name in ("t", "y", "final", *_STATS)
-                )
+                names = zip(("t", "y", "final", *_STATS), _SOLUTION_TYPES, strict=True)
+                t, y, final, *stats = (_typed(inner(content[name]), kind) for name, kind in names)
+                if t.shape != (len(y),) or {x.shape for x in stats[2:]} != {(stats[2].size,)}:
+                    raise ValueError("the parts of a solution do not fit together")
                 return Solution(t, y, final, Stats(*stats))
         raise ValueError(f"unknown kind of value {kind!r}")
+
+
+def _typed(value: Any, kind: Any) -> Any:
+    if not isinstance(value, kind):
+        raise ValueError(f"it has a {type(value).__name__} in the wrong place")
+    return value

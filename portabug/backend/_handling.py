@@ -65,6 +65,9 @@ class ArrayHandling(Essentials):
         """A context that undoes `stepping` while the user's right-hand side runs."""
         return contextlib.nullcontext()
 
+    def after_exception(self) -> None:
+        """Undo `stepping` in this thread. Ctrl-C may have kept it from ending in order."""
+
     def generate(
         self, rows: Callable[[int, int], Small], shape: tuple[int, int], dtype: DType
     ) -> Array:

@@ -1,12 +1,21 @@
 """What only the NumPy adapter does: reusing memory, and spreading slabs over threads."""
 
+import itertools
+import linecache
+import multiprocessing
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 import threadpoolctl
 
 import portabug as pb
 from oracles import distance, normal, random_lowrank
-from portabug_numpy import NumPyBackend
+from portabug_numpy import NumPyBackend, _blas
 from portabug_numpy._memory import Pool, empty
 
 FLOAT = np.dtype(float)
@@ -74,3 +83,113 @@ def test_threads_change_no_bit_and_are_given_back(tall_run):
             results.append(pb.solve(watching, **tall_run).final.U)
             assert all(threads == before for threads in [*seen, blas_threads()])
     assert np.array_equal(*results)
+
+
+def true_threads():
+    """The counts as OpenBLAS has them, and not as threadpoolctl is shown them."""
+    return {library.get() for library in _blas._libraries()}
+
+
+def short_run(f=lambda t, Y: -Y, end=0.2):
+    return pb.solve(f, (0, end), np.eye(6), dt=0.1, rank=6, method="euler")
+
+
+@pytest.fixture
+def two_threads():
+    with threadpoolctl.threadpool_limits(2):
+        if true_threads() != {2}:
+            pytest.skip("this BLAS is not held")
+        yield
+        assert true_threads() == blas_threads() == {2}
+
+
+def test_ctrl_c_at_any_line_leaves_the_process_as_it_was(two_threads):
+    """A tracer raises at each call and line, in turn, of the code that changes any setting."""
+    settings, countdown = np.geterr(), 0
+
+    def tracer(frame, event, argument):
+        nonlocal countdown
+        if not frame.f_code.co_filename.endswith(("_threads.py", "_blas.py", "_ufunc_config.py")):
+            return None
+        # Python does not look for signals between a `with` block's last line and its exit.
+        if "with " not in linecache.getline(frame.f_code.co_filename, frame.f_lineno):
+            countdown -= 1
+            if countdown == 0:
+                raise KeyboardInterrupt
+        return tracer
+
+    for count in itertools.count(1):
+        countdown = count
+        sys.settrace(tracer)
+        try:
+            short_run(end=0.1)
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(None)
+        assert (true_threads(), np.geterr()) == ({2}, settings)
+    assert count > 100
+
+
+def test_runs_in_several_threads(two_threads):
+    with ThreadPoolExecutor(4) as pool:
+        assert len(list(pool.map(lambda _: short_run(end=2), range(12)))) == 12
+
+
+@contextmanager
+def step_in_another_thread():
+    entered, finish = threading.Event(), threading.Event()
+
+    def hold():
+        with NumPyBackend().stepping():
+            entered.set()
+            finish.wait()
+
+    (thread := threading.Thread(target=hold)).start()
+    entered.wait()
+    try:
+        assert true_threads() == {1}
+        yield
+    finally:
+        finish.set()
+        thread.join()
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+def test_limits_that_overlap_a_step(two_threads, limit):
+    with step_in_another_thread():
+        limiter = threadpoolctl.threadpool_limits(limit)
+    assert true_threads() == {limit}
+    limiter.restore_original_limits()
+    assert true_threads() == {2}
+    limiter = threadpoolctl.threadpool_limits(3)
+    with step_in_another_thread():
+        limiter.restore_original_limits()
+        assert true_threads() == {1}
+
+
+def test_a_run_leaves_other_threads_free_to_set_limits():
+    script = """if True:
+        import threading, numpy as np, threadpoolctl, portabug as pb
+        pb.solve(lambda t, Y: -Y, (0, 1), np.eye(3))
+        (thread := threading.Thread(target=threadpoolctl.threadpool_limits, args=[1])).start()
+        thread.join()
+        assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
+    """
+    subprocess.run([sys.executable, "-c", script], env={"OPENBLAS_NUM_THREADS": "2"}, check=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_child_that_is_forked_during_a_run(two_threads, tall_run):
+    def child():
+        pb.solve(**tall_run)
+        sys.exit(true_threads() != {2})
+
+    expected = pb.solve(**tall_run).final  # Now the parent has helper threads.
+    with step_in_another_thread():
+        (process := multiprocessing.get_context("fork").Process(target=child)).start()
+    process.join(60)
+    process.kill()
+    assert process.exitcode == 0
+    assert np.array_equal(pb.solve(**tall_run).final.U, expected.U)

@@ -78,12 +78,13 @@ WRITES = lines("""
     np.cumsum(Y, axis=0, out=F); R = F, np.sum(Y, axis=1, out=x + 0 * Y[0, 0])
     np.copyto(F, D, where=Y.real > 0); np.fill_diagonal(F, 3); R = F
     R = np.zeros_like(Y); R[1:-1, 1:-1] = Y[2:, 1:-1] - Y[:-2, 1:-1]; R[0, 0] = 1
-    for i in range(m): F[i, i] = i; F[i + 1] += F[i]
+    for i in range(m): F[i, i] = i; F[i + 1] += F[i]  # many
     for i in range(40): F[1:-1, 1:-1] = (F[2:, 1:-1] + F[:-2, 1:-1] + F[1:-1, 2:] + F[1:-1, :-2]) / 4  # many
     for i in range(400): F[F.real > 2 - i / 200.1] = -3  # many
     for i in range(8): F[F.real > 1 - i / 7.1] *= 0.9; F[F.real < i / 9.1 - 1] = 0.3  # many
-    for row in F: row *= 2
-    F = F * 1j; [F.imag.__setitem__((i, slice(i)), i) for i in range(m)]; R = F
+    F = np.tile(F, (3, 3)); [(F[i].__iadd__(i), F.__setitem__((slice(None), i), -i)) for i in range(50)]  # many
+    for row in F: row *= 2  # many
+    F = F * 1j; [F.imag.__setitem__((i, slice(i)), i) for i in range(m)]; R = F  # many
     F[3, 4] = 1e30; F[3, 4] = 1; F[5] = 1e30; F[5] = 1; F[1:3, 1:3] = 1e30; F[1:3, 1:3] = 0; R = F
     R = pickle.loads(pickle.dumps(F[1:])), copy.deepcopy(F)
 """)
@@ -130,7 +131,7 @@ FUNCTIONS = results("""
     np.gradient(Y, np.cumsum(y**2 + 1), axis=1), np.gradient(Y[:2], [1, 3], axis=0)
     np.diff(Y, prepend=0), np.diff(Y, 2, 0, append=Y[:1]), np.diff(Y, 0), np.diff(Y, append=D)
     np.einsum('ij,j->i', Y, y), np.einsum('ij,ij', Y, D), np.einsum('ij,ij->j', Y, np.exp(Y))
-    np.einsum('ij,kj', Y, D), np.einsum('ji,jk,lk->li', Y, D, Y), np.einsum('i,ij,j', x, Y, y)
+    np.einsum('ij,kj', Y, D), np.einsum('ji,jk,lk->li', Y, D, Y, optimize=True), np.einsum('i,ij,j', x, Y, y)
     np.einsum('ii', Y[:m]), np.einsum('ii->i', Y[:m]), np.einsum('ij->', Y), np.einsum('ij->j', Y)
     np.einsum('...j,j', Y, y), np.einsum('i,ij,->ji', x, Y, 2j), np.einsum('ij,k->ik', Y, y)
     np.einsum('ij,kj,ki->', Y, Y, D @ D.T, optimize=True), np.einsum('i...,i...->...', Y, Y)

@@ -176,6 +176,7 @@ def test_conjugate_transpose_of_operators(rng):
         "F[:, i] += 1",
         "F[i : i + 2, i : i + 3] = i",
         "F[i] = F[i + 1]",
+        "F[i, i] = i; F[i + 1] += F[i]",
         "F[i] = 1; F[i : i + 2, :3] = 2; F[i + 5, i] = 3",
     ],
 )

@@ -23,6 +23,7 @@ def check_tolerances(f, end, y0, exact):
 
 
 @pytest.mark.parametrize("name", ["allen_cahn", "dnls", "lyapunov"])
+@pytest.mark.long
 def test_papers_problems(name):
     problem = getattr(pb.problems, name)()
     end = 0.3 if name == "lyapunov" else problem.t_span[1]

@@ -16,6 +16,7 @@ def test_lyapunov_in_fifty_steps():
     assert distance(result.final, oracles.lyapunov_exact(256, 1)) < 1e-6
 
 
+@pytest.mark.long
 def test_lyapunov_is_no_harder_when_large():
     problem = pb.problems.lyapunov(4096)
     result = pb.solve(problem.f, (0, 1), problem.y0, dt=0.02, rank=16, method=pb.ExponentialBUG(1))

@@ -83,6 +83,7 @@ def test_large_problems_hold_no_square_array(name):
         ("lyapunov", "rk4", 15, 5e-4, (4.77e-7, 2.70e-8)),
     ],
 )
+@pytest.mark.long
 def test_fixed_rank_errors(name, method, rank, h, expected):
     errors = [run(name, method=method, rank=rank, dt=dt)[0] for dt in (h, h / 2)]
     assert errors == pytest.approx(expected, rel=0.1)
@@ -105,6 +106,7 @@ def test_adaptive_rank_errors(name, alpha, h, error, mean_rank):
     assert (stats.truncation_errors / np.r_[2, np.ones(stats.steps - 1)]).max() <= alpha * h**5
 
 
+@pytest.mark.long
 def test_plateau_falls_as_the_rank_grows():
     errors = [run("allen_cahn", dt=0.05, rank=rank)[0] for rank in (5, 10, 15)]
     assert errors[0] > 10 * errors[1] > 100 * errors[2]

@@ -51,6 +51,7 @@ def test_function_stays_factored_and_conserves(lib, rng):
     assert max(abs(problem.mass(F)), abs(problem.momentum(F))) < 1e-12
 
 
+@pytest.mark.long
 def test_two_stream_while_it_is_linear():
     problem = pb.problems.vlasov_poisson()
     Y = pb.solve(
@@ -89,6 +90,7 @@ def test_two_stream(conserve, method):
         assert 1e-5 < mass_error < 1e-4
 
 
+@pytest.mark.long
 def test_landau_damping():
     problem, times = pb.problems.vlasov_poisson(64, 256, "landau"), np.arange(0, 2501) / 100
     energy = pb.solve(

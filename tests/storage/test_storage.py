@@ -66,7 +66,7 @@ def test_version_1_stores_open(tmp_path):
         method="euler",
         checkpoint=tmp_path / "run",
     )
-    assert times == [0.5]
+    assert min(times) == 0.5
     assert np.allclose(resumed.final.to_dense(), X / 4)
 
 
