@@ -38,5 +38,12 @@ def lib(request):
 
 
 @pytest.fixture
+def as_in_a_step(lib):
+    """The context in which portabug calls an adapter."""
+    with lib.backend.stepping():
+        yield
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(2024)

@@ -1,11 +1,15 @@
 """The part of CuPy that the adapter uses, on an array-api-strict device that refuses host arrays.
 
 Each call is first checked against the signature in the installed CuPy. Nothing here runs cuSOLVER
-or cuSPARSE.
+or cuSPARSE. The arrays are never on the current device until portabug selects theirs, and any array
+that its source makes before that is an error.
 """
 
 import contextlib
+import functools
 import inspect
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import array_api_strict as strict
@@ -20,6 +24,9 @@ from portabug.backend import _registry
 from portabug_cupy import CuPyBackend, _backend
 
 DEVICE, HOST = strict.Device("device1"), strict.Device("CPU_DEVICE")
+ELSEWHERE = strict.Device("device2")
+ROOT = Path(__file__).parents[1]
+SOURCE = str(ROOT / "portabug"), str(ROOT / "backends")
 
 
 def like(real, fake):
@@ -51,15 +58,43 @@ class StandIn(contextlib.ExitStack):
     def __init__(self):
         super().__init__()
         self.downloads, self.uploads = [], []
+        self.current = ELSEWHERE
         self.solvers_fail = self._raises = False
+
+    @contextlib.contextmanager
+    def selected(self, device):
+        before, self.current = self.current, device
+        try:
+            yield
+        finally:
+            self.current = before
+
+    def _checking(self, new):
+        @functools.wraps(new)
+        def checked(cls, array, /, device=None):
+            frame = sys._getframe(1)
+            while device == DEVICE != self.current and frame:
+                name = frame.f_code.co_filename
+                if name.startswith(SOURCE):
+                    raise ValueError("the array is not on the current device")
+                if name.startswith(str(ROOT / "tests")) and name != __file__:
+                    break
+                frame = frame.f_back
+            return new(array, device=device)
+
+        return classmethod(checked)
 
     def upload(self, array):
         assert isinstance(array, np.ndarray)
         self.uploads.append(array.size)
         return strict.asarray(np.array(array), device=DEVICE)
 
+    def put(self, array):
+        with self.selected(DEVICE):
+            return self.upload(array)
+
     def peek(self, array):
-        assert array.device == DEVICE
+        assert array.device == DEVICE  # CuPy selects the device itself for a download.
         return np.array(np.from_dlpack(array.to_device(HOST)))
 
     def _download(self, array):
@@ -115,10 +150,24 @@ class StandIn(contextlib.ExitStack):
             cupy.cuda.runtime,
             memGetInfo=like(cupy.cuda.runtime.memGetInfo, lambda: (2**33, 2**34)),
         )
+        kind = type(strict.asarray(0))
+        patch.setattr(kind, "_new", self._checking(kind._new))
+        select = self.selected
+
+        class Device(contextlib.ExitStack):
+            """Like CuPy's, it may be entered again and again."""
+
+            def __init__(self, device):
+                super().__init__()
+                self.device = device
+
+            def __enter__(self):
+                self.enter_context(select(self.device))
+
         fake = SimpleNamespace(
             asarray=like(cupy.asarray, self.upload),
             asnumpy=like(cupy.asnumpy, self._download),
-            cuda=SimpleNamespace(Device=contextlib.nullcontext, runtime=runtime),
+            cuda=SimpleNamespace(Device=Device, runtime=runtime),
         )
         linalg = SimpleNamespace(qr=self._solver("qr"), svd=self._solver("svd"))
         xp = Namespace(real, strict, linalg=linalg, fft=Namespace(real.fft, strict.fft))

@@ -57,7 +57,7 @@ def dask():
 
 
 @contextmanager
-def cluster():
+def cluster(workers=2):
     from distributed import Client, LocalCluster
 
     options = {
@@ -66,8 +66,8 @@ def cluster():
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
-        Client(workers) as client,
+        LocalCluster(n_workers=workers, threads_per_worker=1, **options) as local,
+        Client(local) as client,
     ):
         yield client
 
@@ -92,7 +92,7 @@ def cupy_stand_in():
     from cupy_stand_in import StandIn
 
     with StandIn() as device:
-        library = Library("cupy-stand-in", device.upload, device.peek)
+        library = Library("cupy-stand-in", device.put, device.peek)
         library.device = device
         yield library
 

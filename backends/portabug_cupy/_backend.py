@@ -14,7 +14,7 @@ import cupyx
 import numpy as np
 import scipy.sparse
 
-from portabug.backend import Array, Backend, Small
+from portabug.backend import Array, Backend, DType, Small
 
 
 def _sparse_module(name: str = "") -> Any:
@@ -37,8 +37,10 @@ class CuPyBackend(Backend):
 
     # Large enough that a tile's kernels outlast their launches.
     tile_entries = 2**24
+    has_current_device = True
 
     def __init__(self, device: Any = None) -> None:
+        device = cupy.cuda.Device(device) if isinstance(device, int) else device
         super().__init__(xp, _current_device() if device is None else device)
 
     @classmethod
@@ -48,6 +50,20 @@ class CuPyBackend(Backend):
     def asarray(self, array: Small) -> Array:
         with self.stepping():
             return cupy.asarray(array)
+
+    # Operators call these three on their own arrays, wherever the operand is.
+
+    def cast(self, array: Array, dtype: DType) -> Array:
+        with self.stepping():
+            return super().cast(array, dtype)
+
+    def conj(self, array: Array) -> Array:
+        with self.stepping():
+            return super().conj(array)
+
+    def snapshot(self, array: Array) -> Array:
+        with self.stepping():
+            return super().snapshot(array)
 
     def to_numpy(self, array: Array) -> Small:
         return np.asarray(cupy.asnumpy(array))
@@ -102,6 +118,7 @@ class CuPyBackend(Backend):
         if not scipy.sparse.issparse(matrix):
             return super().solver(matrix)
         # CuPy factorises on the host and keeps the triangles on the device.
-        factors = _sparse_module(".linalg").splu(self._csr(matrix).tocsc())
+        with self.stepping():
+            factors = _sparse_module(".linalg").splu(self._csr(matrix).tocsc())
         solve: Callable[[Array], Array] = factors.solve
         return solve

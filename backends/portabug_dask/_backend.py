@@ -12,34 +12,55 @@ import array_api_compat.dask.array
 import dask.array as da
 import numpy as np
 
-from portabug.backend import Array, Backend, Band, DType, Factors, Rows, Small, Tiled, host, small
-from portabug_dask import _scheduler
+from portabug.backend import (
+    Array,
+    Backend,
+    Band,
+    DType,
+    Factors,
+    Rows,
+    Small,
+    Tiled,
+    bucket_sums,
+    host,
+    small,
+)
+from portabug_dask import _anchors, _constants, _kept, _scheduler, _trips
 from portabug_dask._graphs import (
     Chunks,
     Key,
     Layer,
+    Recipe,
     aligned,
     bounds,
     by_columns,
     chunk_keys,
-    new_name,
+    composed,
     quietly,
     rechunked,
+    recipe_of,
 )
-from portabug_dask._operators import ColumnProduct, SparseProduct, StencilProduct
+from portabug_dask._operators import ColumnProduct, SparseProduct, sparse_layout, stencil_layout
+from portabug_dask._sums import summed
+from portabug_dask._writable import Writable
 
 # A task on fewer rows is mostly overhead; one on more strains a small worker's memory.
 _FEWEST_ROWS = 2**15
 _MOST_ROWS = 2**18
 
 
-def _gram(count: int, *blocks: Array) -> Small:
+def _gram(count: int, start: int, *blocks: Array) -> Small:
     product: Small = host().gram(blocks[:count], blocks[count:])
     return product.astype(np.promote_types(product.dtype, float))
 
 
 def _combine(coefficients: Small, *blocks: Array) -> Array:
     return host().combine(blocks, coefficients)
+
+
+def _written(target: Any, start: int, block: Small) -> Small:
+    target[start : start + len(block)] = block
+    return np.zeros((1, 1))
 
 
 def _host_qr(array: Array) -> tuple[Small, Small]:
@@ -79,7 +100,7 @@ class DaskBackend(Backend):
     default about one for each thread of the scheduler.
     """
 
-    lazy = True
+    lazy = sketches = True
     tile_entries = 2**22
 
     def __init__(self, chunk_rows: int | None = None) -> None:
@@ -92,7 +113,21 @@ class DaskBackend(Backend):
 
     @classmethod
     def for_array(cls, array: Array) -> Self:
+        if not isinstance(chunk := array._meta, np.ndarray | np.generic):  # noqa: SLF001
+            raise TypeError(
+                f"a Dask array must have NumPy chunks, not those of {type(chunk).__module__}: "
+                "convert them with its map_blocks, or for one GPU pass the CuPy array itself"
+            )
+        if isinstance(chunk, np.ma.MaskedArray):
+            raise TypeError("a Dask array has masked chunks: use dask.array.ma.filled")
         return cls()
+
+    def admit(self, array: Array) -> Array:
+        if np.isnan(array.shape).any():
+            array = array.copy().compute_chunk_sizes()
+        if array.ndim and array.size == max(array.shape) and _kept.is_users(array):
+            return _constants.constant(lambda: array.name, array.copy)
+        return array
 
     def _identity(self) -> Hashable:
         return self.name, _scheduler.place()
@@ -108,8 +143,13 @@ class DaskBackend(Backend):
         return _scheduler.lost_work()
 
     def asarray(self, array: Small) -> Array:
-        chunks = (self._chunks(len(array)), *array.shape[1:]) if array.ndim else ()
-        return da.from_array(array, chunks=chunks, name=False)
+        def chunked() -> Array:
+            chunks = (self._chunks(len(array)), *array.shape[1:]) if array.ndim else ()
+            return da.from_array(array, chunks=chunks, name=_kept.new_name("data"))
+
+        if _scheduler.client() is None:
+            return chunked()
+        return _constants.constant(lambda: (self._chunk_rows, _constants.content(array)), chunked)
 
     def small(self, array: Small) -> Array:
         return array
@@ -118,23 +158,36 @@ class DaskBackend(Backend):
         return aligned([array if like is None else like, array])[1]
 
     def snapshot(self, array: Array) -> Array:
-        return array.copy()
+        return _kept.copied(array)
+
+    def writable(self, array: Array) -> Array:
+        return Writable(array.dask, array.name, array.chunks, array.dtype)
+
+    def read_only(self, array: Array) -> Array:
+        return _kept.copied(array)
 
     def cast(self, array: Array, dtype: DType) -> Array:
         return array if array.dtype == dtype else array.astype(dtype)
 
     def to_numpy(self, array: Array) -> Small:
-        return np.asarray(array)
+        return self.evaluate([array])[0][0]
 
     def evaluate(
         self, smalls: Sequence[Array], talls: Sequence[Array] = ()
     ) -> tuple[list[Small], list[Array]]:
-        return _scheduler.evaluate(smalls, talls)
+        return _trips.evaluate(smalls, talls)
+
+    def defer(self, talls: Sequence[Array]) -> list[Array]:
+        return list(map(_kept.defer, talls))
+
+    def settle(self, talls: Sequence[Array], detach: bool) -> list[Array]:
+        return _anchors.settled(self.evaluate([], talls)[1], detach)
 
     def stepping(self) -> contextlib.AbstractContextManager[Any]:
-        return host().stepping()  # Dask's threads and a threaded BLAS would fight for the cores.
+        return _constants.Stepping()
 
     def after_exception(self) -> None:
+        _constants.leave_steps()
         host().after_exception()
 
     def generate(
@@ -150,15 +203,18 @@ class DaskBackend(Backend):
     def store(self, array: Array, target: Any) -> None:
         # Whole Zarr chunks for each task, so that no two write to one file.
         height = target.chunks[0] * max(1, max(array.chunks[0]) // target.chunks[0])
-        da.store(array.rechunk((height, -1), method="tasks"), target, lock=False)
+        array = array.rechunk((height, -1), method="tasks")
+        layer = Layer("store", [array])
+        keys = [
+            layer.task(partial(_written, target, start), (array.name, i, 0))
+            for i, (start, _) in enumerate(bounds(array.chunks[0]))
+        ]
+        self.evaluate([], [layer.array(keys, (1,) * len(keys), 1, np.dtype(float))])
 
     def rowwise(
         self, function: Callable[..., Array], arrays: Sequence[Array], width: int, dtype: DType
     ) -> Array:
-        arrays = aligned(arrays)
-        rows, layer = arrays[0].chunks[0], Layer("rowwise", arrays)
-        keys = [layer.task(function, *chunk_keys(arrays, i)) for i in range(len(rows))]
-        return layer.array(keys, rows, width, dtype)
+        return Recipe(function, aligned(arrays)).array(width, dtype)
 
     def take_rows(self, array: Array, rows: Rows) -> Array:
         return array[rows]
@@ -171,15 +227,20 @@ class DaskBackend(Backend):
 
     def gram(self, blocks: Sequence[Array], others: Sequence[Array]) -> Array:
         arrays = aligned([*blocks, *others])
-        layer, product = Layer("gram", arrays), partial(_gram, len(blocks))
-        parts = [layer.task(product, *chunk_keys(arrays, i)) for i in range(arrays[0].numblocks[0])]
         height, width = (sum(X.shape[1] for X in side) for side in (blocks, others))
         dtype = np.result_type(float, *(X.dtype for X in arrays))
-        return layer.array([layer.total(parts)], (height,), width, dtype)
+        return summed(partial(_gram, len(blocks)), arrays, (height, width), dtype)
+
+    def sketch(self, array: Array, rows: int) -> Array:
+        shape, dtype = (rows, array.shape[1]), np.promote_types(array.dtype, float)
+        return summed(partial(bucket_sums, rows), aligned([array]), shape, dtype)
 
     def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
         dtype = self.combined_dtype(blocks, coefficients)
-        return self.rowwise(partial(_combine, coefficients), blocks, coefficients.shape[1], dtype)
+        function, width = partial(_combine, coefficients), coefficients.shape[1]
+        if len(blocks) == 1 and not _kept.is_kept(blocks[0], _scheduler.place()):
+            return composed(function, [recipe_of(*aligned(blocks))]).array(width, dtype)
+        return self.rowwise(function, blocks, width, dtype)
 
     def qr(self, array: Array) -> tuple[Array, Small]:
         """A QR of each chunk, and one of their triangles on the client."""
@@ -254,10 +315,10 @@ class DaskBackend(Backend):
         return ColumnProduct(prepare, self._chunks(rows), dtype)
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
-        return SparseProduct(matrix, self._chunks)
+        return SparseProduct(partial(sparse_layout, matrix, self._chunks), matrix.dtype)
 
     def stencil(self, band: Band) -> Callable[[Array], Array]:
-        return StencilProduct(band)
+        return SparseProduct(partial(stencil_layout, band), band.weights.dtype)
 
     def matmul(self, A: Array, B: Array) -> Array:
         if 0 in (*A.shape, *B.shape):
@@ -282,7 +343,7 @@ class DaskBackend(Backend):
             return np.asarray(quietly(kernel, *blocks), dtype)
 
         tiles = [X.rechunk(tiles[0].chunks, method="tasks") for X in tiles]
-        name = new_name("entrywise")
+        name = _kept.new_name("entrywise")
         return da.map_blocks(tile, *tiles, name=name, meta=np.empty((0, 0), dtype))
 
     def sweep(self, matrix: Tiled, right: Array, left: Array) -> tuple[Array, Array]:

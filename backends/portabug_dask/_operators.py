@@ -4,23 +4,27 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import dask
-import dask.array as da
 import numpy as np
 
 from portabug.backend import Array, Backend, Band, DType, Small, host
+from portabug_dask import _kept
 from portabug_dask._graphs import (
     Chunks,
     Key,
     Layer,
     aligned,
+    as_it_is,
     bounds,
     by_columns,
-    new_name,
-    quietly,
+    chunk_keys,
     rechunked,
+    recipe_of,
+    sent,
 )
 from portabug_numpy import band_interior, sparse_product
+
+# A halo is thin if it reads at most this share of a chunk.
+_THIN = 1 / 8
 
 
 class Block(NamedTuple):
@@ -41,95 +45,131 @@ def _blocks(matrix: Any, rows: Small, columns: Chunks) -> dict[int, Block]:
     return blocks
 
 
-def _contribution(block: Block, X: Small) -> tuple[Small, Small]:
-    return block.rows, sparse_product(block.matrix, X)
+class _Halo:
+    """What one chunk of the operand adds to some other chunks of the product."""
+
+    def __init__(self, blocks: dict[int, Block]) -> None:
+        self.read = np.unique(np.concatenate([block.matrix.indices for block in blocks.values()]))
+        self._blocks = {i: Block(rows, A[:, self.read]) for i, (rows, A) in blocks.items()}
+
+    def contributions(self, make: Callable[..., Small], chunks: Sequence[Small]) -> dict[int, Any]:
+        X = make(*(chunk[self.read] for chunk in chunks))
+        return {i: (rows, sparse_product(A, X)) for i, (rows, A) in self._blocks.items()}
 
 
-def _scattered(result: Small, contributions: Sequence[tuple[Small, Small]]) -> Small:
-    for rows, values in contributions:
+class _Interior:
+    """What a chunk of the operand adds to its own chunk of the product."""
+
+    def __init__(self, block: Block | None, band: Band | None, start: int) -> None:
+        self._block, self._band, self._start = block, band, start
+
+    def product(self, X: Small, dtype: DType) -> Small:
+        if self._band is not None:
+            result = band_interior(self._band, self._start, X)
+        elif self._block is not None and len(self._block.rows) == len(X):
+            return np.asarray(sparse_product(self._block.matrix, X), dtype)
+        else:
+            result = np.zeros(X.shape, dtype, order="F")
+        if self._block is not None:
+            result[self._block.rows] += sparse_product(self._block.matrix, X)
+        return result
+
+
+def _halo_task(make: Callable[..., Small], halo: _Halo, *chunks: Small) -> dict[int, Any]:
+    return halo.contributions(make, chunks)
+
+
+def _with_halos(result: Small, i: int, halos: Sequence[dict[int, Any]]) -> Small:
+    for rows, values in (halo[i] for halo in halos):
         result[slice(None) if len(rows) == len(result) else rows] += values
     return result
 
 
-def _sparse_chunk(shape: tuple[int, int], dtype: DType, *contributions: Any) -> Small:
-    return _scattered(np.zeros(shape, dtype, order="F"), contributions)
+def _square_task(
+    i: int, dtype: DType, make: Callable[..., Small], count: int, own: _Interior, *inputs: Any
+) -> Small:
+    return _with_halos(own.product(make(*inputs[:count]), dtype), i, inputs[count:])
 
 
-def _stencil_chunk(band: Band, start: int, own: Block | None, X: Small, *halos: Any) -> Small:
-    edges = halos if own is None else (*halos, _contribution(own, X))
-    return _scattered(band_interior(band, start, X), edges)
+def _oblong_task(i: int, shape: tuple[int, int], dtype: DType, *halos: Any) -> Small:
+    return _with_halos(np.zeros(shape, dtype, order="F"), i, halos)
+
+
+class _Layout:
+    """A sparse matrix, cut for one chunking of the operand and sent to the workers."""
+
+    def __init__(
+        self, cut: list[dict[int, Block]], rows: Chunks, columns: Chunks, band: Band | None = None
+    ) -> None:
+        self._rows, self._is_square = rows, rows == columns
+        pieces: list[Any] = []
+        if self._is_square:
+            pieces += [
+                _Interior(cut[i].pop(i, None), band, a) for i, (a, _) in enumerate(bounds(rows))
+            ]
+        outgoing: dict[int, dict[int, Block]] = {}
+        for i, row in enumerate(cut):
+            for j, block in row.items():
+                outgoing.setdefault(j, {})[i] = block
+        # For each halo: the chunk that it reads, those that it adds to, and its piece.
+        self._halos: list[tuple[int, list[int], int]] = []
+        self._is_thin = True
+        for j, blocks in outgoing.items():
+            # All who get a halo get the whole of it, so a thick one is split.
+            is_thin = sum(block.matrix.nnz for block in blocks.values()) <= _THIN * columns[j]
+            self._is_thin &= is_thin
+            for group in [blocks] if is_thin else [{i: block} for i, block in blocks.items()]:
+                self._halos.append((j, list(group), len(pieces)))
+                pieces.append(_Halo(group))
+        self._pieces = sent(pieces or [None])
+
+    def product(self, X: Array, dtype: DType) -> Array:
+        # The first product makes the chunks of X for itself. For a second, X is worth its tasks.
+        make, sources = recipe_of(X) if self._is_thin else as_it_is(X)
+        X.portabug_recipe = None
+        pieces, width = self._pieces.name, X.shape[1]
+        layer = Layer("product", [self._pieces, *sources])
+        incoming: list[list[Key]] = [[] for _ in self._rows]
+        for j, targets, piece in self._halos:
+            key = layer.task(partial(_halo_task, make), (pieces, piece, 0), *chunk_keys(sources, j))
+            for i in targets:
+                incoming[i].append(key)
+        keys = []
+        for i, (height, halos) in enumerate(zip(self._rows, incoming, strict=True)):
+            if self._is_square:
+                task = partial(_square_task, i, dtype, make, len(sources))
+                keys.append(layer.task(task, (pieces, i, 0), *chunk_keys(sources, i), *halos))
+            else:
+                keys.append(layer.task(partial(_oblong_task, i, (height, width), dtype), *halos))
+        return layer.array(keys, self._rows, width, dtype)
+
+
+def sparse_layout(matrix: Any, default_chunks: Callable[[int], Chunks], columns: Chunks) -> _Layout:
+    n, m = matrix.shape
+    rows = columns if n == m else default_chunks(n)
+    cut = [_blocks(matrix[a:b], np.arange(b - a), columns) for a, b in bounds(rows)]
+    return _Layout(cut, rows, columns)
+
+
+def stencil_layout(band: Band, chunks: Chunks) -> _Layout:
+    """A halo may reach over any number of chunks."""
+    edges = [(start, band.edge_rows(start, stop)) for start, stop in bounds(chunks)]
+    cut = [_blocks(band.rows(rows), rows - start, chunks) for start, rows in edges]
+    return _Layout(cut, chunks, chunks, band)
 
 
 class SparseProduct:
-    """X ↦ matrix @ X. The matrix is cut and sent once for each chunking of X."""
+    """X ↦ A @ X. The matrix is cut and sent once for each chunking of X."""
 
-    def __init__(self, matrix: Any, default_chunks: Callable[[int], Chunks]) -> None:
-        self._matrix, self._default_chunks = matrix, default_chunks
-        self._layouts: dict[Chunks, tuple[Chunks, list[dict[int, Any]]]] = {}
-
-    def _layout(self, columns: Chunks) -> tuple[Chunks, list[dict[int, Any]]]:
-        if columns not in self._layouts:
-            n, m = self._matrix.shape
-            rows = columns if n == m else self._default_chunks(n)
-            cut = [_blocks(self._matrix[a:b], np.arange(b - a), columns) for a, b in bounds(rows)]
-            flat = [dask.delayed(_Opaque(B), traverse=False) for row in cut for B in row.values()]
-            sent = iter(dask.persist(*flat))
-            self._layouts[columns] = rows, [{j: next(sent) for j in row} for row in cut]
-        return self._layouts[columns]
+    def __init__(self, layout: Callable[[Chunks], _Layout], dtype: DType) -> None:
+        self._layout, self._dtype = layout, dtype
+        self._layouts: dict[Chunks, _Layout] = {}
 
     def __call__(self, X: Array) -> Array:
         (X,) = aligned([X])
-        rows, grid = self._layout(X.chunks[0])
-        dtype, width = np.result_type(self._matrix.dtype, X.dtype), X.shape[1]
-        layer = Layer("sparse", [X, *(block for row in grid for block in row.values())])
-        keys: list[Key] = []
-        for height, row in zip(rows, grid, strict=True):
-            parts = [
-                layer.task(_Opaque.times, block.key, (X.name, j, 0)) for j, block in row.items()
-            ]
-            keys.append(layer.task(partial(_sparse_chunk, (height, width), dtype), *parts))
-        return layer.array(keys, rows, width, dtype)
-
-
-class _Opaque:
-    """A block that Dask will not take for a task, as it might a tuple."""
-
-    def __init__(self, block: Block) -> None:
-        self._block = block
-
-    def times(self, X: Small) -> tuple[Small, Small]:
-        return _contribution(self._block, X)
-
-
-class StencilProduct:
-    """X ↦ band @ X. A halo may reach over any number of chunks."""
-
-    def __init__(self, band: Band) -> None:
-        self._band = band
-        self._halos: dict[Chunks, list[dict[int, Block]]] = {}
-
-    def _edges(self, chunks: Chunks) -> list[dict[int, Block]]:
-        if chunks not in self._halos:
-            edges = [(start, self._band.edge_rows(start, stop)) for start, stop in bounds(chunks)]
-            self._halos[chunks] = [
-                _blocks(self._band.rows(rows), rows - start, chunks) for start, rows in edges
-            ]
-        return self._halos[chunks]
-
-    def __call__(self, X: Array) -> Array:
-        (X,) = aligned([X])
-        chunks, layer, keys = X.chunks[0], Layer("stencil", [X]), []
-        for i, (blocks, (start, _)) in enumerate(
-            zip(self._edges(chunks), bounds(chunks), strict=True)
-        ):
-            halos = [
-                layer.task(partial(_contribution, block), (X.name, j, 0))
-                for j, block in blocks.items()
-                if j != i
-            ]
-            own = partial(_stencil_chunk, self._band, start, blocks.get(i))
-            keys.append(layer.task(own, (X.name, i, 0), *halos))
-        return layer.array(keys, chunks, X.shape[1], np.result_type(self._band.weights, X.dtype))
+        if (chunks := X.chunks[0]) not in self._layouts:
+            self._layouts[chunks] = self._layout(chunks)
+        return self._layouts[chunks].product(X, np.result_type(self._dtype, X.dtype))
 
 
 class _HostMap:
@@ -146,8 +186,8 @@ class _HostMap:
         return _HostMap, (self._prepare,)
 
 
-def _column_chunk(dtype: DType, X: Small, local: _HostMap) -> Small:
-    return np.asarray(quietly(local.action, X), dtype)
+def _column_task(dtype: DType, X: Small, local: _HostMap) -> Small:
+    return np.asarray(local.action(X), dtype)
 
 
 class ColumnProduct:
@@ -156,18 +196,15 @@ class ColumnProduct:
     def __init__(
         self, prepare: Callable[[Backend], Callable[[Array], Array]], rows: Chunks, dtype: DType
     ) -> None:
-        (self._map,) = dask.persist(dask.delayed(_HostMap(prepare), traverse=False))
-        self._rows, self._dtype = rows, dtype
+        self._map, self._rows, self._dtype = sent([_HostMap(prepare)]), rows, dtype
 
     def __call__(self, X: Array) -> Array:
         columns, n = by_columns(X), sum(self._rows)
         dtype = np.promote_types(X.dtype, np.complex64) if self._dtype.kind == "c" else X.dtype
-        result = da.map_blocks(
-            partial(_column_chunk, dtype),
-            columns,
-            self._map,
-            name=new_name("columns"),
-            chunks=((n,), columns.chunks[1]),
-            meta=np.empty((0, 0), dtype),
-        )
+        layer = Layer("columns", [columns, self._map])
+        keys = [
+            layer.task(partial(_column_task, dtype), key, (self._map.name, 0, 0))
+            for key in _kept.keys_of(columns)
+        ]
+        result = layer.grid(keys, ((n,), columns.chunks[1]), dtype)
         return rechunked(result, X.chunks[0] if n == X.shape[0] else self._rows)

@@ -1,9 +1,9 @@
-"""Names for the libraries that need nothing but the array API defaults of `Backend`."""
+"""Names for the libraries that need little but the array API defaults of `Backend`."""
 
 import importlib
 from typing import Any, ClassVar
 
-from portabug.backend import Backend
+from portabug.backend import Array, Backend
 
 __all__ = ["JaxBackend", "StrictBackend", "TorchBackend"]
 
@@ -27,6 +27,11 @@ class TorchBackend(_ImportedOnUse):
 
 class JaxBackend(_ImportedOnUse):
     package, namespace = "jax", "jax.numpy"
+
+    def matmul(self, A: Array, B: Array) -> Array:
+        # On a recent GPU, the default keeps about three digits of single precision.
+        with importlib.import_module("jax").default_matmul_precision("highest"):
+            return super().matmul(A, B)
 
 
 class StrictBackend(_ImportedOnUse):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from portabug._foundations.types import (
 from portabug.backend import Backend, small
 
 # Each is a multiple of the machine epsilon.
-_NOISE = 32  # A direction this small, relative to its block, is roundoff and is dropped.
+NOISE = 32  # A direction this small, relative to its block, is roundoff and is dropped.
 _GRAM_ERROR = 16  # The error of a Gram matrix, relative to its diagonal.
 _RESOLUTION = 1000  # The smallest relative pivot of a Gram matrix that is trusted.
 # The Gram matrix of a block may be this far from the identity; `correction` does the rest.
@@ -41,6 +41,19 @@ class BasisCoordinates:
 
     def __init__(self, coordinates: Small, outside: Array = None) -> None:
         self.coordinates, self.outside = coordinates, outside
+
+
+Summands: TypeAlias = Sequence[tuple[BasisCoordinates, Small]]
+
+
+class _Residual(NamedTuple):
+    """The part of a sum outside the basis is `scale` · [talls] @ coefficients."""
+
+    talls: list[Tall]
+    coefficients: Small
+    #: The largest coordinate of the part inside, in units of `scale`.
+    inside: float
+    scale: float
 
 
 class _Separation(NamedTuple):
@@ -111,13 +124,15 @@ class Basis:
         Measuring that roundoff keeps it from adding up over the steps. The first `exact`
         columns are taken as they are, and `expand` reproduces them to the last bit.
         """
+        # `locate` may share this trip, and needs the block.
+        self._stack.add(X)
+        self.declare(X, self.correction)
         (G,), _ = yield [self.backend.gram([X], [X])], []
         G = G.astype(double(G.dtype))
         G[:exact, :exact] = np.eye(exact)
         R = small.cholesky(G) if np.isfinite(G).all() else None
         if R is None:
             raise NonFiniteError
-        self._stack.add(X)
         self.correction = small.invert_triangle(R)
         self.declare(X, R)
         return R
@@ -168,14 +183,11 @@ class Basis:
                 (G,), (W,) = yield [backend.gram([W], [W])], [W]
         return W, G.astype(double(G.dtype), copy=False), scale
 
-    def extend(
-        self, summands: Sequence[tuple[BasisCoordinates, Small]], negligible: float = 0.0
-    ) -> Routine[None]:
-        """Add the range of Σ X @ weights, but for directions of roundoff or `negligible` size."""
+    def _residual(self, summands: Summands) -> _Residual | None:
+        """None if there is nothing to add."""
         outside = [(X, weights) for X, weights in summands if X.outside is not None]
-        room = self.rows - self.width
-        if not outside or not room:
-            return
+        if not outside or self.width == self.rows:
+            return None
         inside = sum(
             (X.coordinates @ w for X, w in outside[1:]), outside[0][0].coordinates @ outside[0][1]
         )
@@ -186,14 +198,19 @@ class Basis:
         if not math.isfinite(scale):
             raise NonFiniteError
         if scale < 1e-300:
+            return None
+        talls = [*self.blocks, *(X.outside for X, _ in outside)]
+        return _Residual(talls, coefficients / scale, small.largest(inside) / scale, scale)
+
+    def extend(self, summands: Summands, negligible: float = 0.0) -> Routine[None]:
+        """Add the range of Σ X @ weights, but for directions of roundoff or `negligible` size."""
+        if (residual := self._residual(summands)) is None:
             return
-        backend = self.backend
-        W = backend.combine([*self.blocks, *(X.outside for X, _ in outside)], coefficients / scale)
-        W, G, rescale = yield from self.measure(W)
-        size = max(
-            small.largest(inside) / scale / rescale, math.sqrt(max(G.diagonal().real.tolist()))
-        )
-        floor = min(max(_NOISE * self._eps * size, negligible / scale / rescale), 1e150) ** 2
+        talls, coefficients, inside, scale = residual
+        backend, room = self.backend, self.rows - self.width
+        W, G, rescale = yield from self.measure(backend.combine(talls, coefficients))
+        size = max(inside / rescale, math.sqrt(max(G.diagonal().real.tolist())))
+        floor = min(max(NOISE * self._eps * size, negligible / scale / rescale), 1e150) ** 2
 
         for _ in range(_MOST_PASSES):
             transform, lengths = _separated(G, floor, room, self._eps)
@@ -210,6 +227,10 @@ class Basis:
             G = G.astype(double(G.dtype), copy=False)
         raise np.linalg.LinAlgError("the orthonormalisation did not converge")
 
+    def _is_nearly_orthonormal(self, overlap: Small, remainder: Small) -> bool:
+        """Of a block, from its coordinates and the Gram matrix of its part outside the basis."""
+        return small.norm(remainder - small.identity(len(remainder))) < _ALMOST_ORTHONORMAL
+
     def _append(self, W: Tall, lengths: Small) -> Routine[Tall | None]:
         """Take W as the next block. If it is too skewed, give it back, projected once more."""
         backend, k, p = self.backend, self.width, len(lengths)
@@ -217,12 +238,11 @@ class Basis:
         (products,), (W,) = yield [backend.gram(talls, [W])], [W]
         overlap = small.adjoint(self.correction) @ products[:k]
         remainder = products[k : k + p] - small.adjoint(overlap) @ overlap
-        identity = small.identity(p)
         R = None
-        if small.norm(remainder - identity) < _ALMOST_ORTHONORMAL:
+        if self._is_nearly_orthonormal(overlap, remainder):
             R = small.cholesky(remainder)
         if R is None:
-            coefficients = np.concatenate([-self.correction @ overlap, identity]) * lengths
+            coefficients = np.concatenate([-self.correction @ overlap, small.identity(p)]) * lengths
             return backend.combine([*self.blocks, W], coefficients)
 
         inverse = small.invert_triangle(R)

@@ -9,6 +9,7 @@ import numpy as np
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Array, double, in_precision
 from portabug.backend import Backend, _registry
+from portabug.backend._devices import on_own_device
 
 
 def checked_factor(name: str, value: Any) -> Array:
@@ -19,6 +20,7 @@ def checked_factor(name: str, value: Any) -> Array:
     return array
 
 
+@on_own_device
 def checked_term(U: Any, S: Any, V: Any) -> tuple[Backend, FactoredTerm]:
     """U S Vᴴ, and the backend on which the factors meet."""
     U, V = checked_factor("U", U), checked_factor("V", V)

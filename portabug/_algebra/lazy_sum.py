@@ -142,10 +142,17 @@ class LazySum:
 
     def evaluated(self) -> LazySum:
         """This matrix with its factors computed, so that a lazy backend computes them once."""
+        return self.with_factors(lambda talls: self.backend.evaluate([], talls)[1])
+
+    def deferred(self) -> LazySum:
+        """The same, but the backend may wait until it needs them."""
+        return self.with_factors(self.backend.defer)
+
+    def with_factors(self, finish: Callable[[list[Tall]], list[Tall]]) -> LazySum:
         if not self.backend.lazy:
             return self
         talls = _layout(X for A, _, B in self.factored for X in (A, B))[0]
-        done = dict(zip(map(id, talls), self.backend.evaluate([], talls)[1], strict=True))
+        done = dict(zip(map(id, talls), finish(talls), strict=True))
         terms = tuple(FactoredTerm(done[id(A)], core, done[id(B)]) for A, core, B in self.factored)
         result = self.only(terms, self.unfactored)
         result.is_orthonormal = self.is_orthonormal

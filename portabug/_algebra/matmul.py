@@ -14,7 +14,7 @@ from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, epsilon
 from portabug.backend import Backend, _registry, small
 from portabug.operators._base import Action, Operator, apply, may_change, mismatch
-from portabug.operators._matrices import as_operator, wrap
+from portabug.operators._matrices import as_operator, copied_operator
 
 
 class MatrixOperator(Operator):
@@ -83,7 +83,7 @@ def _mapped(given: Any, matrix: LazySum, transposed: bool = False) -> LazySum:
     """given @ matrix, or givenᵀ @ matrix, with the values that `given` has now."""
     operator, matrix = as_operator("the operand of @", given), matrix.resolved()
     if matrix.unfactored or matrix.backend.lazy:  # Otherwise the product is computed at once.
-        operator = wrap(given)
+        operator = copied_operator("the operand of @", given, keep=False)
     operator = operator.T if transposed else operator
     if not (matrix.unfactored and may_change(operator)):
         return matrix.mapped(operator)

@@ -98,7 +98,7 @@ def operand(name: str, value: Any, like: DType | None = None) -> Any:
     """A `LazySum` or a floating array. A constant takes the precision of `like`, if given."""
     if isinstance(value, LazySum):
         return value
-    if not scipy.sparse.issparse(value):
+    if not scipy.sparse.issparse(value := _registry.unwrapped(value)):
         return _registry.numeric(name, value, like)
     dtype = floating(value.dtype) if like is None else in_precision(value.dtype, like)
     return LazySum.of(

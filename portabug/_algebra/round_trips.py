@@ -42,3 +42,16 @@ def _answered(backend: Backend, requests: dict[int, Request]) -> dict[int, Any]:
         answers[i] = smalls[: len(own_smalls)], talls[: len(own_talls)]
         del smalls[: len(own_smalls)], talls[: len(own_talls)]
     return answers
+
+
+def alongside(routine: Routine[T], smalls: list[Array]) -> Routine[tuple[T, list[Small]]]:
+    """The result of a routine that makes a trip, and `smalls`, which are fetched on its first."""
+    wanted, talls = next(routine)
+    values, talls = yield [*wanted, *smalls], talls
+    answer = values[: len(wanted)], talls
+    while True:
+        try:
+            request = routine.send(answer)
+        except StopIteration as finished:
+            return finished.value, values[len(wanted) :]
+        answer = yield request

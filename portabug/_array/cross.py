@@ -7,11 +7,13 @@ from portabug._array.matrices import LowRank, as_matrix, from_term
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError, RankWarning, warn
 from portabug._foundations.types import is_single
+from portabug.backend._devices import on_own_device
 from portabug.backend._work import within
 
 _DEFAULT_MAX_RANK = 256
 
 
+@on_own_device
 def cross(
     expr: Any, rtol: float | None = None, *, max_rank: int | None = None, seed: int = 0
 ) -> LowRank:

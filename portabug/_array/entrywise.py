@@ -19,6 +19,7 @@ from portabug._array.protocols import bare
 from portabug._array.window import BOOLEANS, NUMBERS
 from portabug._foundations.types import Array, Small, epsilon
 from portabug.backend import _registry
+from portabug.backend._devices import on_own_device
 
 # The rows and columns of the sample on which a function is checked.
 _SAMPLE_SIDE = 24
@@ -79,6 +80,7 @@ def _witnessed(term: Entrywise) -> LazySum:
     return LazySum.of(Entrywise(kernel, term.arguments, term.dtype))
 
 
+@on_own_device
 def entrywise(fn: Callable[..., Array], *Ys: Any) -> Any:
     """`fn(*Ys)`, for a function that acts on each entry by itself.
 

@@ -26,7 +26,17 @@ def checked_operand(value: Any) -> Any:
     """Lists as arrays. Masks and units are refused later, wherever an array is converted."""
     if type(value).__name__ == "DataFrame":
         raise TypeError("an operand is a data frame, whose labels would be lost: use .to_numpy()")
-    return np.asarray(value) if isinstance(value, list | tuple) else value
+    return np.asarray(value) if isinstance(value, list | tuple) else _registry.unwrapped(value)
+
+
+def numpy_counterpart(kernel: Any) -> Any:
+    """NumPy's function for one of CuPy's kernels."""
+    library, _, name = str(kernel.name).partition("_")
+    function = getattr(np, name, None) if library == "cupy" else None
+    if not isinstance(function, np.ufunc) and function is not np.where:
+        advice = "use Y.to_dense()" if name == "copy" else "pass it to entrywise(kernel, Y)"
+        raise TypeError(f"the kernel {kernel.name} cannot take a low-rank expression: {advice}")
+    return function
 
 
 def is_boolean(value: Any) -> bool:

@@ -169,7 +169,7 @@ def lent_vector(window: Window, form: Literal["line", "diagonal"]) -> Array:
     vector = _line(window) if form == "line" else _diagonal(window)
     if cell.is_frozen or not array_api_compat.is_writeable_array(vector):
         return backend.read_only(vector)
-    loan = Loan(window, form, backend.xp.asarray(vector, copy=True))
+    loan = Loan(window, form, backend.writable(vector))
     keep(cell, loan)
     return loan.array()
 

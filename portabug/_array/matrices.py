@@ -19,9 +19,11 @@ from portabug._array.window import NUMBERS, Kind, Window
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Array, DType, Small, double
 from portabug.backend import Backend, _registry, small
+from portabug.backend._devices import methods_on_own_device
 from portabug.operators._base import require_memory
 
 
+@methods_on_own_device("__init__", "_dressed", "shape", "size", "dtype", "T", "mT")
 class Expression(ArrayProtocols):
     """A lazy matrix: what arithmetic on a `LowRank` gives.
 
@@ -345,6 +347,7 @@ class Expression(ArrayProtocols):
         )
 
 
+@methods_on_own_device("__setattr__")
 class MutableExpression(Expression):
     """An expression that takes assignment. Its value is replaced, and never changed."""
 
@@ -362,12 +365,13 @@ class MutableExpression(Expression):
         elif name == "imag" and self.dtype.kind != "c":
             raise TypeError("a real matrix has no imaginary part to set")
         else:
-            assign(getattr(self, name), ..., value)
+            getattr(self, name)[...] = value
 
     def fill(self, value: complex) -> None:
         assign(self, ..., value)
 
 
+@methods_on_own_device("__init__", "dtype", "rank")
 class LowRank(Expression):
     """The immutable matrix U S Vᴴ.
 

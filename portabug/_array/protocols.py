@@ -16,7 +16,8 @@ from portabug._array.dense import NeedsDense, densely
 from portabug._array.functions.table import call_function, call_ufunc
 from portabug._array.window import Window, nested
 from portabug._foundations.types import Small
-from portabug.backend import _registry
+from portabug.backend import Backend, _registry
+from portabug.backend._devices import methods_on_own_device, on_own_device
 
 # Methods of an array that take the arguments of NumPy's function of the same name.
 _FUNCTION_METHODS = (
@@ -64,6 +65,8 @@ def check_entrywise_operator(ufunc: Any, a: Any, b: Any) -> None:
             raise foreign.numpy_matrix_refusal("*")
 
 
+# `__array__` must see who called it. The others do no work on arrays.
+@methods_on_own_device("__array__", "__getattr__", "__len__", "_dressed")
 class ArrayProtocols(ABC):
     # Above those of masked arrays, sparse matrices and data frames, so that they defer to these.
     __array_priority__ = 100.0
@@ -75,6 +78,9 @@ class ArrayProtocols(ABC):
     @abstractmethod
     def _dressed(value: Any) -> Any:
         """A window as an expression, and anything else as it is."""
+
+    def __portabug_backend__(self) -> Backend:
+        return self._window.backend
 
     __add__, __radd__ = _both(np.add)
     __sub__, __rsub__ = _both(np.subtract)
@@ -120,7 +126,19 @@ class ArrayProtocols(ABC):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Small:
         frame = inspect.currentframe()
-        return foreign.converted(self._window, dtype, copy, frame and frame.f_back)
+        caller = frame and frame.f_back
+        return on_own_device(lambda _: foreign.converted(self._window, dtype, copy, caller))(self)
+
+    def __cupy_override_elementwise_kernel__(self, kernel: Any, *args: Any, **kwargs: Any) -> Any:
+        """CuPy's ufuncs, and its in-place operators, ask here instead of `__array_ufunc__`."""
+        function = foreign.numpy_counterpart(kernel)
+        if not isinstance(function, np.ufunc):
+            return self.__array_function__(function, (), args, kwargs)
+        if (out := args[function.nin :] or kwargs.pop("out", None)) is not None:
+            kwargs["out"] = out if isinstance(out, tuple) else (out,)
+        if "_where" in kwargs:
+            kwargs["where"] = kwargs.pop("_where")
+        return self.__array_ufunc__(function, "__call__", *args[: function.nin], **kwargs)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if not kwargs and method == "__call__":

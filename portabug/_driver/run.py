@@ -29,7 +29,7 @@ from portabug._foundations.errors import (
 from portabug._foundations.types import Small
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Probe
-from portabug._stepping.states import as_state, conserved_directions
+from portabug._stepping.states import as_state, conserved_directions, settled
 from portabug.backend import Backend, _registry
 from portabug.backend._work import within
 
@@ -115,7 +115,9 @@ class Run:
             raise ValueError("y0 holds NaN or inf") from None
 
     def restore(self, state: State, history: History, outputs: list[Any]) -> None:
-        self.state, self.history, self.outputs = state, history, outputs
+        # The store that it was read from will soon be replaced.
+        self.state = state._replace(y=settled(state.y, 0))
+        self.history, self.outputs = history, outputs
         self._f.calls = state.nfev
 
     def __iter__(self) -> Iterator[Step]:
@@ -149,13 +151,14 @@ class Run:
             state, outcome = within(self.backend, self._stepping, work)
             if not outcome.y.norm() < float(np.finfo(outcome.y.dtype).max):
                 raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")
+            Y = settled(outcome.y, before.steps + 1)
         except StepFailure as failure:
             raise self.failure(str(failure)) from None
         except self.failures as error:
             raise self.failure(
                 f"the {self.backend.name} backend lost its work ({error!r})"
             ) from error
-        state = state._replace(y=outcome.y, steps=before.steps + 1, nfev=self._f.calls)
+        state = state._replace(y=Y, steps=before.steps + 1, nfev=self._f.calls)
         if not state.lag and state.t in self.settings.jumps_around(before.time):
             state = state._replace(control=Control())
         h, share = (

@@ -16,8 +16,10 @@ from portabug._methods.base import Method
 from portabug._methods.tableau import Tableau
 from portabug._storage.checkpoint import Checkpoint
 from portabug.backend import Backend
+from portabug.backend._devices import on_own_device
 
 
+@on_own_device
 def solve(
     f: Callable[[float, Any], Any],
     t_span: Sequence[float],
@@ -150,6 +152,7 @@ def _keep(run: Run, write: Callable[[], None]) -> None:
         raise run.failure(cause) from error
 
 
+@on_own_device
 def steps(
     f: Callable[[float, Any], Any],
     t_span: Sequence[float],

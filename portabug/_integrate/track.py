@@ -13,7 +13,7 @@ from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import absorbing
 from portabug._stepping.frame import Frame
 from portabug._stepping.probe import Probe
-from portabug._stepping.states import as_state
+from portabug._stepping.states import as_state, settled
 from portabug._stepping.truncation import Truncation
 from portabug.backend import Backend, _registry
 from portabug.backend._work import within
@@ -63,7 +63,7 @@ def _tracked(
         name = f"snapshot {index}"
         A = as_matrix(name, snapshot)
         backend = backend or A.backend
-        A = A.moved(backend).resolved().evaluated()
+        A = within(backend, backend.stepping(), partial(_prepared, A, backend))
         if Y is None:
             checks.rank_within("rank", rank, A.shape)
             rule = Truncation(rank, rank, probe=Probe(backend, A.shape, A.dtype, seed))
@@ -73,7 +73,11 @@ def _tracked(
             Y = within(backend, backend.stepping(), partial(_followed, Y, A, rule, seed))
         except NonFiniteError:
             raise ValueError(f"{name} holds NaN or inf") from None
-        yield Y
+        yield (Y := settled(Y, index + 1))
+
+
+def _prepared(A: LazySum, backend: Backend) -> LazySum:
+    return A.moved(backend).resolved().deferred()
 
 
 def _followed(Y: LowRank | None, A: LazySum, rule: Truncation, seed: int) -> LowRank:

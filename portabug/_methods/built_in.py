@@ -16,6 +16,7 @@ from portabug._methods.step_arguments import Truncate
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Gauge, Probe
 from portabug._stepping.truncation import Truncation
+from portabug.backend._devices import on_own_device
 
 
 class _PlainFunction:
@@ -49,6 +50,7 @@ class BuiltIn(Method):
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome: ...
 
+    @on_own_device
     def step(
         self,
         f: Callable[[float, Any], Any],

@@ -30,4 +30,4 @@ def checked_result(value: Any, Y: LowRank) -> LazySum:
         raise ValueError(f"f returned shape {tuple(F.shape)}, but y0 has shape {Y.shape}")
     if not isinstance(F, LazySum):
         return from_array(F, backend_of(Y), Y.shape)
-    return F.moved(backend_of(Y)).resolved().evaluated()
+    return F.moved(backend_of(Y)).resolved().deferred()

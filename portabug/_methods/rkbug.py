@@ -53,11 +53,16 @@ class RKBUG(BuiltIn):
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
         estimate = estimate and self._error_order is not None
-        frame = Frame(Y, h, rule, len(self._stages))
-        point, slopes = frame.start, []
+        F = f(t + self._stages[0][0] * h, Y)
+        frame = Frame(Y, h, rule, len(self._stages), F)
+        point = frame.start
+        slopes: list[Slope] = []
         for c, weights in self._stages:
             # K- and L-steps: the bases take in F V and Fᴴ U.
-            slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
+            if slopes:
+                F = f(t + c * h, frame.matrix(point))
+            slopes.append(frame.absorb(F, point))
+            del F  # The bases keep what they need of it.
             # S-step: the Runge–Kutta sum, projected.
             S = frame.origin + frame.increment(weights, slopes)
             share = self._stage_share if estimate and len(slopes) < len(self._stages) else 1.0

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from portabug._algebra.basis import Basis, BasisCoordinates
 from portabug._algebra.compress import tail_norms
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import Routine, together
+from portabug._algebra.sketched_basis import SketchedBasis
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations.types import Small, Tall, epsilon
@@ -56,14 +57,19 @@ class Slope:
 
 
 class Frame:
-    def __init__(self, Y: LowRank, h: float, rule: Truncation, extensions: int) -> None:
+    def __init__(
+        self, Y: LowRank, h: float, rule: Truncation, extensions: int, first: LazySum | None = None
+    ) -> None:
+        """If the `first` F to be absorbed is given, it shares the trip that measures Y."""
         self.backend, self.h, self.rule = backend_of(Y), h, rule
         U, core, W = term_of(Y)
         capacity = (extensions + 1) * max(core.shape)
-        self.left, self.right = (Basis(self.backend, n, Y.dtype, capacity) for n in Y.shape)
-        left, right = together(
-            self.backend, self.left.adopt(U), self.right.adopt(W, exact=rule.conserved)
-        )
+        kind = SketchedBasis if self.backend.sketches else Basis
+        self.left, self.right = (kind(self.backend, n, Y.dtype, capacity) for n in Y.shape)
+        routines: list[Routine[Any]] = [self.left.adopt(U), self.right.adopt(W, rule.conserved)]
+        if first is not None and not self.backend.is_host:
+            routines += self._locating(first)
+        left, right, *_ = together(self.backend, *routines)
         if rule.conserved:
             # The remainder's overlap with Vc is roundoff. It is dropped, not added to the moments.
             right = right.copy()
@@ -93,7 +99,7 @@ class Frame:
         if point is not self._latest[0]:
             self._release_latest()
             factors = [self.left.expand(point.left), self.right.expand(point.right)]
-            _, (U, W) = self.backend.evaluate([], factors)
+            U, W = self.backend.defer(factors)
             self.left.declare(U, point.left)
             self.right.declare(W, point.right)
             self._latest = point, from_term(self.backend, FactoredTerm(U, point.core, W))
@@ -107,13 +113,15 @@ class Frame:
 
     # The basis update
 
-    def slope(self, F: LazySum, point: Point) -> Slope:
-        """Make F ready for projection, and leave the bases as they are."""
-        lefts, rights = together(
-            self.backend,
+    def _locating(self, F: LazySum) -> list[Routine[list[BasisCoordinates]]]:
+        return [
             self.left.locate([term.left for term in F.factored]),
             self.right.locate([term.right for term in F.factored]),
-        )
+        ]
+
+    def slope(self, F: LazySum, point: Point) -> Slope:
+        """Make F ready for projection, and leave the bases as they are."""
+        lefts, rights = together(self.backend, *self._locating(F))
         terms = [(A, term.core, B) for A, term, B in zip(lefts, F.factored, rights, strict=True)]
         return Slope(point, terms, F.only(unfactored=F.unfactored))
 

@@ -12,11 +12,25 @@ from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tai
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import Routine, together
 from portabug._algebra.terms import FactoredTerm
-from portabug._array.matrices import LowRank, from_term
+from portabug._array.matrices import LowRank, backend_of, from_term, term_of, value_of
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Tall, absorbing, double, epsilon
 from portabug._stepping.truncation import Truncation
 from portabug.backend import _registry, small
+
+# A lazy backend forgets how the state came about after so many steps.
+_STEPS_REMEMBERED = 16
+
+
+def settled(Y: LowRank, steps: int) -> LowRank:
+    """The state after a number of steps, with its factors computed. Zero steps have no past."""
+    if not (backend := backend_of(Y)).lazy:
+        return Y
+    U, core, W = term_of(Y)
+    left, right = backend.settle([U, W], detach=steps % _STEPS_REMEMBERED == 0)
+    if left is U and right is W:
+        return Y
+    return from_term(backend, FactoredTerm(left, core, right), value_of(Y).is_orthonormal)
 
 
 def conserved_directions(W: Any, X: LazySum) -> Tall:

@@ -19,6 +19,7 @@ from portabug._foundations.errors import LostDataError, import_extra
 from portabug._foundations.types import Array, DType, Small
 from portabug._storage.folders import Folder
 from portabug.backend import _registry
+from portabug.backend._devices import on_own_device
 
 METADATA = "zarr.json"
 NAME = re.compile(r"[0-9]{1,18}")
@@ -94,6 +95,7 @@ def _chunk_files(shape: list[int], chunks: list[int]) -> Iterator[str]:
         yield from (f"c/{i}" + "/0" * (len(shape) - 1) for i in range(-(-shape[0] // chunks[0])))
 
 
+@on_own_device
 def write_array(folder: Folder, array: Array) -> None:
     backend, shape = _registry.owner(array), list(array.shape)
     is_floating = backend.xp.isdtype(array.dtype, ("real floating", "complex floating"))

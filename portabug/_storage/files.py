@@ -13,6 +13,7 @@ from portabug._storage.folders import Folder, as_folder
 from portabug._storage.locks import Lock
 from portabug._storage.values import Writer
 from portabug.backend import Backend, _registry
+from portabug.backend._devices import on_own_device
 
 
 def _replaceable_arrays(folder: Folder) -> list[str]:
@@ -86,6 +87,7 @@ def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
             folder.remove_if_empty()
 
 
+@on_own_device
 def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
     """Read what `save` wrote, or the solution so far from a checkpoint. It needs the extra `io`.
 

@@ -1,11 +1,12 @@
 """All that an adapter for an array library may import. See docs/backends.md."""
 
-from portabug._foundations.errors import import_extra, install_hint
+from portabug._foundations.errors import LostDataError, import_extra, install_hint
 from portabug._foundations.types import Array, DType, Rows, Small, Tall
 from portabug.backend import small
 from portabug.backend._band import Band
 from portabug.backend._protocol import Backend
 from portabug.backend._registry import host, owner
+from portabug.backend._sketch import bucket_sums
 from portabug.backend._stack import Stack
 from portabug.backend._tiles import Factors, Tiled
 
@@ -15,11 +16,13 @@ __all__ = [
     "Band",
     "DType",
     "Factors",
+    "LostDataError",
     "Rows",
     "Small",
     "Stack",
     "Tall",
     "Tiled",
+    "bucket_sums",
     "host",
     "import_extra",
     "install_hint",

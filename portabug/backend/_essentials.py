@@ -24,6 +24,8 @@ class Essentials:
     lazy: ClassVar[bool] = False
     #: Whether its arrays are NumPy's own, so that they never need to be fetched.
     is_host: ClassVar[bool] = False
+    #: Whether work goes to a current device, which `stepping` sets, and not to that of the arrays.
+    has_current_device: ClassVar[bool] = False
 
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.xp = xp

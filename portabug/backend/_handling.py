@@ -38,8 +38,24 @@ class ArrayHandling(Essentials):
         """An array in the layout that the other methods expect, or in that of `like`."""
         return array
 
+    def admit(self, array: Array) -> Array:
+        """A user's array in a form that the other methods accept, with a known shape."""
+        return array
+
+    def defer(self, talls: Sequence[Array]) -> list[Array]:
+        """Arrays that are computed only once: now, or with the first trip that needs them."""
+        return self.evaluate([], talls)[1]
+
+    def settle(self, talls: Sequence[Array], detach: bool) -> list[Array]:
+        """Finish the factors of a state. With `detach`, forget what they were computed from."""
+        return self.evaluate([], talls)[1]
+
     def snapshot(self, array: Array) -> Array:
         """An array that later writes to `array` leave alone."""
+        return self.xp.asarray(array, copy=True)
+
+    def writable(self, array: Array) -> Array:
+        """A copy that in-place operators change, so that all who hold it see the result."""
         return self.xp.asarray(array, copy=True)
 
     def read_only(self, array: Array) -> Array:

@@ -95,9 +95,20 @@ def move(array: Array, backend: Backend) -> Array:
     return backend.asarray(source.to_numpy(array))
 
 
+def unwrapped(value: Any) -> Any:
+    """Other libraries' containers as an array of a known shape, or a SciPy sparse matrix."""
+    if (kind := type(value)) is np.ndarray or not hasattr(kind, "shape"):
+        return value
+    if hasattr(kind, "tocsr") and hasattr(kind, "device") and not scipy.sparse.issparse(value):
+        return value.get()  # That of cupyx.
+    if hasattr(kind, "dims") and is_array(data := getattr(value, "data", None)):
+        value = data  # That of xarray, which a conversion would gather.
+    return owner(value).admit(value) if is_array(value) else value
+
+
 def numeric(name: str, value: Any, like: DType | None = None) -> Array:
     """`value` as a floating array of its own library, in the precision of `like` if given."""
-    if scipy.sparse.issparse(value):
+    if scipy.sparse.issparse(value := unwrapped(value)):
         raise TypeError(f"{name} cannot be a sparse matrix: use its .toarray()")
     if not is_array(value) or isinstance(value, np.ndarray | np.generic):
         if type(value) is not np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from portabug.backend._handling import ArrayHandling
 
 class TallAlgebra(ArrayHandling):
     """`gram` and `peak` give small results, which stay with the library until `evaluate`."""
+
+    #: Whether `sketch` is there. It costs some work, and saves a third of the trips of a step.
+    sketches: ClassVar[bool] = False
 
     def rowwise(
         self, function: Callable[..., Array], arrays: Sequence[Array], width: int, dtype: DType
@@ -29,6 +33,10 @@ class TallAlgebra(ArrayHandling):
         other = self.join(others)
         products = [self.matmul(self.conj(block).T, other) for block in blocks]
         return self.xp.concat(products, axis=0)
+
+    def sketch(self, array: Tall, rows: int) -> Array:
+        """The sum of `bucket_sums` over the parts of an array, to be fetched by `evaluate`."""
+        raise NotImplementedError(f"the {self.name} backend makes no sketches")
 
     def peak(self, array: Array) -> Array:
         """The largest magnitude in an array, to be fetched by `evaluate`."""

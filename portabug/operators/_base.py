@@ -13,6 +13,7 @@ import scipy.sparse
 
 from portabug._foundations.types import Array, DType, Small, absorbing, in_precision
 from portabug.backend import Backend, _registry
+from portabug.backend._devices import on_own_device
 from portabug.operators._spectrum import Spectrum, merged
 
 Action: TypeAlias = Callable[[Array], Array]
@@ -151,12 +152,13 @@ class Operator(ABC):
         require_memory(_registry.host(), self.shape, self.dtype)
         return np.asarray(self @ np.eye(self.shape[1]))
 
+    @on_own_device
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             if self.shape[1] != other.shape[0]:
                 raise mismatch(self.shape, other.shape)
             return Composition(self, other)
-        if not (_registry.is_array(other) or isinstance(other, list | tuple)):
+        if not (_registry.is_array(_registry.unwrapped(other)) or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)
         if X.ndim not in (1, 2) or X.shape[0] != self.shape[1]:
@@ -168,6 +170,7 @@ class Operator(ABC):
             result = backend.xp.asarray(result, copy=True)
         return result if X.ndim == 2 else result[:, 0]
 
+    @on_own_device
     def __rmatmul__(self, other: Any) -> Any:
         if not (_registry.is_array(other) or isinstance(other, list | tuple)):
             return NotImplemented

@@ -62,6 +62,27 @@ class Dense(Operator):
         return None
 
 
+class Computed(Dense):
+    """A lazy array, or its transpose or conjugate. All of these compute the array once."""
+
+    def __init__(self, array: Array, transposed: bool = False, conjugated: bool = False) -> None:
+        self._source, self._is_transposed, self._is_conjugated = array, transposed, conjugated
+        super().__init__(self._view(array))
+
+    def _view(self, array: Array) -> Array:
+        array = _registry.owner(array).conj(array) if self._is_conjugated else array
+        return array.T if self._is_transposed else array
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        return Dense(self._view(*self._owner.defer([self._source])))._prepare(backend, dtype)
+
+    def _transposed(self) -> Operator:
+        return Computed(self._source, not self._is_transposed, self._is_conjugated)
+
+    def _conjugated(self) -> Operator:
+        return Computed(self._source, self._is_transposed, not self._is_conjugated)
+
+
 class MatrixFree(Operator):
     """A SciPy `LinearOperator`."""
 
@@ -99,7 +120,7 @@ def as_operator(name: str, matrix: Any) -> Operator:
         return matrix
     if isinstance(matrix, LinearOperator):
         return MatrixFree(matrix)
-    if not scipy.sparse.issparse(matrix):
+    if not scipy.sparse.issparse(matrix := _registry.unwrapped(matrix)):
         matrix = _registry.numeric(name, matrix)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be two-dimensional, got shape {tuple(matrix.shape)}")
@@ -110,11 +131,11 @@ def wrap(matrix: Any) -> Operator:
     """A matrix as an operator.
 
     A bare matrix in `f` is converted and moved at every use. A wrapped one is moved to a backend
-    once.
+    once, and a wrapped Dask array is computed once and kept.
 
     Parameters
     ----------
-    matrix : array, SciPy sparse matrix or SciPy LinearOperator
+    matrix : array, sparse matrix of SciPy or CuPy, or SciPy LinearOperator
         Its entries are copied, so later changes to them have no effect.
 
     Returns
@@ -126,11 +147,19 @@ def wrap(matrix: Any) -> Operator:
     >>> pb.operators.wrap([[0, 1], [1, 0]]) @ np.array([1.0, 2.0])
     array([2., 1.])
     """
-    operator = as_operator("matrix", matrix)
-    if isinstance(operator, Sparse) and operator is not matrix:
-        return Sparse(scipy.sparse.csr_array(matrix, copy=True))
-    if isinstance(operator, Dense) and operator is not matrix:
-        return Dense(operator._owner.snapshot(operator._array))
+    return copied_operator("matrix", matrix, keep=True)
+
+
+def copied_operator(name: str, matrix: Any, keep: bool) -> Operator:
+    """With `keep`, a lazy array is computed once and kept, however large it is."""
+    operator = as_operator(name, matrix)
+    if isinstance(matrix, Operator):
+        return operator
+    if isinstance(operator, Sparse):
+        return Sparse(scipy.sparse.csr_array(operator._matrix, copy=True))
+    if isinstance(operator, Dense):
+        owner = operator._owner
+        return (Computed if keep and owner.lazy else Dense)(owner.snapshot(operator._array))
     return operator
 
 

@@ -90,6 +90,7 @@ class Diagonal(Operator):
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
         column = _registry.move(self._owner.cast(self._values, dtype)[:, None], backend)
+        (column,) = backend.defer([column])
         return lambda X: scale_rows(backend, column, X)
 
     def _prepare_shifted(self, backend: Backend, dtype: DType, shift: complex) -> Action:

@@ -9,6 +9,7 @@ import numpy as np
 
 from portabug._foundations.types import Array, Small
 from portabug.backend import owner
+from portabug.backend._devices import methods_on_own_device
 
 
 class Start(NamedTuple):
@@ -37,6 +38,7 @@ def named_start(name: str) -> Start:
     return _STARTS[name]
 
 
+@methods_on_own_device("__init__")
 class Plasma(ABC):
     #: The weights of the mass, and of each component of the momentum, as columns.
     W: Small

@@ -9,6 +9,7 @@ import numpy as np
 from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Array, Small
+from portabug.backend._devices import methods_on_own_device
 from portabug.operators import Diagonal, Fourier, Stencil, wrap
 from portabug.problems._plasma import Plasma, named_start
 from portabug.problems._vlasov_spectral import SpectralVlasovPoisson
@@ -36,6 +37,7 @@ def upwind_in_velocity(n: int, dv: float) -> tuple[Stencil, Stencil, Small]:
     return forward, backward, norm
 
 
+@methods_on_own_device("__init__")
 class VlasovPoisson(Plasma):
     """∂f/∂t + v ∂f/∂x − E ∂f/∂v = 0 with ∂E/∂x = 1 − ∫ f dv. Rows are places, columns velocities.
 

@@ -11,6 +11,7 @@ from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Array, Small
 from portabug.backend import owner
+from portabug.backend._devices import methods_on_own_device
 from portabug.operators import Diagonal, Fourier, Identity, Operator, kron, wrap
 from portabug.problems._plasma import Plasma, named_start
 
@@ -37,6 +38,7 @@ def _velocity_derivative(v: Small) -> Small:
     return corrected
 
 
+@methods_on_own_device("__init__")
 class SpectralVlasovPoisson(Plasma):
     """∂f/∂t + v·∇ₓf − E·∇ᵥf = 0 with div E = 1 − ∫ f dv, in 2D2V or 3D3V.
 

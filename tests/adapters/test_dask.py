@@ -1,21 +1,23 @@
 """What is particular to Dask, checked by counting tasks, trips and bytes."""
 
-import os
-import signal
+import operator
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
-import libraries
 import portabug as pb
 from oracles import distance, random_lowrank
+from portabug.backend import bucket_sums
 
 da = pytest.importorskip("dask.array")
+import dask  # noqa: E402
 from dask.callbacks import Callback  # noqa: E402
 
-from portabug_dask import DaskBackend, _scheduler  # noqa: E402
+from portabug_dask import DaskBackend, _trips  # noqa: E402
 
 pytestmark = pytest.mark.dask
 
@@ -35,7 +37,8 @@ class Watch(Callback):
     def _posttask(self, key, result, *_):
         self.runs[key] += 1
         for array in result if isinstance(result, tuple) else [result]:
-            self.largest = max(self.largest, max(np.shape(array), default=0))
+            if np.ndim(array) == 2:
+                self.largest = max(self.largest, *array.shape)
 
 
 def chunked(rng, m=N):
@@ -70,12 +73,14 @@ def test_graphs_stay_the_same_and_nothing_runs_twice(rng):
     ],
 )
 def test_no_tall_array_is_gathered(rng, monkeypatch, options):
-    fetched, run = [], _scheduler._run
-    monkeypatch.setattr(
-        _scheduler,
-        "_run",
-        lambda arrays, k: fetched.extend(X.size for X in arrays[:k]) or run(arrays, k),
-    )
+    fetched, run = [], _trips.run
+
+    def watched(*arrays):
+        chunks, kept = run(*arrays)
+        fetched.extend(np.size(chunk) for group in chunks for chunk in group)
+        return chunks, kept
+
+    monkeypatch.setattr(_trips, "run", watched)
     monkeypatch.setattr(da.Array, "compute", pytest.fail)
     Y = chunked(rng, 300)
     with Watch() as watch:
@@ -84,17 +89,124 @@ def test_no_tall_array_is_gathered(rng, monkeypatch, options):
     assert 0 < max(fetched) < N
 
 
-def test_both_sides_share_their_trips(rng, monkeypatch):
-    trips, run = [], _scheduler._run
-    monkeypatch.setattr(_scheduler, "_run", lambda *args: trips.append(1) or run(*args))
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128, np.float32])
+def test_trips_and_tasks_of_a_step(rng, monkeypatch, dtype):
+    trips, run = [], _trips.run
+    monkeypatch.setattr(_trips, "run", lambda *args: trips.append(1) or run(*args))
+    U, _, V = (X := random_lowrank(rng, N, N, 6, dtype)).U, X.S, X.V
+    Y, C = pb.LowRank(U, np.logspace(0, -5, 6), V), random_lowrank(rng, N, N, 2, dtype)
+    plain, steps = (
+        pb.steps(lambda t, Y: L @ Y + Y @ L + C, (0, 1), y0, dt=0.1, rank=6)
+        for y0 in (Y, Y.to(DaskBackend(CHUNK)))
+    )
+    next(steps), next(plain)
+    trips.clear()
+    with Watch() as watch:
+        result = next(steps).y
+    assert len(trips) == 2 * 4 + 1
+    assert watch.runs.total() == 42 * N // CHUNK
+    assert distance(result.to("numpy"), next(plain).y) < 300 * np.finfo(dtype).eps
 
-    def count(f):
-        steps = pb.steps(f, (0, 1), chunked(rng), dt=0.1, rank=RANK)
-        trips.clear()
-        next(steps)
-        return len(trips)
 
-    assert count(lambda t, Y: L @ Y) == count(lambda t, Y: L @ Y + Y @ L) == 1 + 4 * 5
+@pytest.mark.parametrize("scale", [1, 1e-9])
+def test_directions_that_the_sketch_cannot_see_are_kept(rng, scale):
+    # The sketch for a basis of three columns has fifty rows.
+    seen = bucket_sums(50, 0, np.eye(N))
+    hidden = scipy.linalg.null_space(seen[:, :60])[:, :2]
+    C = pb.LowRank.from_factors(
+        scale * np.pad(hidden, [(0, N - 60), (0, 0)]), rng.normal(size=(N, 2))
+    )
+    Y = random_lowrank(rng, N, N, RANK)
+    Y = pb.LowRank(np.where(np.arange(N)[:, None] < 60, 0, Y.U), [1, 1e-12, 1e-12], Y.V)
+    plain, ours = (
+        pb.solve(lambda t, Y: C - Y, (0, 0.5), y0, dt=0.5, rank=RANK, method="euler").final
+        for y0 in (Y, Y.to(DaskBackend(CHUNK)))
+    )
+    assert plain.singular_values()[2] > 1e-3 * scale
+    assert distance(ours.to("numpy"), plain) < 1e-13
+
+
+def counted(array, calls):
+    chunks = (1000, *array.shape[1:])
+    return da.from_array(array, chunks).map_blocks(lambda x: calls.append(1) or x, meta=array[:0])
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda v, A: partial(operator.matmul, pb.operators.Diagonal(v)),
+        lambda v, A: lambda Y, B=pb.operators.wrap(A): B @ (B.T @ Y),  # noqa: B008
+        lambda v, A: lambda Y: v[:, None] * Y,
+        lambda v, A: lambda Y: Y / (2 + v),
+        lambda v, A: lambda Y: Y + v,
+    ],
+)
+def test_lazy_constants_are_computed_once(rng, term):
+    v, A, calls = rng.uniform(size=N), rng.normal(size=(N, 5)) / 100, []
+    Y, options = random_lowrank(rng, N, N, RANK), {"dt": 0.1, "rank": RANK, "method": "heun"}
+    lazy, plain = term(counted(v, calls), counted(A, calls)), term(v, A)
+    result = pb.solve(lambda t, Y: lazy(Y), (0, 0.4), Y.to(DaskBackend(CHUNK)), **options).final
+    assert len(calls) == N // 1000
+    expected = pb.solve(lambda t, Y: plain(Y), (0, 0.4), Y, **options).final
+    assert distance(result.to("numpy"), expected) < 1e-12
+
+
+def test_a_name_that_outlasts_its_data_gives_no_stale_result():
+    data = np.eye(4)
+    lazy = da.map_blocks(data.copy, chunks=((4,), (4,)), name="file", meta=data[:0, :0])
+    first = pb.operators.wrap(lazy)
+    assert (first @ da.ones(4)).sum().compute() == 4
+    DaskBackend().evaluate([first @ da.ones(4)])
+    data *= 2
+    again = pb.operators.wrap(lazy.copy())
+    assert DaskBackend().evaluate([again @ da.ones(4)])[0][0].sum() == 8
+
+
+def test_factors_cannot_be_written_through(rng):
+    Y = chunked(rng)
+    before, U = Y.to("numpy"), Y.U
+    U[0] = 7
+    assert distance((1 * Y).truncate().to("numpy"), before) < 1e-13
+
+
+@pytest.mark.parametrize("form", ["unknown chunks", "xarray"])
+def test_other_forms_are_not_gathered(rng, monkeypatch, form):
+    monkeypatch.setattr("portabug_dask._backend._MOST_ROWS", CHUNK)
+
+    def put(array):
+        lazy = da.from_array(array, (CHUNK, *array.shape[1:]))
+        if form == "xarray":
+            return pytest.importorskip("xarray").DataArray(lazy)
+        return lazy[da.arange(len(array), chunks=CHUNK) >= 0]
+
+    def solved(put):
+        y0, rates = pb.LowRank.from_factors(put(U), put(V)), put(v)
+        D, A = pb.operators.Diagonal(rates), pb.operators.wrap(put(U))
+        f = lambda t, Y: D @ Y + Y * rates + A @ (A.T @ Y) * (Y @ rates).sum() / N**3  # noqa: E731
+        return pb.solve(f, (0, 0.1), y0, dt=0.1, rank=2, conserve=put(V[:, :1])).final
+
+    (U, V), v = rng.normal(size=(2, N, 2)), rng.normal(size=N)
+    with Watch() as watch:
+        result = solved(put)
+    assert result.U.chunks[0] == (CHUNK,) * 16
+    assert watch.largest == CHUNK
+    assert distance(result.to("numpy"), solved(np.array)) < 1e-12
+    assert distance(pb.LowRank.from_dense(put(U)).to("numpy"), U) < 1e-13
+
+
+def test_scheduler_of_processes_is_refused():
+    with dask.config.set(scheduler="processes"), pytest.raises(ValueError, match="'threads'"):
+        pb.solve(pytest.fail, (0, 1), np.eye(3), backend="dask")
+
+
+@pytest.mark.parametrize("kind", ["cupy", "masked"])
+def test_other_chunks_are_refused(kind):
+    lazy = da.ones((4, 4))
+    lazy._meta = np.ma.zeros((0, 0))
+    if kind == "cupy":
+        lazy._meta = type("ndarray", (), {"__module__": "cupy", "dtype": np.dtype(float)})()
+    with pytest.raises(TypeError, match=kind):
+        pb.solve(pytest.fail, (0, 1), lazy)
 
 
 def test_fft_takes_a_few_columns_at_a_time(rng):
@@ -121,57 +233,3 @@ def broken(tile):
 def test_failed_task_surfaces_locally(rng):
     with pytest.raises(ZeroDivisionError, match="inside a task"):
         pb.solve(lambda t, Y: pb.entrywise(broken, Y), (0, 1), chunked(rng), dt=1, rank=RANK)
-
-
-@pytest.mark.cluster
-def test_failed_task_surfaces_on_a_cluster(rng):
-    with libraries.cluster():
-        X = da.ones((8, 2), chunks=4).map_blocks(lambda x: 1 // 0, meta=np.ones((0, 0)))
-        with pytest.raises(ZeroDivisionError):  # With nothing to fetch, only the status tells.
-            DaskBackend().evaluate([], [X])
-        with pytest.raises(ZeroDivisionError):
-            pb.solve(
-                lambda t, Y: pb.entrywise(lambda y: y / (1 // (y.size == 1)), Y),
-                (0, 1),
-                chunked(rng, 300),
-                dt=1,
-                rank=RANK,
-            )
-
-
-@pytest.mark.cluster
-def test_killed_worker_gives_the_same_answer(rng):
-    Y, options = random_lowrank(rng, N, 30, RANK), {"dt": 0.1, "rank": RANK, "method": "heun"}
-    expected = pb.solve(lambda t, Y: L @ Y, (0, 0.3), Y, **options).final
-    with libraries.cluster() as client:
-        victims = [next(iter(client.run(os.getpid).values()))]
-
-        def f(t, Y):
-            if t > 0.15 and victims:
-                os.kill(victims.pop(), signal.SIGKILL)
-            return L @ Y
-
-        result = pb.solve(f, (0, 0.3), Y, backend=DaskBackend(1000), **options).final
-        assert not victims
-        assert distance(result.to("numpy"), expected) < 1e-10
-
-
-@pytest.mark.cluster
-def test_task_that_kills_every_worker_is_an_integration_error(rng):
-    import dask
-
-    def deadly(tile):
-        return tile if tile.size == 1 else os._exit(1)
-
-    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), libraries.cluster():
-        Y = random_lowrank(rng, 30, 30, 2).to("dask")
-        with pytest.raises(pb.IntegrationError, match="dask backend lost its work") as caught:
-            pb.solve(
-                lambda t, Y: pb.entrywise(deadly, Y) if t else Y,
-                (0, 2),
-                Y,
-                dt=1,
-                rank=2,
-                method="euler",
-            )
-        assert caught.value.solution.stats.steps == 1

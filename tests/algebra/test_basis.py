@@ -43,6 +43,7 @@ DTYPES = [np.float64, np.complex128, np.float32, np.complex64]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.usefixtures("as_in_a_step")
 def test_hard_blocks(lib, dtype):
     for seed in range(60 if lib.name == "numpy" else 2):
         check_growth(lib, seed, dtype)

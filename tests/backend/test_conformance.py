@@ -32,6 +32,7 @@ def close(lib, result, expected, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.usefixtures("as_in_a_step")
 def test_qr_and_svd(lib, rng, name, dtype):
     X, tolerance = sample(rng, name, dtype), 30 * np.finfo(dtype).eps
     Q, R = lib.backend.qr(lib.put(X))
@@ -46,12 +47,14 @@ def test_qr_and_svd(lib, rng, name, dtype):
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.usefixtures("as_in_a_step")
 def test_svd_refuses_what_would_hang(lib, bad):
     with pytest.raises(ValueError, match="NaN or inf"):
         lib.backend.svd(lib.put(np.diag([1, bad, 2])))
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.usefixtures("as_in_a_step")
 def test_products_of_blocks(lib, rng, dtype):
     backend, real = lib.backend, np.finfo(dtype).dtype
     A, B, M = normal(rng, 20, 3, dtype=dtype), normal(rng, 20, 2, dtype=real), normal(rng, 5, 4)
@@ -67,6 +70,7 @@ def test_products_of_blocks(lib, rng, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [16, 21])
+@pytest.mark.usefixtures("as_in_a_step")
 def test_fft(lib, rng, n, dtype):
     X = normal(rng, n, 4, dtype=dtype)
     assert close(lib, lib.backend.fft(lib.put(X)), np.fft.fft(X, axis=0), dtype)
@@ -74,6 +78,7 @@ def test_fft(lib, rng, n, dtype):
 
 
 @pytest.mark.parametrize("density", [0, 0.1, 1])
+@pytest.mark.usefixtures("as_in_a_step")
 def test_sparse(lib, rng, density):
     A, X = (
         scipy.sparse.random_array((9, 15), density=density, random_state=0, format="csr"),
@@ -87,6 +92,7 @@ def test_long_stencil(lib, rng):
     assert close(lib, D @ lib.put(X), np.roll(X, 2, axis=0) + 2 * np.roll(X, -1, axis=0), float)
 
 
+@pytest.mark.usefixtures("as_in_a_step")
 def test_sweep(lib, rng, monkeypatch):
     monkeypatch.setattr(type(lib.backend), "tile_entries", 100)
     A, B, right, left = (
@@ -99,6 +105,7 @@ def test_sweep(lib, rng, monkeypatch):
     assert lib.backend.sweep(tiled, None, lib.put(left))[0] is None
 
 
+@pytest.mark.usefixtures("as_in_a_step")
 def test_pivot_rows(lib, rng):
     X = 1e-3 * normal(rng, 30, 3, dtype=complex)
     X[[4, 15, 29]] += np.eye(3)
@@ -106,6 +113,7 @@ def test_pivot_rows(lib, rng):
 
 
 @pytest.mark.parametrize("count", [1, 4, 99])
+@pytest.mark.usefixtures("as_in_a_step")
 def test_top_rows(lib, rng, count):
     X = normal(rng, 30, 3)
     expected = np.flatnonzero((np.sort(X, axis=0)[-min(count, 30)] <= X).any(axis=1))
@@ -147,3 +155,17 @@ def test_problems_agree_with_numpy(lib, rng, name):
         result = pb.solve(problem.f, y0=start, backend=backend, **options).final
         assert isinstance(result.U, lib.kind)
         assert distance(lib.get(result), expected) < 1e-10
+
+
+def test_jax_multiplies_at_full_precision(lib):
+    if lib.name != "jax":
+        pytest.skip("only JAX has a lower default")
+    import jax
+
+    X = lib.put(np.ones((4, 2), np.float32))
+    for product in (
+        lambda X: lib.backend.gram([X], [X]),
+        lambda X: lib.backend.outer(X, X),
+        lambda X: lib.backend.matmul(X, X.T),
+    ):
+        assert "Precision.HIGHEST" in str(jax.make_jaxpr(product)(X))

@@ -84,6 +84,7 @@ def test_operator_is_its_matrix(lib, rng, name, dtype):
 
 
 @pytest.mark.parametrize("name", cases())
+@pytest.mark.usefixtures("as_in_a_step")
 def test_shifted_solves(lib, rng, name):
     (operator, A), X = cases()[name], normal(rng, N, 3)
     backend = lib.backend
