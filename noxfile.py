@@ -63,8 +63,8 @@ def long(session: nox.Session) -> None:
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The paper's two-stream runs in full, and more seeds for what a tolerance promises."""
-    session.install("-e", ".[test]")
+    """The paper's two-stream runs in full, and more seeds for tolerances, stores and faults."""
+    session.install("-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
 
 
@@ -78,7 +78,7 @@ def strict(session: nox.Session) -> None:
 @nox.session
 def dask(session: nox.Session) -> None:
     """The shared tests and Dask's own, on local threads."""
-    session.install("-e", ".[test,dask]")
+    session.install("xarray", "-e", ".[test,dask]")
     pytest(session, "dask", "-m", "(shared or dask) and not cluster")
 
 
@@ -87,7 +87,14 @@ def distributed(session: nox.Session) -> None:
     """The conformance suite on a cluster of processes, and failures of workers."""
     session.install("-e", ".[test,dask]")
     pytest(session, "distributed", "-m", "shared", "-k", CONFORMANCE)
-    pytest(session, "numpy", "-m", "cluster")
+    pytest(session, "numpy", "-m", "cluster and not slow")
+
+
+@nox.session
+def s3(session: nox.Session) -> None:
+    """Stores on an S3 server, which is moto's on this machine."""
+    session.install("moto[server]", "s3fs", "-e", ".[test,dask]")
+    pytest(session, "numpy", "-m", "s3")
 
 
 @nox.session
@@ -127,7 +134,7 @@ def oldest(session: nox.Session) -> None:
     declared = PROJECT["project"]["dependencies"] + extras["test"] + extras["dask"]
     oldest = [line.replace(">=", "==") for line in declared]
     session.install(*oldest, "pyparsing<3.3", "-e", ".")  # A later one warns about that Matplotlib.
-    pytest(session, "numpy,strict,dask", "-m", "not cluster and not slow")
+    pytest(session, "numpy,strict,dask", "-m", "not (cluster or slow or long or s3)")
 
 
 @nox.session(reuse_venv=False, venv_backend="virtualenv")

@@ -158,6 +158,6 @@ def test_indices_on_the_device(stand_in, rng):
     for X, put in (ours, stand_in.put), (dense, np.array):
         X[put(rows)] = 2 * X[put(rows)]
         X[put(mask), 1:3] = 5
-        X[put(np.array(1))] += np.take(X, put(rows), axis=0)[1]
+        X[put(np.array(1))] += np.take(X, put(rows), axis=0)[1, :]
         X[put(Y.to_dense() > 0.1)] = 0
     assert distance(stand_in.get(ours), dense) < 1e-13

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -118,7 +119,7 @@ def test_another_run_is_refused(tmp_path, change, message):
 
 
 @pytest.mark.parametrize(
-    "store", ["tolerance-v1", "step-and-tolerance-v1", "doubling-v1", "jumps-v2"]
+    "store", ["tolerance-v1", "step-and-tolerance-v1", "doubling-v1", "jumps-v2", "jumps-v3"]
 )
 def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
     path, name, times = tmp_path / "run", store[:-3], []
@@ -132,6 +133,34 @@ def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
     assert np.array_equal(solution.stats.times[: before.steps], before.times)
     assert max(map(distance, solution.y, map(stored_runs.exact, solution.t))) < 1e-4
     assert distance(stored_runs.solve(name, path, times.append).final, solution.final) == 0
+
+
+def test_changed_f_is_noticed_in_a_stored_checkpoint(tmp_path, monkeypatch):
+    path = shutil.copytree(Path(__file__).parents[1] / "stores" / "jumps-v3", tmp_path / "run")
+    monkeypatch.setattr(stored_runs, "RATES", 1.0001 * stored_runs.RATES)
+    with pytest.warns(RuntimeWarning, match=r"f has changed.*1\.0e-04 of its size"):
+        stored_runs.solve("jumps", path, lambda t: None)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+@pytest.mark.parametrize(
+    ("f", "is_changed"),
+    [
+        (lambda t, Y: np.tanh(Y) - 2 * Y, False),
+        (lambda t, Y: -Y - Y + np.sinh(Y) / np.cosh(Y), False),
+        (lambda t, Y: np.tanh(Y) - 2.05 * Y, True),
+        (lambda t, Y: np.tanh(Y) - 2 * Y + t / 10, True),
+        (lambda t, Y: np.tanh(Y) - 2 * Y[::-1], True),
+    ],
+)
+def test_changed_f_warns_and_a_rewritten_one_does_not(rng, tmp_path, dtype, f, is_changed):
+    Y, options = random_lowrank(rng, 9, 7, 2, dtype), {"dt": 0.1, "rank": 7, "checkpoint": tmp_path}
+    first = long_run.failing(lambda t, Y: np.tanh(Y) - 2 * Y, 14, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        pb.solve(first, (0, 0.5), Y, **options)
+    with warnings.catch_warnings(record=True, action="always") as told:
+        pb.solve(f, (0, 0.5), Y, **options)
+    assert ["f has changed" in str(warning.message) for warning in told] == [True] * is_changed
 
 
 def test_other_folders_are_refused(tmp_path):

@@ -1,0 +1,151 @@
+"""Stores at fsspec URLs: in memory, and on an S3 server of the test's own on 127.0.0.1."""
+
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import fsspec
+import pytest
+from fsspec.implementations.memory import MemoryFileSystem
+
+import long_run
+import portabug as pb
+from oracles import distance, random_lowrank
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    pytest.importorskip("moto")
+    pytest.importorskip("s3fs")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, **quiet) as server, pytest.MonkeyPatch.context() as patch:
+        # With all of these set, the client looks nowhere else. Child processes inherit them.
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_DEFAULT_REGION", "eu-west-1")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        for name in "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY":
+            patch.setenv(name, "testing")
+        try:
+            while server.poll() is None and not is_listening(port):
+                time.sleep(0.1)
+            fsspec.filesystem("s3").mkdir("results", region_name="eu-west-1")
+            yield "s3://results"
+        finally:
+            server.kill()
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.fixture(params=["memory", pytest.param("s3", marks=pytest.mark.s3)])
+def url(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    root = request.getfixturevalue("bucket") if request.param == "s3" else "memory://results"
+    yield f"{root}/{uuid.uuid4().hex}/run[1].zarr"
+    assert not list(tmp_path.iterdir())
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def test_save_replace_and_load(url, rng):
+    with pytest.raises(FileNotFoundError, match="no store"):
+        pb.load(url)
+    for rank in 3, 2:
+        pb.save(url, Y := random_lowrank(rng, 9, 7, rank, complex))
+        assert distance(pb.load(url), Y) == 0
+    system, path = fsspec.core.url_to_fs(url)
+    system.invalidate_cache()
+    assert len(system.find(path)) == 1 + 3 * 2
+    system.pipe_file(f"{path}/notes.txt", b"mine")
+    for target in url, f"{url}/notes.txt":
+        with pytest.raises(FileExistsError, match="will not overwrite"):
+            pb.save(target, Y)
+
+
+def test_checkpoint_resumes_and_is_locked(url):
+    def second_run():
+        with pytest.raises(ValueError, match="in use by process"):
+            long_run.solve(lambda f: pytest.fail, checkpoint=url)
+        interrupt()
+
+    with pytest.raises(KeyboardInterrupt):
+        long_run.solve(lambda f: long_run.failing(f, 50, second_run), checkpoint=url)
+    assert pb.load(url).stats.steps > 2
+    resumed, whole = long_run.solve(checkpoint=url), long_run.solve()
+    assert max(map(distance, resumed.y, whole.y)) < 1e-12
+
+
+@pytest.mark.s3
+def test_killed_run_resumes_from_s3(bucket):
+    command = [sys.executable, long_run.__file__, f"{bucket}/killed", "kill in a step", "40"]
+    assert subprocess.run(command, check=False, timeout=120).returncode == -9
+    assert pb.load(f"{bucket}/killed").stats.steps > 2
+    resumed = long_run.solve(checkpoint=f"{bucket}/killed")
+    assert distance(resumed.final, long_run.solve().final) < 1e-12
+
+
+@pytest.mark.s3
+def test_workers_share_s3_but_not_memory(bucket, rng):
+    pytest.importorskip("distributed")
+    import libraries
+    from portabug_dask import DaskBackend
+
+    Y = random_lowrank(rng, 90, 70, 2)
+    with libraries.cluster():
+        pb.save(f"{bucket}/spread", spread := Y.to(DaskBackend(30)))
+        assert distance(pb.load(f"{bucket}/spread", DaskBackend(20)).to("numpy"), Y) == 0
+        with pytest.raises(OSError, match="that they share with this process"):
+            pb.save("memory://results/spread", spread)
+
+
+class Plain(MemoryFileSystem):
+    protocol = "plain"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.partition("://")[2] or path)
+
+
+class Unconditional(Plain):
+    protocol = "unconditional", "memory"
+
+    def pipe_file(self, path, value, mode=None):
+        super().pipe_file(path, value)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "message"),
+    [(Plain, "plain", "in one act"), (Unconditional, "unconditional", "conditional writes")],
+)
+def test_a_place_that_cannot_commit_is_refused_but_read(rng, kind, name, message):
+    fsspec.register_implementation(name, kind, clobber=True)
+    Y = random_lowrank(rng, 9, 7, 2)
+    with pytest.raises(ValueError, match=message):
+        pb.save(f"{name}://refused/y", Y)
+    with pytest.raises(ValueError, match=message):
+        long_run.solve(lambda f: pytest.fail, checkpoint=f"{name}://refused/run")
+    assert not kind().find("/refused")
+    pb.save("memory://readable/y", Y)
+    assert distance(pb.load(f"{name}://readable/y"), Y) == 0
+
+
+def test_no_url_becomes_a_folder(rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Y = random_lowrank(rng, 9, 7, 2)
+    for path in "unheard-of://a/b", Path("memory://a/b"):
+        with pytest.raises(ValueError, match=r"path=.*URL"):
+            pb.save(path, Y)
+    assert not list(tmp_path.iterdir())
+    pb.save((tmp_path / "y").as_uri(), Y)
+    assert distance(pb.load(tmp_path / "y"), Y) == 0
