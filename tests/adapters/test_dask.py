@@ -112,10 +112,9 @@ def test_trips_and_tasks_of_a_step(rng, monkeypatch, dtype):
 def test_directions_that_the_sketch_cannot_see_are_kept(rng, scale):
     # The sketch for a basis of three columns has fifty rows.
     seen = bucket_sums(50, 0, np.eye(N))
-    hidden = scipy.linalg.null_space(seen[:, :60])[:, :2]
-    C = pb.LowRank.from_factors(
-        scale * np.pad(hidden, [(0, N - 60), (0, 0)]), rng.normal(size=(N, 2))
-    )
+    hidden = np.pad(scipy.linalg.null_space(seen[:, :60])[:, 0], (0, N - 60))
+    columns = np.column_stack([scale * hidden, rng.normal(size=N) / N**0.5])
+    C = pb.LowRank.from_factors(columns, rng.normal(size=(N, 2)) / N**0.5)
     Y = random_lowrank(rng, N, N, RANK)
     Y = pb.LowRank(np.where(np.arange(N)[:, None] < 60, 0, Y.U), [1, 1e-12, 1e-12], Y.V)
     plain, ours = (
