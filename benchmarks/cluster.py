@@ -3,6 +3,7 @@
 import os
 import time
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -61,7 +62,9 @@ def long_run(n=2**18, m=300, steps=1000):
     rng = np.random.default_rng(0)
     L, rates = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], n), rng.random((n, 1))
     y0 = pb.LowRank.from_factors(rng.normal(size=(n, 3)), rng.normal(size=(m, 3)))
-    with two_workers("4GB") as cluster, Client(cluster) as client:
+    # Dask's logs are bounded, but at their usual length they take the whole run to fill.
+    short_logs = dask.config.set({"distributed.admin.low-level-log-length": 50})
+    with short_logs, two_workers("4GB") as cluster, Client(cluster) as client:
         processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
         taken = pb.steps(
             lambda t, Y: L @ Y - rates * Y, (0, steps / 100), y0, dt=0.01, rank=3, backend="dask"

@@ -102,8 +102,8 @@ def defer(array: Array) -> Array:
         return known
     copies, key = relatives(array), (here, array.name)
     if key not in copies:
-        # A user's name may depend on a path alone, and so outlast the data that it stood for.
-        copy = with_chunks(array, keys_of(array)) if is_users(array) else array.copy()
+        # Dask's own names may depend on a path alone, and so outlast the data that they stood for.
+        copy = array.copy() if is_own(array.name) else with_chunks(array, keys_of(array))
         copy.portabug_recipe = getattr(array, "portabug_recipe", None)
         copies[key] = _deferred[here, copy.name] = copy
     return copies[key]

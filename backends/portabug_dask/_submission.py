@@ -78,16 +78,21 @@ class Submission:
         nodes = convert_legacy_graph({k: v for k, v in legacy.items() if k not in names}, known)
 
         wanted = [key for X in self.arrays.values() for key in _kept.keys_of(X)]
-        needed, stack = {}, [key for key in wanted if key in nodes]
+        needed, aliases, stack = {}, {}, [key for key in wanted if key in nodes]
         while stack:
             if (key := stack.pop()) not in needed:
                 needed[key], names[key] = nodes[key], (GROUP, self._token, len(names))
                 stack += [other for other in nodes[key].dependencies if other in nodes]
+        for key, node in needed.items():
+            while isinstance(node, Alias) and node.target in names:
+                aliases[key], node = node.target, needed.get(node.target)
+        names |= {key: names[target] for key, target in aliases.items()}
         tasks = {
             names[key]: node.substitute(
                 {other: names[other] for other in node.dependencies if other in names}, names[key]
             )
             for key, node in needed.items()
+            if key not in aliases
         }
         for key in wanted:
             if key not in names:

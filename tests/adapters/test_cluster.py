@@ -77,7 +77,8 @@ def test_failed_task_surfaces(client):
 def test_scheduler_forgets_the_past(client, monkeypatch, options):
     monkeypatch.setattr(pb._stepping.states, "_STEPS_REMEMBERED", 2)
     scheduler, sizes = client.cluster.scheduler, []
-    run, _ = both_runs(lambda t, Y: L @ Y - np.cos(t) * RATES * Y, **options)
+    A = 2 * L - L  # Its product is made by Dask's own operators.
+    run, _ = both_runs(lambda t, Y: A @ Y - np.cos(t) * RATES * Y, **options)
     for _ in range(5):
         after(run, 2)
         time.sleep(0.2)  # For the messages that release results.
