@@ -44,6 +44,7 @@ def _anchors_of(futures: Iterable[Any]) -> frozenset[_Anchor]:
 
 
 def inherit(results: Iterable[Any], sources: Iterable[Any]) -> None:
+    """Only true sources may be named. Through a constant, anchors would pile up for ever."""
     anchors = _anchors_of(sources)
     for future in results:
         future.portabug_anchors = anchors

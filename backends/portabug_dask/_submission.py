@@ -38,8 +38,6 @@ class Submission:
         self._own: set[str] = set()
         #: By name.
         self.arrays = {X.name: X for X in arrays}
-        #: The results of earlier trips that this one reads, by their keys on the cluster.
-        self.futures: dict[Any, Any] = {}
         for X in arrays:
             self._collect(X.name, X.dask)
         self._keys, self._tasks = self._renamed()
@@ -65,6 +63,7 @@ class Submission:
     def _renamed(self) -> tuple[list[Any], dict[Any, Any]]:
         legacy = {key: task for name in self._own for key, task in self._layers[name].items()}
         names: dict[Any, Any] = {}
+        futures = {}
         for key, future in legacy.items():
             if is_future(future):
                 if future.cancelled():
@@ -72,7 +71,7 @@ class Submission:
                         "the data of this matrix were on a Dask cluster whose client has been "
                         "restarted or closed: make it again, or first move it with .to('numpy')"
                     )
-                names[key], self.futures[future.key] = future.key, future
+                names[key], futures[future.key] = future.key, future
         users = {other for name in self._own for other in self._dependencies[name]} - self._own
         known = set(legacy).union(*(self._layers[name].get_output_keys() for name in users))
         nodes = convert_legacy_graph({k: v for k, v in legacy.items() if k not in names}, known)
@@ -98,7 +97,16 @@ class Submission:
             if key not in names:
                 names[key] = GROUP, self._token, len(names)
                 tasks[names[key]] = Alias(names[key], key)
-        return [names[key] for key in wanted], tasks | self.futures
+        return [names[key] for key in wanted], tasks | futures
+
+    def sources(self, name: str) -> list[Any]:
+        """The futures of earlier trips that an array is computed from."""
+        layers, stack = {}, [name]
+        while stack:
+            if (name := stack.pop()) in self._own and name not in layers:
+                layers[name] = self._layers[name]
+                stack += self._dependencies[name]
+        return [value for layer in layers.values() for value in layer.values() if is_future(value)]
 
     def __dask_graph__(self) -> HighLevelGraph:
         users = {name: layer for name, layer in self._layers.items() if name not in self._own}

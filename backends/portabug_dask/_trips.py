@@ -20,8 +20,9 @@ def run(fetched: Sequence[Array], kept: Sequence[Array]) -> tuple[list[list[Any]
     (chunks,) = dask.persist(submission, traverse=False, optimize_graph=False)
     values = [chunks[X.name] for X in fetched]
     if client is not None:
-        futures = _scheduler.finished([future for group in chunks.values() for future in group])
-        _anchors.inherit(futures, submission.futures.values())
+        _scheduler.finished([future for group in chunks.values() for future in group])
+        for name, futures in chunks.items():
+            _anchors.inherit(futures, submission.sources(name))
         values = client.gather(values)
     names = {X.name for X in kept}
     done = {

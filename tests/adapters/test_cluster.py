@@ -1,5 +1,6 @@
 """Long runs on a cluster of processes, and what survives when its parts are killed."""
 
+import gc
 import itertools
 import os
 import shutil
@@ -21,6 +22,7 @@ da = pytest.importorskip("dask.array")
 import dask  # noqa: E402
 
 from portabug_dask import DaskBackend  # noqa: E402
+from portabug_dask._anchors import _Anchor  # noqa: E402
 
 pytestmark = pytest.mark.cluster
 
@@ -73,7 +75,9 @@ def test_failed_task_surfaces(client):
         )
 
 
-@pytest.mark.parametrize("options", [EULER, {"rtol": 0.05, "max_step": 0.01, "method": "bs3"}])
+@pytest.mark.parametrize(
+    "options", [EULER | {"method": "heun"}, {"rtol": 0.05, "max_step": 0.01, "method": "bs3"}]
+)
 def test_scheduler_forgets_the_past(client, monkeypatch, options):
     monkeypatch.setattr(pb._stepping.states, "_STEPS_REMEMBERED", 2)
     scheduler, sizes = client.cluster.scheduler, []
@@ -81,10 +85,13 @@ def test_scheduler_forgets_the_past(client, monkeypatch, options):
     run, _ = both_runs(lambda t, Y: A @ Y - np.cos(t) * RATES * Y, **options)
     for _ in range(5):
         after(run, 2)
+        gc.collect()
         time.sleep(0.2)  # For the messages that release results.
         groups = sum(len(span.groups) for span in scheduler.extensions["spans"].spans.values())
-        sizes.append((len(scheduler.tasks), groups))
-    (tasks, groups), (last_tasks, last_groups) = sizes[1], sizes[-1]
+        anchors = sum(type(item) is _Anchor for item in gc.get_objects())
+        sizes.append((len(scheduler.tasks), groups, anchors))
+    (tasks, groups, anchors), (last_tasks, last_groups, last_anchors) = sizes[1], sizes[-1]
+    assert last_anchors <= anchors + 1
     assert last_tasks <= 1.3 * tasks
     assert last_groups == groups
 
