@@ -113,7 +113,7 @@ class DaskBackend(Backend):
 
     @classmethod
     def for_array(cls, array: Array) -> Self:
-        if not isinstance(chunk := array._meta, np.ndarray | np.generic):  # noqa: SLF001
+        if not isinstance(chunk := da.utils.meta_from_array(array), np.ndarray | np.generic):
             raise TypeError(
                 f"a Dask array must have NumPy chunks, not those of {type(chunk).__module__}: "
                 "convert them with its map_blocks, or for one GPU pass the CuPy array itself"

@@ -198,12 +198,20 @@ def test_scheduler_of_processes_is_refused():
         pb.solve(pytest.fail, (0, 1), np.eye(3), backend="dask")
 
 
-@pytest.mark.parametrize("kind", ["cupy", "masked"])
-def test_other_chunks_are_refused(kind):
+class DeviceChunk:
+    __module__ = "cupy"
+    dtype, shape, ndim = np.dtype(float), (0, 0), 2
+
+    def __getitem__(self, key):
+        return self
+
+
+@pytest.mark.parametrize(
+    ("kind", "meta"), [("cupy", DeviceChunk()), ("masked", np.ma.ones((0, 0)))]
+)
+def test_other_chunks_are_refused(kind, meta):
     lazy = da.ones((4, 4))
-    lazy._meta = np.ma.zeros((0, 0))
-    if kind == "cupy":
-        lazy._meta = type("ndarray", (), {"__module__": "cupy", "dtype": np.dtype(float)})()
+    lazy._meta = meta
     with pytest.raises(TypeError, match=kind):
         pb.solve(pytest.fail, (0, 1), lazy)
 
