@@ -31,8 +31,10 @@ def checked_operand(value: Any) -> Any:
 
 def numpy_counterpart(kernel: Any) -> Any:
     """NumPy's function for one of CuPy's kernels."""
-    library, _, name = str(kernel.name).partition("_")
-    function = getattr(np, name, None) if library == "cupy" else None
+    # The library's own ufuncs carry its name as a prefix. A user's kernel may have any name.
+    name = str(kernel.name).removeprefix(type(kernel).__module__.partition(".")[0] + "_")
+    is_standard = name != kernel.name and type(kernel).__name__ == "ufunc"
+    function = getattr(np, name, None) if is_standard else None
     if not isinstance(function, np.ufunc) and function is not np.where:
         advice = "use Y.to_dense()" if name == "copy" else "pass it to entrywise(kernel, Y)"
         raise TypeError(f"the kernel {kernel.name} cannot take a low-rank expression: {advice}")

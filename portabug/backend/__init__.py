@@ -4,6 +4,7 @@ from portabug._foundations.errors import LostDataError, import_extra, install_hi
 from portabug._foundations.types import Array, DType, Rows, Small, Tall
 from portabug.backend import small
 from portabug.backend._band import Band
+from portabug.backend._devices import methods_on_own_device
 from portabug.backend._protocol import Backend
 from portabug.backend._registry import host, owner
 from portabug.backend._sketch import bucket_sums
@@ -26,6 +27,7 @@ __all__ = [
     "host",
     "import_extra",
     "install_hint",
+    "methods_on_own_device",
     "owner",
     "small",
 ]

@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from portabug.backend import _registry
 from portabug.backend._protocol import Backend
+from portabug.backend._registry import is_array, owner
 
 F = TypeVar("F", bound=Callable[..., Any])
 C = TypeVar("C", bound=type)
@@ -32,8 +32,8 @@ def _selecting(values: Iterable[Any]) -> Backend | None:
             backend = _selecting(value[:_LONGEST_SEARCHED])
         elif isinstance(value, Backend):
             backend = value
-        elif hasattr(kind, "device") and _registry.is_array(value):
-            backend = _registry.owner(value)
+        elif hasattr(kind, "device") and is_array(value):
+            backend = owner(value)
         if backend is not None and backend.has_current_device:
             return backend
     return None
@@ -54,7 +54,7 @@ def on_own_device(function: F) -> F:
 
 
 def methods_on_own_device(*exempt: str) -> Callable[[C], C]:
-    """`on_own_device` for the methods and properties that a class defines."""
+    """Make a class's methods, but for those named, select the device of their arguments."""
 
     def decorate(cls: C) -> C:
         for name, member in list(vars(cls).items()):

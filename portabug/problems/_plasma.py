@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from portabug._foundations.types import Array, Small
-from portabug.backend import owner
-from portabug.backend._devices import methods_on_own_device
+from portabug.backend import methods_on_own_device, owner
 
 
 class Start(NamedTuple):

@@ -10,8 +10,7 @@ import numpy as np
 from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Array, Small
-from portabug.backend import owner
-from portabug.backend._devices import methods_on_own_device
+from portabug.backend import methods_on_own_device, owner
 from portabug.operators import Diagonal, Fourier, Identity, Operator, kron, wrap
 from portabug.problems._plasma import Plasma, named_start
 

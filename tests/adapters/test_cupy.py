@@ -127,7 +127,7 @@ def test_ufuncs_of_the_installed_cupy_take_an_expression(rng, code):
 def test_other_kernels_name_the_fix(rng):
     cupy, Y = pytest.importorskip("cupy"), random_lowrank(rng, 9, 7, 2)
     with pytest.raises(TypeError, match=r"entrywise\(kernel, Y\)"):
-        cupy.ElementwiseKernel("T x", "T y", "y = x", "own")(Y)
+        cupy.ElementwiseKernel("T x", "T y", "y = x", "cupy_exp")(Y)
     with pytest.raises(TypeError, match="to_dense"):
         cupy._core.elementwise_copy(Y, np.ones(Y.shape))
 
