@@ -2,6 +2,7 @@
 
 import os
 import time
+import uuid
 
 import dask
 import dask.array as da
@@ -57,6 +58,12 @@ def two_workers(memory_limit):
     )  # fmt: skip
 
 
+def fill_key_cache():
+    """Dask caches the prefixes of its last 100,000 keys, which this run would only just fill."""
+    for i in range(100_000):
+        dask.utils.key_split(("filler", uuid.uuid4().hex, i))
+
+
 def long_run(n=2**18, m=300, steps=1000):
     """RK4 with a bare vector of 2 MB in f. The scheduler shares a process with the client."""
     rng = np.random.default_rng(0)
@@ -65,6 +72,8 @@ def long_run(n=2**18, m=300, steps=1000):
     # Dask's logs are bounded, but at their usual length they take the whole run to fill.
     short_logs = dask.config.set({"distributed.admin.low-level-log-length": 50})
     with short_logs, two_workers("4GB") as cluster, Client(cluster) as client:
+        fill_key_cache()
+        client.run(fill_key_cache)
         processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
         taken = pb.steps(
             lambda t, Y: L @ Y - rates * Y, (0, steps / 100), y0, dt=0.01, rank=3, backend="dask"

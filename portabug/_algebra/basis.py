@@ -163,7 +163,7 @@ class Basis:
             for i, X in enumerate(new):
                 product = products[i] if products else np.zeros((0, X.shape[1]))
                 self._tracked.append(
-                    BasisCoordinates(small.adjoint(self.correction) @ product, cast[i])
+                    BasisCoordinates(small.adjoint(self.correction).dot(product), cast[i])
                 )
                 self._known[id(X)] = X, self._tracked[-1]
         return [self._known[id(X)][1] for X in arrays]
@@ -189,10 +189,11 @@ class Basis:
         if not outside or self.width == self.rows:
             return None
         inside = sum(
-            (X.coordinates @ w for X, w in outside[1:]), outside[0][0].coordinates @ outside[0][1]
+            (X.coordinates.dot(w) for X, w in outside[1:]),
+            outside[0][0].coordinates.dot(outside[0][1]),
         )
         coefficients = np.concatenate(
-            [-self.correction @ inside, *(weights for _, weights in outside)]
+            [self.correction.dot(-inside), *(weights for _, weights in outside)]
         )
         scale = small.norm(coefficients)
         if not math.isfinite(scale):
@@ -236,8 +237,8 @@ class Basis:
         backend, k, p = self.backend, self.width, len(lengths)
         talls = [*self._stack.with_proposal(W), *(X.outside for X in self._tracked)]
         (products,), (W,) = yield [backend.gram(talls, [W])], [W]
-        overlap = small.adjoint(self.correction) @ products[:k]
-        remainder = products[k : k + p] - small.adjoint(overlap) @ overlap
+        overlap = small.adjoint(self.correction).dot(products[:k])
+        remainder = products[k : k + p] - small.adjoint(overlap).dot(overlap)
         R = None
         if self._is_nearly_orthonormal(overlap, remainder):
             R = small.cholesky(remainder)
@@ -247,12 +248,12 @@ class Basis:
 
         inverse = small.invert_triangle(R)
         T = small.block_diagonal(self.correction, inverse)
-        T[:k, k:] = -self.correction @ (overlap @ inverse)
+        T[:k, k:] = self.correction.dot(overlap.dot(-inverse))
         self.correction = T
         self._stack.accept(W)
         if self._tracked:
             old = np.concatenate([X.coordinates for X in self._tracked], axis=1)
-            new = (products[k + p :] - small.adjoint(old) @ overlap) @ inverse
+            new = (products[k + p :] - small.adjoint(old).dot(overlap)).dot(inverse)
             grown, start = np.concatenate([old, small.adjoint(new)]), 0
             for X in self._tracked:
                 stop = start + X.coordinates.shape[1]

@@ -12,6 +12,9 @@ from portabug._foundations import checks
 from portabug._foundations.types import Array, DType, floating, in_precision
 from portabug.backend._protocol import Backend
 
+# By type. The test is slow for anything that is no array, and a step makes many.
+_are_arrays: dict[type, bool] = {}
+
 
 @cache
 def _installed() -> dict[str, EntryPoint]:
@@ -64,7 +67,10 @@ def named(backend: str | Backend) -> Backend:
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) or bool(array_api_compat.is_array_api_obj(value))
+    if (known := _are_arrays.get(kind := type(value))) is None:
+        known = isinstance(value, np.ndarray) or bool(array_api_compat.is_array_api_obj(value))
+        _are_arrays[kind] = known
+    return known
 
 
 def owner(array: Array) -> Backend:
