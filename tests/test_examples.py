@@ -22,6 +22,7 @@ def run(script, *arguments):
 
 
 @pytest.mark.parametrize("name", SIZES)
+@pytest.mark.long
 def test_example(name, tmp_path):
     run(f"{name}.py", "-n", SIZES[name], "--output", tmp_path, "--backend", "numpy")
     assert (tmp_path / f"{name}.png").stat().st_size > 5000

@@ -58,6 +58,7 @@ def hard_start(name):
 @pytest.mark.parametrize(
     "name", ["rank one", "zero", "late source", "zero, then a jump", "zero, then a ramp", "pulse"]
 )
+@pytest.mark.long
 def test_hard_starts(name):
     f, X0, exact = hard_start(name)
     check_tolerances(f, 2, X0, exact)

@@ -40,6 +40,7 @@ def manufactured(n):
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.long
 def test_order_does_not_depend_on_stiffness(order):
     def errors(n):
         (f, exact), method = manufactured(n), pb.ExponentialBUG(order)

@@ -98,6 +98,7 @@ def test_fixed_rank_errors(name, method, rank, h, expected):
         ("dnls", 100, 0.025, 5.8e-5, 13.7),
     ],
 )
+@pytest.mark.long
 def test_adaptive_rank_errors(name, alpha, h, error, mean_rank):
     measured, stats = run(name, dt=h, rank=pb.AdaptiveRank(alpha, min_rank=10))
     assert measured == pytest.approx(error, rel=0.1)
