@@ -209,7 +209,7 @@ class DaskBackend(Backend):
             layer.task(partial(_written, target, start), (array.name, i, 0))
             for i, (start, _) in enumerate(bounds(array.chunks[0]))
         ]
-        self.evaluate([], [layer.array(keys, (1,) * len(keys), 1, np.dtype(float))])
+        self.evaluate([], [layer.carrier(keys)])
 
     def rowwise(
         self, function: Callable[..., Array], arrays: Sequence[Array], width: int, dtype: DType

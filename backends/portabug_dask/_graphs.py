@@ -48,10 +48,13 @@ class Layer:
         self._tasks[key] = (partial(quietly, function), *keys)
         return key
 
+    def partial_sums(self, keys: Sequence[Key], most: int, fan_in: int) -> Sequence[Key]:
+        while len(keys) > most:
+            keys = [self.task(added, *keys[i : i + fan_in]) for i in range(0, len(keys), fan_in)]
+        return keys
+
     def total(self, keys: Sequence[Key]) -> Key:
-        while len(keys) > 1:
-            keys = [self.task(added, *keys[i : i + _FAN_IN]) for i in range(0, len(keys), _FAN_IN)]
-        return keys[0]
+        return self.partial_sums(keys, 1, _FAN_IN)[0]
 
     def grid(self, keys: Sequence[Key], chunks: tuple[Chunks, Chunks], dtype: DType) -> Array:
         """The array whose chunks are the given tasks, which no other task may read."""
@@ -63,6 +66,10 @@ class Layer:
     def array(self, keys: Sequence[Key], rows: Chunks, width: int, dtype: DType) -> Array:
         """The same with row chunks alone."""
         return self.grid(keys, (rows, (width,)), dtype)
+
+    def carrier(self, keys: Sequence[Key]) -> Array:
+        """An array that only holds the tasks together. Their results may be anything."""
+        return self.array(keys, (1,) * len(keys), 1, np.dtype(float))
 
 
 def bounds(chunks: Chunks) -> Iterator[tuple[int, int]]:
@@ -132,7 +139,7 @@ def sent(values: Sequence[Any]) -> Array:
     """A carrier whose chunks are arbitrary objects, which go to the workers once."""
     layer = Layer("constants", [])
     keys = [layer.task(partial(same, value)) for value in values]
-    return _kept.defer(layer.array(keys, (1,) * len(keys), 1, np.dtype(float)))
+    return _kept.defer(layer.carrier(keys))
 
 
 def by_columns(array: Array) -> Array:

@@ -58,9 +58,9 @@ def is_kept(array: Array, here: str) -> bool:
     return is_finished(array, here) or deferred_as(array.name, here) is not None
 
 
-def with_chunks(like: Array, values: Sequence[Any], label: str = "kept") -> Array:
+def with_chunks(like: Array, values: Sequence[Any]) -> Array:
     """A new array of that layout. Each of `values` is a chunk, a future, or a key of `like`."""
-    name = new_name(label)
+    name = new_name("kept")
     layer = {(name, *key[1:]): value for key, value in zip(keys_of(like), values, strict=True)}
     sources = [like] if isinstance(values[0], tuple) else []
     graph = HighLevelGraph.from_collections(name, layer, sources)

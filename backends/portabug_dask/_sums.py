@@ -84,9 +84,8 @@ def _batch(members: list[tuple[Array, Recipe]], is_wanted: Callable[[Array], boo
         layer.task(partial(_parts, read.function, parts, start), *chunk_keys(read.arrays, i))
         for i, (start, _) in enumerate(bounds(read.arrays[0].chunks[0]))
     ]
-    while len(keys) > _FAN_IN:
-        keys = [layer.task(added, *keys[i : i + _FAN_IN]) for i in range(0, len(keys), _FAN_IN)]
-    return Batch([X for X, _ in members], layer.array(keys, (1,) * len(keys), 1, np.dtype(float)))
+    keys_left = layer.partial_sums(keys, _FAN_IN, _FAN_IN)
+    return Batch([X for X, _ in members], layer.carrier(keys_left))
 
 
 def batches(smalls: Collection[Array], is_wanted: Callable[[Array], bool]) -> list[Batch]:

@@ -158,7 +158,8 @@ class Operator(ABC):
             if self.shape[1] != other.shape[0]:
                 raise mismatch(self.shape, other.shape)
             return Composition(self, other)
-        if not (_registry.is_array(_registry.unwrapped(other)) or isinstance(other, list | tuple)):
+        other = _registry.unwrapped(other)
+        if not (_registry.is_array(other) or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)
         if X.ndim not in (1, 2) or X.shape[0] != self.shape[1]:
