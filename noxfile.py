@@ -86,7 +86,8 @@ def dask(session: nox.Session) -> None:
 def distributed(session: nox.Session) -> None:
     """The conformance suite on a cluster of processes, and failures of workers."""
     session.install("-e", ".[test,dask]")
-    pytest(session, "distributed", "-m", "shared", "-k", CONFORMANCE)
+    chosen = f"{CONFORMANCE} or like_numpy_on_every_backend or padding_is_seeded"
+    pytest(session, "distributed", "-m", "shared", "-k", chosen)
     pytest(session, "numpy", "-m", "cluster and not slow")
 
 

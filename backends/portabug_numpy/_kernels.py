@@ -53,7 +53,11 @@ def _strips(slab: Small) -> Small:
 
 def gram(blocks: Sequence[Small], others: Sequence[Small]) -> Small:
     if len(blocks[0]) <= _JOINED_ROWS:
-        return _adjoint_times([_joined(blocks)], _joined(others))
+        X, Z = _joined(blocks), _joined(others)
+        product: Small = (
+            _adjoint_times([X], Z) if "c" in X.dtype.kind + Z.dtype.kind else X.T.dot(Z)
+        )
+        return product
 
     def products(slabs: Sequence[slice]) -> list[Small]:
         return [
@@ -73,7 +77,12 @@ def combine(blocks: Sequence[Small], coefficients: Small, out: Small | None = No
     n, width = len(blocks[0]), coefficients.shape[1]
     result = empty(n, width, coefficients.dtype) if out is None else out
     if n <= _JOINED_ROWS:
-        np.matmul(_joined(blocks), coefficients, out=result)
+        # Transposed, the column-major result suits `dot`, which costs less to call than `matmul`.
+        joined = _joined(blocks)
+        if joined.dtype == result.dtype:
+            coefficients.T.dot(joined.T, result.T)
+        else:
+            np.matmul(joined, coefficients, out=result)
         return result
 
     def fill(slabs: Sequence[slice]) -> None:

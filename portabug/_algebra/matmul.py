@@ -58,6 +58,10 @@ def _matrix_product(a: LazySum, b: LazySum) -> LazySum:
 
 def matmul(a: Any, b: Any) -> Any:
     """a @ b: a matrix, or an array if one operand is a vector."""
+    if type(b) is LazySum and isinstance(a, Operator) and a.shape[1] == b.shape[0]:
+        return _mapped(a, b)
+    if type(a) is LazySum and isinstance(b, Operator) and a.shape[1] == b.shape[0]:
+        return _mapped(b, a.T, transposed=True).T
     a, b = (
         _registry.numeric("the operand of @", x) if isinstance(x, list | tuple) else x
         for x in (a, b)

@@ -16,6 +16,8 @@ Routine: TypeAlias = Generator[Request, tuple[list[Small], list[Array]], T]
 
 def together(backend: Backend, *routines: Routine[Any]) -> list[Any]:
     """Run routines side by side, with one trip for each round of requests."""
+    if backend.is_host:
+        return [_on_host(routine) for routine in routines]
     results: list[Any] = [None] * len(routines)
     answers: dict[int, Any] = dict.fromkeys(range(len(routines)))
     while answers:
@@ -30,9 +32,18 @@ def together(backend: Backend, *routines: Routine[Any]) -> list[Any]:
     return results
 
 
+def _on_host(routine: Routine[T]) -> T:
+    """There are no trips to share: each request is its own answer."""
+    try:
+        request = next(routine)
+        while True:
+            request = routine.send(request)
+    except StopIteration as finished:
+        result: T = finished.value
+        return result
+
+
 def _answered(backend: Backend, requests: dict[int, Request]) -> dict[int, Any]:
-    if backend.is_host:
-        return requests
     smalls, talls = backend.evaluate(
         [small for wanted, _ in requests.values() for small in wanted],
         [tall for _, wanted in requests.values() for tall in wanted],

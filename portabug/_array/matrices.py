@@ -44,7 +44,7 @@ class Expression(ArrayProtocols):
     ndim = 2
 
     def __init__(self, window: Window) -> None:
-        self._window = window
+        self.__dict__["_window"] = window  # Past the `__setattr__` of a subclass, for speed.
 
     @staticmethod
     def _dressed(value: Any) -> Any:

@@ -38,9 +38,11 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _binary(ufunc: Any, is_reflected: bool = False) -> Callable[[ArrayProtocols, Any], Any]:
+    differs_for_numpy_matrix = ufunc in (np.multiply, np.power)
+
     def method(self: ArrayProtocols, other: Any) -> Any:
         operands = (bare(other), self._window) if is_reflected else (self._window, bare(other))
-        if ufunc in (np.multiply, np.power):
+        if differs_for_numpy_matrix:
             check_entrywise_operator(ufunc, *operands)
         if ufunc is np.divmod:
             return nested(self._dressed, call_ufunc(ufunc, "__call__", operands, {}))

@@ -47,6 +47,7 @@ _ON_BOOLEANS: dict[Any, Any] = {
     np.absolute: np.positive,
 }
 _BITWISE = (np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert)
+_MATRIX_CLASSES = np.matrix, scipy.sparse.spmatrix
 _STANDARD_NAMES = {"fabs": "abs", "rint": "round", "float_power": "pow"}
 
 
@@ -101,7 +102,7 @@ def values_of(*operands: Any) -> list[Any]:
 def _is_plain(operand: Any) -> bool:
     if isinstance(operand, Window):
         return operand.cell.kind is NUMBERS
-    return not isinstance(operand, np.matrix | scipy.sparse.spmatrix)
+    return not isinstance(operand, _MATRIX_CLASSES)
 
 
 def call(ufunc: Any, *operands: Any) -> Any:

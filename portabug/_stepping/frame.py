@@ -229,11 +229,9 @@ class Frame:
 
     def increment(self, weights: Iterable[float], slopes: Iterable[Slope]) -> Small:
         """h Σ weight · F, projected."""
-        total: Small = np.zeros((self.left.width, self.right.width))
-        for weight, slope in zip(weights, slopes, strict=False):
-            if weight:
-                total = total + (self.h * weight) * self.projected(slope)
-        return total
+        pairs = zip(weights, slopes, strict=False)
+        terms = [(self.h * weight) * self.projected(slope) for weight, slope in pairs if weight]
+        return sum(terms[1:], terms[0]) if terms else np.zeros((self.left.width, self.right.width))
 
     def _rank(self, point: Point) -> int:
         return int(point.core.shape[1]) - self.rule.conserved

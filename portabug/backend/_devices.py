@@ -15,7 +15,8 @@ from portabug.backend._registry import is_array, owner
 F = TypeVar("F", bound=Callable[..., Any])
 C = TypeVar("C", bound=type)
 
-_ON_HOST = frozenset([np.ndarray, np.float64, int, float, complex, slice, str, type(None)])
+# Types that never name a device. Others join them as they are met.
+_DEVICELESS = {np.ndarray, np.float64, int, float, complex, slice, str, type(None)}
 # A longer list is one of numbers.
 _LONGEST_SEARCHED = 16
 
@@ -23,7 +24,7 @@ _LONGEST_SEARCHED = 16
 def _selecting(values: Iterable[Any]) -> Backend | None:
     """The first backend among some arguments whose device must be made the current one."""
     for value in values:
-        if (kind := type(value)) in _ON_HOST:
+        if (kind := type(value)) in _DEVICELESS:
             continue
         backend: Backend | None = None
         if (find := getattr(kind, "__portabug_backend__", None)) is not None:
@@ -32,7 +33,9 @@ def _selecting(values: Iterable[Any]) -> Backend | None:
             backend = _selecting(value[:_LONGEST_SEARCHED])
         elif isinstance(value, Backend):
             backend = value
-        elif hasattr(kind, "device") and is_array(value):
+        elif not hasattr(kind, "device"):
+            _DEVICELESS.add(kind)
+        elif is_array(value):
             backend = owner(value)
         if backend is not None and backend.has_current_device:
             return backend

@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from portabug._foundations.types import Array, DType, Small, absorbing, in_precision
+from portabug._foundations.types import Array, DType, Small, Tall, absorbing, in_precision
 from portabug.backend import Backend, _registry
 from portabug.backend._devices import on_own_device
 from portabug.operators._spectrum import Spectrum, merged
 
-Action: TypeAlias = Callable[[Array], Array]
+Action: TypeAlias = Callable[[Tall], Tall]
 
 _FACTORISATIONS_KEPT = 8
 
@@ -92,14 +92,14 @@ class Operator(ABC):
         identity = scipy.sparse.eye_array(self.shape[0], format="csr")
         return backend.solver((identity - shift * matrix).astype(dtype))
 
-    def _apply(self, backend: Backend, X: Array) -> Array:
+    def _apply(self, backend: Backend, X: Tall) -> Tall:
         key = (backend, in_precision(self.dtype, backend.dtype(X)))
         action = self._actions.get(key)
         if action is None:
             action = self._actions[key] = self._prepare(*key)
         return action(X)
 
-    def _solve_shifted(self, backend: Backend, X: Array, shift: float) -> Array:
+    def _solve_shifted(self, backend: Backend, X: Tall, shift: float) -> Tall:
         dtype = absorbing(backend.dtype(X), self.dtype)
         key = (backend, dtype, shift)
         solver = self._solvers.pop(key, None) or self._prepare_shifted(*key)
@@ -173,6 +173,7 @@ class Operator(ABC):
 
     @on_own_device
     def __rmatmul__(self, other: Any) -> Any:
+        other = _registry.unwrapped(other)
         if not (_registry.is_array(other) or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)
@@ -211,12 +212,12 @@ class Operator(ABC):
         return {**self.__dict__, "_actions": {}, "_solvers": {}}
 
 
-def apply(operator: Operator, backend: Backend, X: Array) -> Array:
+def apply(operator: Operator, backend: Backend, X: Tall) -> Tall:
     """operator @ X for a tall X of that backend, without checks. The result may be X itself."""
     return operator._apply(backend, X)
 
 
-def solve_shifted(operator: Operator, backend: Backend, X: Array, shift: float) -> Array:
+def solve_shifted(operator: Operator, backend: Backend, X: Tall, shift: float) -> Tall:
     """(I − shift·operator)⁻¹ X."""
     return operator._solve_shifted(backend, X, shift)
 
