@@ -6,11 +6,13 @@ import contextlib
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from operator import methodcaller
 from typing import Any, Self
 
 import array_api_compat.dask.array
 import dask.array as da
 import numpy as np
+import scipy.sparse
 
 from portabug.backend import (
     Array,
@@ -316,6 +318,11 @@ class DaskBackend(Backend):
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         return SparseProduct(partial(sparse_layout, matrix, self._chunks), matrix.dtype)
+
+    def solver(self, matrix: Any) -> Callable[[Array], Array]:
+        if not scipy.sparse.issparse(matrix):
+            return super().solver(matrix)
+        return self.whole_columns(methodcaller("solver", matrix), matrix.shape[0], matrix.dtype)
 
     def stencil(self, band: Band) -> Callable[[Array], Array]:
         return SparseProduct(partial(stencil_layout, band), band.weights.dtype)

@@ -25,6 +25,7 @@ from portabug._algebra.operands import (
 from portabug._algebra.products import product
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
+from portabug._algebra.traced import depending_on
 from portabug._foundations.types import Array, floating, real_part
 from portabug.backend import _registry
 from portabug.operators._spectral import Diagonal
@@ -45,7 +46,7 @@ def entrywise_term(function: Kernel, values: Sequence[Any]) -> Entrywise:
 
 
 def apply(function: Kernel, *values: Any) -> LazySum:
-    return LazySum.of(entrywise_term(function, values))
+    return depending_on(values, LazySum.of(entrywise_term(function, values)))
 
 
 def add(a: Any, b: Any) -> LazySum:

@@ -12,6 +12,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic
 from portabug._algebra.products import WIDEST, product
 from portabug._algebra.terms import FactoredTerm, once_each
+from portabug._algebra.traced import Traced
 from portabug._foundations.types import Array, DType, absorbing, real_part
 
 
@@ -120,6 +121,8 @@ def astype(a: LazySum, dtype: DType) -> LazySum:
     """`a` in another precision, or made complex."""
     if a.dtype == dtype:
         return a
+    if isinstance(a, Traced):
+        return a.changed(lambda part: astype(part, dtype))
     backend = a.backend
     if real_part(a.dtype) == real_part(dtype):
         return LazySum(backend, a.shape, dtype, a.factored, a.unfactored)

@@ -32,6 +32,9 @@ def _layout(arrays: Iterable[Tall]) -> tuple[list[Tall], dict[int, slice], int]:
 class LazySum:
     """An immutable sum of factored terms and weighted unfactored ones. With neither, it is zero."""
 
+    #: Whether this is a `Traced` matrix, whose dependence on a state is being recorded.
+    is_traced = False
+
     def __init__(
         self,
         backend: Backend,
@@ -69,6 +72,8 @@ class LazySum:
     # Linear algebra
 
     def plus(self, other: LazySum) -> LazySum:
+        if other.is_traced:
+            return other.plus(self)
         terms = list(self.factored)
         for new in other.factored:
             for i, old in enumerate(terms):

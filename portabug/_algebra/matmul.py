@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from portabug._algebra.components import astype
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, once_each
+from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, epsilon
 from portabug.backend import Backend, _registry, small
-from portabug.operators._base import Action, Operator, apply, may_change, mismatch
+from portabug.operators._base import Action, Operator, apply, digest, may_change, mismatch
 from portabug.operators._matrices import as_operator, copied_operator
 
 
@@ -33,14 +34,23 @@ class MatrixOperator(Operator):
     def _conjugated(self) -> Operator:
         return MatrixOperator(self._matrix.conj())
 
+    def _contents(self) -> Hashable:
+        if self._matrix.unfactored:
+            return self
+        return digest(*map(self._matrix.backend.to_numpy, self._matrix.factors))
+
 
 def _matrix_product(a: LazySum, b: LazySum) -> LazySum:
+    if a.is_traced and b.is_traced:
+        return depending_on([a], _matrix_product(untraced(a), untraced(b)))
+    if a.is_traced:
+        return _matrix_product(b.T, a.T).T
     backend = _registry.common(a.backend, b.backend)
     a, b = a.moved(backend).resolved(), b.moved(backend).resolved()
     dtype = np.promote_types(a.dtype, b.dtype)
-    if b.unfactored and not a.unfactored:
+    if b.unfactored and not (a.unfactored or b.is_traced):
         return _matrix_product(b.T, a.T).T
-    if a.unfactored:
+    if a.unfactored or b.is_traced:
         return astype(b, dtype).mapped(MatrixOperator(a))
     shape = (a.shape[0], b.shape[1])
     if not a.factored or not b.factored:
@@ -86,11 +96,14 @@ def matmul(a: Any, b: Any) -> Any:
 def _mapped(given: Any, matrix: LazySum, transposed: bool = False) -> LazySum:
     """given @ matrix, or givenᵀ @ matrix, with the values that `given` has now."""
     operator, matrix = as_operator("the operand of @", given), matrix.resolved()
-    if matrix.unfactored or matrix.backend.lazy:  # Otherwise the product is computed at once.
+    # Otherwise the product is computed at once, and the operator is not kept.
+    if matrix.unfactored or matrix.backend.lazy or matrix.is_traced:
         operator = copied_operator("the operand of @", given, keep=False)
     operator = operator.T if transposed else operator
     if not (matrix.unfactored and may_change(operator)):
         return matrix.mapped(operator)
+    if isinstance(matrix, Traced):
+        return matrix.changed(lambda part: _mapped(operator, part), left=operator)
     if (result := matrix.mapped(operator)).is_small:
         return result.stored()
     return matrix.mapped(_Watched(operator, _change_detector(operator, matrix)))

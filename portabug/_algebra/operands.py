@@ -16,6 +16,7 @@ from portabug._algebra.rows import ALL, constant_column, is_finite
 from portabug._algebra.terms import FactoredTerm, SparseEntries, Stored
 from portabug._foundations.types import Array, DType, Indices, Small, floating, in_precision
 from portabug.backend import Backend, _registry
+from portabug.operators._matrices import selection
 
 
 def as_scalar(value: Any) -> complex | None:
@@ -145,4 +146,10 @@ def broadcast(value: Any, backend: Backend, shape: tuple[int, int]) -> LazySum:
         return from_array(value, backend, shape)
     if value.shape == shape:
         return value.moved(backend)
+    if value.is_traced:  # As products, which keep the record.
+        for n in shape:
+            repeats = selection(np.zeros(n, np.intp), 1)
+            value = (value if value.shape[0] == n else value.mapped(repeats)).T
+        traced: LazySum = value.moved(backend)
+        return traced
     return from_array(value.block(ALL, ALL), backend, shape)

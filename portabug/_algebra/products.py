@@ -12,6 +12,7 @@ from functools import partial, reduce
 import array_api_compat
 import numpy as np
 
+from portabug._algebra.coefficients import traced_product
 from portabug._algebra.entrywise import Entrywise, namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, UnfactoredTerm
@@ -85,6 +86,8 @@ def _column_products(columns: Small, *blocks: Array) -> Array:
 
 def product(factors: Sequence[LazySum]) -> LazySum:
     """The entrywise product, with nested products flattened so that Y·Y·Y counts as a power."""
+    if any(factor.is_traced for factor in factors):
+        return traced_product(product, factors)
     flat: list[LazySum] = []
     scale: complex = 1.0
     for factor in factors:

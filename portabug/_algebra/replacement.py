@@ -19,6 +19,7 @@ from portabug._algebra.mosaic import Mosaic, Piece, Span
 from portabug._algebra.points import Punctured, sparse_entries
 from portabug._algebra.rows import ALL, indices, is_all
 from portabug._algebra.terms import FactoredTerm, SparseEntries, UnfactoredTerm, once_each
+from portabug._algebra.traced import Traced, added_block, without_block
 from portabug._foundations.types import Array, Indices, Rows, Small
 
 # Clearing a row touches every factored term, so later blocks stay pieces of a mosaic.
@@ -120,6 +121,8 @@ def cleared(matrix: LazySum, rows: Rows, columns: Rows) -> LazySum:
     """`matrix` with exact zeros where the rows cross the columns."""
     if is_all(rows) and is_all(columns):
         return matrix.only()
+    if matrix.is_traced:
+        return without_block(cleared, matrix, rows, columns)
     kinds, (n, m) = _Sorted(matrix), matrix.shape
     terms: tuple[FactoredTerm, ...] = ()
     rest = kinds.plain
@@ -186,6 +189,8 @@ def with_block_added(matrix: LazySum, rows: Rows, columns: Rows, block: LazySum)
     """`matrix` plus a block at distinct rows and columns."""
     if is_all(rows) and is_all(columns):
         return matrix.plus(block)
+    if matrix.is_traced or block.is_traced:
+        return added_block(with_block_added, matrix, rows, columns, block)
     down, across = Span.at(rows, matrix.shape[0]), Span.at(columns, matrix.shape[1])
     kinds, inner, (n, m) = _Sorted(matrix), _Sorted(block), block.shape
     pieces = [
@@ -214,6 +219,8 @@ def _summands(matrix: LazySum) -> int:
 
 def compacted(block: LazySum, may_round: bool) -> LazySum:
     """A block in a form that does not grow when it is assigned and read, round after round."""
+    if isinstance(block, Traced):
+        return block.changed(lambda part: compacted(part, may_round))
     is_long = _summands(block) > _MOST_SUMMANDS
     if block.is_small:
         return block.stored() if is_long or block.width() is None else block

@@ -12,8 +12,8 @@ import scipy.sparse
 from portabug._algebra.rows import ALL, indices, is_all, picked_rows, unit_columns
 from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing, double
 from portabug.backend import Backend, _registry
-from portabug.operators._base import Composition, Operator, apply, sparse_rows
-from portabug.operators._matrices import Sparse, selection
+from portabug.operators._base import Composition, Operator, Sparse, apply, sparse_rows
+from portabug.operators._matrices import selection
 
 T = TypeVar("T")
 

@@ -11,6 +11,7 @@ import numpy as np
 from portabug._algebra import arithmetic
 from portabug._algebra.entrywise import Entrywise, Kernel, namespace
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.traced import depending_on
 from portabug._array import ufuncs
 from portabug._array.closures import frozen
 from portabug._array.foreign import is_boolean
@@ -119,4 +120,4 @@ def entrywise(fn: Callable[..., Array], *Ys: Any) -> Any:
         trial = term.function(*(term.backend.sample(X.dtype) for X in term.arguments))
     result = LazySum.of(term)
     result = result.stored() if result.is_small else _witnessed(term)
-    return expression(result, BOOLEANS if is_boolean(trial) else NUMBERS)
+    return expression(depending_on(values, result), BOOLEANS if is_boolean(trial) else NUMBERS)

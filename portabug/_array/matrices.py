@@ -558,6 +558,13 @@ def from_term(backend: Backend, term: FactoredTerm, orthonormal: bool = True) ->
     return Y
 
 
+def with_value(value: LazySum) -> LowRank:
+    """Take a sum of one factored term as it is."""
+    Y = LowRank.__new__(LowRank)
+    Expression.__init__(Y, Window.of(value, is_frozen=True))
+    return Y
+
+
 def expression(value: LazySum, kind: Kind = NUMBERS) -> Expression:
     return MutableExpression(Window.of(value, NUMBERS if kind == NUMBERS else kind))
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.linalg
 
 from portabug._foundations.types import Array, DType, Small, absorbing
 from portabug.backend import small
@@ -15,8 +15,6 @@ from portabug.backend._jagged import jagged_product
 from portabug.backend._stack import Stack
 from portabug.backend._tall import TallAlgebra
 from portabug.backend._tiles import Tiled
-
-_LARGEST_INVERTED_SPARSE = 2048
 
 
 class Backend(TallAlgebra):
@@ -79,13 +77,9 @@ class Backend(TallAlgebra):
     def solver(self, matrix: Any) -> Callable[[Array], Array]:
         """The map X ↦ matrix⁻¹ X for a NumPy or SciPy CSR array, factorised once."""
         if scipy.sparse.issparse(matrix):
-            if matrix.shape[0] > _LARGEST_INVERTED_SPARSE:
-                raise NotImplementedError(
-                    f"the {self.name} backend cannot solve with a sparse matrix or non-periodic "
-                    f"Stencil of more than {_LARGEST_INVERTED_SPARSE} rows: use a periodic "
-                    "Stencil, a Fourier or Diagonal operator, or backend='numpy'"
-                )
-            matrix = matrix.toarray()
+            # The standard has no triangular solves, so the columns visit SuperLU on the host.
+            solve = scipy.sparse.linalg.splu(matrix.tocsc()).solve
+            return lambda X: self.asarray(solve(self.evaluate([X])[0][0]))
         inverse = self.asarray(small.inverse(matrix))
         return lambda X: self.matmul(inverse, X)
 

@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
+import hashlib
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from portabug._foundations.types import Array, DType, Small, Tall, absorbing, in_precision
+from portabug._foundations.types import Array, DType, Small, Tall, absorbing, floating, in_precision
 from portabug.backend import Backend, _registry
 from portabug.backend._devices import on_own_device
+from portabug.operators._multipliers import multiplier_action
 from portabug.operators._spectrum import Spectrum, merged
 
 Action: TypeAlias = Callable[[Tall], Tall]
 
-_FACTORISATIONS_KEPT = 8
+_FACTORISATIONS_KEPT = 12
+
+
+class Fraction(NamedTuple):
+    """mass⁻¹ @ numerator or numerator @ mass⁻¹. A numerator of None is the identity."""
+
+    mass: Operator
+    numerator: Operator | None
+
+
+def digest(*arrays: Small) -> Hashable:
+    """A short value that is equal for arrays of equal contents."""
+    hashed = hashlib.sha1(usedforsecurity=False)
+    for array in arrays:
+        hashed.update(array.tobytes())
+    return hashed.digest(), *((array.shape, array.dtype.char) for array in arrays)
 
 
 def mismatch(left: tuple[int, ...], right: tuple[int, ...]) -> ValueError:
@@ -77,20 +94,44 @@ class Operator(ABC):
         """The eigenvalues, if the eigenvectors are Fourier modes or grid points on each axis."""
         return None
 
+    def _averaged(self) -> Spectrum | None:
+        """The spectrum with constants in place of variable coefficients, as a preconditioner."""
+        spectrum = self._spectrum()
+        return spectrum and spectrum.in_fourier_space()
+
+    def _fraction(self, on_the_left: bool) -> Fraction | None:
+        """The operator with a mass matrix taken out on one side, if it has that form."""
+        return None
+
+    def _contents(self) -> Hashable:
+        """Equal only for operators that are equal, even if they were made separately."""
+        return self
+
+    @cached_property
+    def _key(self) -> Hashable:
+        return type(self), self.shape, self._contents()
+
     def _prepare_shifted(self, backend: Backend, dtype: DType, shift: complex) -> Action:
         """X ↦ (I − shift·self)⁻¹ X."""
         if (spectrum := self._spectrum()) is not None:
             inverse = spectrum._replace(values=np.asarray(1 / (1 - shift * spectrum.values)))
             return multiplier_action(backend, inverse, self.shape[0], dtype, dtype)
-        matrix = self._explicit()
-        if matrix is None:
-            raise NotImplementedError(
-                f"shifted solves are not available for {self!r}: its parts must all be diagonal "
-                "or periodic (Fourier, Diagonal, periodic Stencil), or all have few enough entries "
-                "to factorise (Stencil, Diagonal, a sparse or dense matrix)"
-            )
-        identity = scipy.sparse.eye_array(self.shape[0], format="csr")
-        return backend.solver((identity - shift * matrix).astype(dtype))
+        for on_the_left in True, False:
+            if (pencil := matrix_pencil(self, on_the_left)) is None:
+                continue
+            mass, E, N = pencil
+            solve = backend.solver((E - shift * N).astype(dtype))
+            if mass is None:
+                return solve
+            times_mass = partial(mass._apply, backend)
+            outer, inner = (solve, times_mass) if on_the_left else (times_mass, solve)
+            return partial(_composed, outer, inner)
+        raise NotImplementedError(
+            f"shifted solves are not available for {self!r}: its parts must all be diagonal "
+            "or periodic (Fourier, Diagonal, periodic Stencil), or all have few enough entries "
+            "to factorise (Stencil, Diagonal, a sparse or dense matrix, with one inverse() as the "
+            "first or last factor). Or give a solver of your own to wrap(A, shifted_solve=)"
+        )
 
     def _apply(self, backend: Backend, X: Tall) -> Tall:
         key = (backend, in_precision(self.dtype, backend.dtype(X)))
@@ -158,7 +199,8 @@ class Operator(ABC):
             if self.shape[1] != other.shape[0]:
                 raise mismatch(self.shape, other.shape)
             return Composition(self, other)
-        other = _registry.unwrapped(other)
+        if scipy.sparse.issparse(other := _registry.unwrapped(other)):
+            return self @ copied_sparse(other)
         if not (_registry.is_array(other) or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)
@@ -173,7 +215,8 @@ class Operator(ABC):
 
     @on_own_device
     def __rmatmul__(self, other: Any) -> Any:
-        other = _registry.unwrapped(other)
+        if scipy.sparse.issparse(other := _registry.unwrapped(other)):
+            return copied_sparse(other) @ self
         if not (_registry.is_array(other) or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)
@@ -209,7 +252,24 @@ class Operator(ABC):
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, {self.dtype}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_actions": {}, "_solvers": {}}
+        state = {**self.__dict__, "_actions": {}, "_solvers": {}}
+        state.pop("_key", None)
+        return state
+
+
+def _composed(outer: Action, inner: Action, X: Tall) -> Tall:
+    return outer(inner(X))
+
+
+def matrix_pencil(operator: Operator, on_the_left: bool) -> tuple[Operator | None, Any, Any] | None:
+    """The mass matrix if there is one, and explicit E and N with operator = E⁻¹ N or N E⁻¹."""
+    identity = scipy.sparse.eye_array(operator.shape[0], format="csr")
+    if (fraction := operator._fraction(on_the_left)) is None:
+        matrix = None if operator._fraction(not on_the_left) else operator._explicit()
+        return None if matrix is None else (None, identity, matrix)
+    E = fraction.mass._explicit()
+    N = identity if fraction.numerator is None else fraction.numerator._explicit()
+    return None if E is None or N is None else (fraction.mass, E, N)
 
 
 def apply(operator: Operator, backend: Backend, X: Tall) -> Tall:
@@ -230,6 +290,49 @@ def sparse_rows(operator: Operator, indices: Small) -> Any:
 def may_change(operator: Operator) -> bool:
     """Whether it runs a user's code, whose state cannot be copied."""
     return operator._may_change()
+
+
+def key_of(operator: Operator) -> Hashable:
+    """Equal only for operators that are equal, even if they were made separately."""
+    return operator._key
+
+
+def averaged_spectrum(operator: Operator) -> tuple[Spectrum | None, bool]:
+    """Its Fourier spectrum if its coefficients were constant, and whether they are."""
+    exact = operator._spectrum()
+    return operator._averaged(), exact is not None and all(a.is_fourier for a in exact.axes)
+
+
+class Sparse(Operator):
+    """A SciPy sparse matrix."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape, floating(matrix.dtype))
+        self._matrix = matrix
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        matrix = self._matrix
+        # SciPy multiplies its compressed and diagonal formats as they are.
+        if not backend.is_host or matrix.format not in ("csr", "csc", "dia"):
+            matrix = self._explicit()
+        return backend.sparse(matrix if matrix.dtype == dtype else matrix.astype(dtype))
+
+    def _transposed(self) -> Operator:
+        return Sparse(self._matrix.T)
+
+    def _conjugated(self) -> Operator:
+        return Sparse(self._matrix.conj())
+
+    def _explicit(self) -> Any:
+        return scipy.sparse.csr_array(self._matrix)
+
+    def _contents(self) -> Hashable:
+        matrix = self._explicit()
+        return digest(matrix.data, matrix.indices, matrix.indptr)
+
+
+def copied_sparse(matrix: Any) -> Operator:
+    return Sparse(scipy.sparse.csr_array(matrix, copy=True))
 
 
 class Combination(Operator):
@@ -273,6 +376,27 @@ class Combination(Operator):
         spectra = (A._spectrum() for _, A in self._summands)
         return merged(lambda *values: self._weighted(list(values)), *spectra)
 
+    def _averaged(self) -> Spectrum | None:
+        spectra = (A._averaged() for _, A in self._summands)
+        return merged(lambda *values: self._weighted(list(values)), *spectra)
+
+    def _fraction(self, on_the_left: bool) -> Fraction | None:
+        fractions = [A._fraction(on_the_left) for _, A in self._summands]
+        masses = {fraction.mass._key: fraction.mass for fraction in fractions if fraction}
+        if len(masses) != 1:
+            return None
+        (mass,), numerators = masses.values(), []
+        for (weight, A), fraction in zip(self._summands, fractions, strict=True):
+            if fraction is None:
+                numerators.append((weight, mass @ A if on_the_left else A @ mass))
+            else:
+                identity = Sparse(scipy.sparse.eye_array(self.shape[0], format="csr"))
+                numerators.append((weight, fraction.numerator or identity))
+        return Fraction(mass, Combination(numerators))
+
+    def _contents(self) -> Hashable:
+        return tuple((weight, A._key) for weight, A in self._summands)
+
     def _prepare_shifted(self, backend: Backend, dtype: DType, shift: complex) -> Action:
         if len(self._summands) > 1:
             return super()._prepare_shifted(backend, dtype, shift)
@@ -307,33 +431,18 @@ class Composition(Operator):
     def _spectrum(self) -> Spectrum | None:
         return merged(np.multiply, self._outer._spectrum(), self._inner._spectrum())
 
+    def _averaged(self) -> Spectrum | None:
+        return merged(np.multiply, self._outer._averaged(), self._inner._averaged())
 
-def scale_rows(backend: Backend, column: Array, X: Array) -> Array:
-    dtype = np.result_type(backend.dtype(X), backend.dtype(column))
-    return backend.rowwise(lambda block, scale: block * scale, [X, column], X.shape[1], dtype)
+    def _fraction(self, on_the_left: bool) -> Fraction | None:
+        near, far = (self._outer, self._inner) if on_the_left else (self._inner, self._outer)
+        if (fraction := near._fraction(on_the_left)) is None:
+            return None
+        mass, N = fraction
+        return Fraction(mass, far if N is None else N @ far if on_the_left else far @ N)
 
-
-def multiplier_action(
-    backend: Backend, spectrum: Spectrum, n: int, precision: DType, kind: DType
-) -> Action:
-    """The operator on n points with this spectrum. Its result is real if both X and `kind` are."""
-    grid, axes, values = spectrum.layout(n)
-    dtype, real = absorbing(precision, kind), kind.kind != "c"
-    values = values.astype(in_precision(values.dtype, precision))
-    if not axes:
-        diagonal = np.broadcast_to(values.real if real else values, grid).reshape(n, 1)
-        return partial(scale_rows, backend, backend.asarray(diagonal))
-    if any(grid[axis] < n for axis in axes):
-        return backend.whole_columns(
-            lambda local: local.multiplier(values, grid, axes, real), n, dtype
-        )
-    column = backend.asarray(values.reshape(n, 1))
-
-    def action(X: Array) -> Array:
-        result = backend.fft(scale_rows(backend, column, backend.fft(X)), inverse=True)
-        return backend.xp.real(result) if real and backend.dtype(X).kind != "c" else result
-
-    return action
+    def _contents(self) -> Hashable:
+        return self._outer._key, self._inner._key
 
 
 def require_memory(backend: Backend, shape: tuple[int, int], dtype: DType) -> None:

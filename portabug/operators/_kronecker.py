@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -12,8 +12,9 @@ import scipy.sparse
 
 from portabug._foundations.types import Array, DType, Small
 from portabug.backend import Backend
-from portabug.operators._base import Action, Operator, multiplier_action
+from portabug.operators._base import Action, Fraction, Operator
 from portabug.operators._matrices import as_operator, wrap
+from portabug.operators._multipliers import multiplier_action
 from portabug.operators._spectral import Fourier, Identity
 from portabug.operators._spectrum import Spectrum, merged
 
@@ -107,8 +108,28 @@ class Kronecker(Operator):
     def _sparse_rows(self, indices: Small) -> Any:
         return None
 
+    def _fraction(self, on_the_left: bool) -> Fraction | None:
+        fractions = [A._fraction(on_the_left) for A in self._factors]
+        if not any(fractions):
+            return None
+        masses, numerators = [], []
+        for A, fraction in zip(self._factors, fractions, strict=True):
+            identity = Identity(A.shape[0 if on_the_left else 1])
+            masses.append(fraction.mass if fraction else identity)
+            numerators.append((fraction.numerator or identity) if fraction else A)
+        return Fraction(Kronecker(masses), Kronecker(numerators))
+
+    def _contents(self) -> Hashable:
+        return tuple(A._key for A in self._factors)
+
     def _spectrum(self) -> Spectrum | None:
-        spectra = [(before, A._spectrum()) for before, A in self._acting()]
+        return self._product_of([(before, A._spectrum()) for before, A in self._acting()])
+
+    def _averaged(self) -> Spectrum | None:
+        return self._product_of([(before, A._averaged()) for before, A in self._acting()])
+
+    @staticmethod
+    def _product_of(spectra: list[tuple[int, Spectrum | None]]) -> Spectrum | None:
         return merged(
             lambda *values: math.prod(values, start=np.ones(())),
             *(spectrum and spectrum.behind(before) for before, spectrum in spectra),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,31 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from portabug._foundations.types import Array, DType, Small, absorbing, floating
 from portabug.backend import Backend, _registry
-from portabug.operators._base import Action, Operator
-
-
-class Sparse(Operator):
-    """A SciPy sparse matrix."""
-
-    def __init__(self, matrix: Any) -> None:
-        super().__init__(matrix.shape, floating(matrix.dtype))
-        self._matrix = matrix
-
-    def _prepare(self, backend: Backend, dtype: DType) -> Action:
-        matrix = self._matrix
-        # SciPy multiplies its compressed and diagonal formats as they are.
-        if not backend.is_host or matrix.format not in ("csr", "csc", "dia"):
-            matrix = self._explicit()
-        return backend.sparse(matrix if matrix.dtype == dtype else matrix.astype(dtype))
-
-    def _transposed(self) -> Operator:
-        return Sparse(self._matrix.T)
-
-    def _conjugated(self) -> Operator:
-        return Sparse(self._matrix.conj())
-
-    def _explicit(self) -> Any:
-        return scipy.sparse.csr_array(self._matrix)
+from portabug.operators._base import Action, Operator, Sparse, copied_sparse, digest
+from portabug.operators._solved import WithSolver
 
 
 class Dense(Operator):
@@ -61,6 +39,9 @@ class Dense(Operator):
     def _sparse_rows(self, indices: Small) -> Any:
         return None
 
+    def _contents(self) -> Hashable:
+        return self if self._owner.lazy else digest(self._explicit())
+
 
 class Computed(Dense):
     """A lazy array, or its transpose or conjugate. All of these compute the array once."""
@@ -86,9 +67,9 @@ class Computed(Dense):
 class MatrixFree(Operator):
     """A SciPy `LinearOperator`."""
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Any, origin: Hashable = None) -> None:
         super().__init__(operator.shape, floating(np.dtype(operator.dtype)))
-        self._operator = operator
+        self._operator, self._origin = operator, origin or operator
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
         def product(X: Small) -> Small:
@@ -103,15 +84,18 @@ class MatrixFree(Operator):
         return lambda X: backend.host_map(product, self.shape[0], X)
 
     def _transposed(self) -> Operator:
-        transposed = MatrixFree(self._operator.T)
+        transposed = MatrixFree(self._operator.T, (self._origin, "T"))
         transposed.__dict__["T"] = self  # Transposing twice would need rmatvec for nothing.
         return transposed
 
     def _conjugated(self) -> Operator:
-        return MatrixFree(self._operator.H.T)
+        return MatrixFree(self._operator.H.T, (self._origin, "conj"))
 
     def _may_change(self) -> bool:
         return True
+
+    def _contents(self) -> Hashable:
+        return self._origin
 
 
 def as_operator(name: str, matrix: Any) -> Operator:
@@ -127,7 +111,7 @@ def as_operator(name: str, matrix: Any) -> Operator:
     return Sparse(matrix) if scipy.sparse.issparse(matrix) else Dense(matrix)
 
 
-def wrap(matrix: Any) -> Operator:
+def wrap(matrix: Any, shifted_solve: Callable[[float, Any], Any] | None = None) -> Operator:
     """A matrix as an operator.
 
     A bare matrix in `f` is converted and moved at every use. A wrapped one is moved to a backend
@@ -137,6 +121,12 @@ def wrap(matrix: Any) -> Operator:
     ----------
     matrix : array, sparse matrix of SciPy or CuPy, or SciPy LinearOperator
         Its entries are copied, so later changes to them have no effect.
+    shifted_solve : callable, optional
+        `shifted_solve(gamma, X)` returns (I − gamma·matrix)⁻¹ X for an array X of the run's
+        backend with any number of columns. The stiff methods then use it, and factorise nothing.
+        On the right of Y, write `Y @ A.T`: that needs solves with A itself. `Y @ A` needs solves
+        with the transpose, for which this function serves only if the matrix is symmetric or
+        Hermitian.
 
     Returns
     -------
@@ -147,7 +137,8 @@ def wrap(matrix: Any) -> Operator:
     >>> pb.operators.wrap([[0, 1], [1, 0]]) @ np.array([1.0, 2.0])
     array([2., 1.])
     """
-    return copied_operator("matrix", matrix, keep=True)
+    operator = copied_operator("matrix", matrix, keep=True)
+    return operator if shifted_solve is None else WithSolver.checked(operator, shifted_solve)
 
 
 def copied_operator(name: str, matrix: Any, keep: bool) -> Operator:
@@ -156,7 +147,7 @@ def copied_operator(name: str, matrix: Any, keep: bool) -> Operator:
     if isinstance(matrix, Operator):
         return operator
     if isinstance(operator, Sparse):
-        return Sparse(scipy.sparse.csr_array(operator._matrix, copy=True))
+        return copied_sparse(operator._matrix)
     if isinstance(operator, Dense):
         owner = operator._owner
         return (Computed if keep and owner.lazy else Dense)(owner.snapshot(operator._array))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import scipy.sparse
 from portabug._foundations import checks
 from portabug._foundations.types import Array, DType, Small, epsilon, real_part
 from portabug.backend import Backend, _registry
-from portabug.operators._base import Action, Operator, multiplier_action, scale_rows
+from portabug.operators._base import Action, Operator, digest
+from portabug.operators._multipliers import multiplier_action, scale_rows
 from portabug.operators._spectrum import Spectrum
 
 
@@ -67,6 +69,9 @@ class Identity(Operator):
     def _spectrum(self) -> Spectrum:
         return Spectrum(np.ones(()))
 
+    def _contents(self) -> Hashable:
+        return ()
+
 
 class Diagonal(Operator):
     """A diagonal matrix.
@@ -107,6 +112,9 @@ class Diagonal(Operator):
 
     def _spectrum(self) -> Spectrum:
         return Spectrum.on_grid(self._owner.to_numpy(self._values), is_fourier=False)
+
+    def _contents(self) -> Hashable:
+        return digest(self._owner.to_numpy(self._values))
 
 
 class Fourier(Operator):
@@ -160,3 +168,6 @@ class Fourier(Operator):
 
     def _spectrum(self) -> Spectrum:
         return Spectrum.on_grid(self._values, is_fourier=True)
+
+    def _contents(self) -> Hashable:
+        return self.dtype, digest(self._values)

@@ -42,6 +42,12 @@ class Spectrum(NamedTuple):
         """The same on a grid with new leading axes of so many points in all."""
         return self._replace(axes=tuple(a._replace(before=a.before * points) for a in self.axes))
 
+    def in_fourier_space(self) -> Spectrum:
+        """With the mean along each axis whose eigenvectors are grid points."""
+        others = tuple(i for i, axis in enumerate(self.axes) if not axis.is_fourier)
+        kept = tuple(axis for axis in self.axes if axis.is_fourier)
+        return Spectrum(np.asarray(self.values.mean(axis=others)), kept)
+
     def layout(self, n: int) -> tuple[tuple[int, ...], tuple[int, ...], Small]:
         """A whole grid of n points, its Fourier axes, and the values shaped to broadcast on it."""
         grid: list[int] = []

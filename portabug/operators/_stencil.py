@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from portabug._foundations import checks
 from portabug._foundations.types import DType, Small
 from portabug.backend import Backend, Band, _registry
-from portabug.operators._base import Action, Operator
+from portabug.operators._base import Action, Operator, digest
 from portabug.operators._spectrum import Spectrum
 
 
@@ -115,6 +116,10 @@ class Stencil(Operator):
 
     def _sparse_rows(self, indices: Small) -> Any:
         return self._band.rows(indices)
+
+    def _contents(self) -> Hashable:
+        band = self._band
+        return band.periodic, digest(band.weights, band.offsets, band.top, band.bottom)
 
     def _spectrum(self) -> Spectrum | None:
         band = self._band

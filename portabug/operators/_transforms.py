@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -28,6 +29,9 @@ class FourierTransform(Operator):
         n = self.shape[0]
         return FourierTransform(n, not self._inverse) * (1 / n if self._inverse else n)
 
+    def _contents(self) -> Hashable:
+        return self._inverse
+
 
 def _running_sums(backward: bool, backend: Backend) -> Action:
     xp = backend.xp
@@ -52,6 +56,9 @@ class CumulativeSum(Operator):
 
     def _transposed(self) -> Operator:
         return CumulativeSum(self.shape[0], not self._backward)
+
+    def _contents(self) -> Hashable:
+        return self._backward
 
     def _conjugated(self) -> Operator:
         return self

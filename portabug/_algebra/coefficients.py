@@ -1,0 +1,107 @@
+"""A traced matrix times a coefficient Σ aₖ bₖᵀ, entry by entry, as Σ diag(aₖ) Y diag(bₖ)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.rows import ALL
+from portabug._algebra.terms import Stored
+from portabug._algebra.traced import Traced, depending_on, untraced
+from portabug._foundations.types import Small, epsilon
+from portabug.backend import small
+from portabug.operators import Diagonal, Operator
+from portabug.operators._base import digest
+
+Pairs: TypeAlias = list[tuple[complex, Operator | None, Operator | None]]
+
+# With a coefficient of higher rank, a product stays explicit.
+_HIGHEST_RANK = 24
+# Roundoff in the entries of a coefficient, in units of the machine epsilon.
+_NOISE = 16
+
+
+def _crosses(dense: Small) -> tuple[Small, Small] | None:
+    """A and B with dense = A Bᵀ, by elimination with complete pivoting."""
+    remainder = np.array(dense)
+    columns: list[Small] = []
+    rows: list[Small] = []
+    floor = _NOISE * epsilon(dense.dtype) * small.largest(dense)
+    for _ in range(_HIGHEST_RANK + 1):
+        i, j = np.unravel_index(np.argmax(np.abs(remainder)), dense.shape)
+        if columns and abs(remainder[i, j]) <= floor:
+            return np.transpose(columns), np.transpose(rows)
+        columns.append(remainder[:, j].copy())
+        rows.append(remainder[i] / (remainder[i, j] or 1))
+        remainder -= np.outer(columns[-1], rows[-1])
+    return None
+
+
+def _diagonal(values: Small) -> tuple[complex, Operator | None]:
+    """A constant is a weight, so that the term shares its identity with others."""
+    return (values[0].item(), None) if (values == values[0]).all() else (1.0, Diagonal(values))
+
+
+def _pairs(factors: tuple[Small, Small] | None) -> Pairs | None:
+    if factors is None:
+        return None
+    sides = (map(_diagonal, X.T) for X in factors)
+    return [(a * b, A, B) for (a, A), (b, B) in zip(*sides, strict=True)]
+
+
+class _Contents:
+    """An array as the key of a cache. The array can be taken out, so that the cache holds none."""
+
+    def __init__(self, array: Small) -> None:
+        self.held, self._key = [array], digest(array)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Contents) and self._key == other._key
+
+
+@lru_cache(maxsize=16)  # `f` brings the same coefficients at every call.
+def _dense_terms(dense: _Contents) -> Pairs | None:
+    return _pairs(_crosses(dense.held.pop()))
+
+
+def _separated_terms(coefficient: LazySum) -> Pairs | None:
+    backend, width = coefficient.backend, coefficient.width()
+    if width is not None and width <= _HIGHEST_RANK:
+        (A, B), _ = backend.evaluate(coefficient.expanded().factors)
+        return _pairs((A, B)) if np.isfinite(A).all() and np.isfinite(B).all() else None
+    is_stored = all(isinstance(term, Stored) for _, term in coefficient.unfactored)
+    if not (coefficient.is_small or (coefficient.unfactored and is_stored)):
+        return None
+    (dense,), _ = backend.evaluate([coefficient.block(ALL, ALL)])
+    return _dense_terms(_Contents(dense)) if np.isfinite(dense).all() else None
+
+
+def traced_product(
+    product: Callable[[Sequence[LazySum]], LazySum], factors: Sequence[LazySum]
+) -> LazySum:
+    """`product(factors)`, of which at least one is traced."""
+    traced = [X for X in factors if isinstance(X, Traced) and X.is_traced]
+    if len(traced) == 1 and traced[0].terms:
+        (matrix,), others = traced, [X for X in factors if X is not traced[0]]
+        if not others:
+            return matrix
+        if (pairs := _separated_terms(product(others))) is not None:
+            terms = [
+                term.between(A, B)._replace(weight=weight * term.weight)
+                for term in matrix.terms
+                for weight, A, B in pairs
+            ]
+            linear, rest = (
+                product([part, *others]) if part.factored or part.unfactored else part
+                for part in (matrix.linear, matrix.rest)
+            )
+            return Traced(matrix.recording, linear, terms, rest)
+    plain = {id(X): untraced(X) for X in factors}  # A power must still repeat one object.
+    return depending_on(traced, product([plain[id(X)] for X in factors]))

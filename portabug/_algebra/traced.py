@@ -1,0 +1,199 @@
+"""Recording which part of an expression is Σ weight · A Y Bᵀ, for the state Y that `f` is given.
+
+Whatever is not recorded counts as the rest, so an operation that knows nothing of this stays right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.rows import count, indices, is_all
+from portabug._foundations.types import Rows, Tall
+from portabug.backend import Backend
+from portabug.operators import Diagonal, Operator
+from portabug.operators._matrices import selection
+
+Change: TypeAlias = Callable[[LazySum], LazySum]
+
+
+def _after(outer: Operator | None, inner: Operator | None) -> Operator | None:
+    if outer is None or inner is None:
+        return outer or inner
+    product: Operator = outer @ inner
+    return product
+
+
+class LinearTerm(NamedTuple):
+    """weight · left @ Y @ rightᵀ, where None is the identity. The flags apply to Y itself."""
+
+    weight: complex = 1.0
+    left: Operator | None = None
+    right: Operator | None = None
+    is_transposed: bool = False
+    is_conjugated: bool = False
+
+    def between(self, left: Operator | None, right: Operator | None) -> LinearTerm:
+        return self._replace(left=_after(left, self.left), right=_after(right, self.right))
+
+    def of(self, Y: LazySum) -> LazySum:
+        Y = Y.T if self.is_transposed else Y
+        Y = Y.conj() if self.is_conjugated else Y
+        Y = Y if self.left is None else Y.mapped(self.left)
+        return (Y if self.right is None else Y.T.mapped(self.right).T).scaled(self.weight)
+
+
+class Recording:
+    """One call of `f`. What `f` keeps beyond it is a constant from then on."""
+
+    def __init__(self) -> None:
+        self.is_open = True
+
+    def state(self, Y: LazySum) -> Traced:
+        traced = Traced(self, Y, (LinearTerm(),), Y.only())
+        traced.is_orthonormal = Y.is_orthonormal
+        return traced
+
+
+class Traced(LazySum):
+    """`linear`, which is the sum of `terms`, plus `rest`, which may depend on Y in any way."""
+
+    def __init__(
+        self, recording: Recording, linear: LazySum, terms: Iterable[LinearTerm], rest: LazySum
+    ) -> None:
+        whole = linear.plus(rest)
+        super().__init__(whole.backend, whole.shape, whole.dtype, whole.factored, whole.unfactored)
+        self.recording, self.linear, self.terms, self.rest = recording, linear, tuple(terms), rest
+
+    @property
+    def is_traced(self) -> bool:  # type: ignore[override]
+        return self.recording.is_open
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LazySum, (self.backend, self.shape, self.dtype, self.factored, self.unfactored)
+
+    def _with(self, change: Change, terms: Iterable[LinearTerm]) -> LazySum:
+        if not self.is_traced:
+            return change(untraced(self))
+        return Traced(self.recording, change(self.linear), terms, change(self.rest))
+
+    def changed(
+        self, change: Change, left: Operator | None = None, right: Operator | None = None
+    ) -> LazySum:
+        """After a change that amounts to left @ self @ rightᵀ."""
+        return self._with(change, (term.between(left, right) for term in self.terms))
+
+    def plus(self, other: LazySum) -> LazySum:
+        if not self.is_traced:
+            return untraced(self).plus(other)
+        linear, terms, rest = parts_of(other, self.recording)
+        return Traced(
+            self.recording, self.linear.plus(linear), self.terms + terms, self.rest.plus(rest)
+        )
+
+    def scaled(self, factor: complex) -> LazySum:
+        terms = (term._replace(weight=factor * term.weight) for term in self.terms)
+        return self._with(lambda part: part.scaled(factor), terms)
+
+    @cached_property
+    def T(self) -> LazySum:
+        terms = (LinearTerm(w, B, A, not swapped, bar) for w, A, B, swapped, bar in self.terms)
+        return self._with(lambda part: part.T, terms)
+
+    @cached_property
+    def _conjugate(self) -> LazySum:
+        terms = (
+            LinearTerm(w.conjugate(), A and A.conj(), B and B.conj(), swapped, not bar)
+            for w, A, B, swapped, bar in self.terms
+        )
+        return self._with(LazySum.conj, terms)
+
+    def mapped(self, operator: Operator) -> LazySum:
+        return self.changed(lambda part: part.mapped(operator), operator)
+
+    def taken(self, rows: Rows, columns: Rows) -> LazySum:
+        left, right = map(_picking, (rows, columns), self.shape)
+        if left is None and right is None:
+            return self
+        return self.changed(lambda part: part.taken(rows, columns), left, right)
+
+    def moved(self, backend: Backend) -> LazySum:
+        return self if backend == self.backend else self.changed(lambda part: part.moved(backend))
+
+    def with_factors(self, finish: Callable[[list[Tall]], list[Tall]]) -> LazySum:
+        return self.changed(lambda part: part.with_factors(finish)) if self.backend.lazy else self
+
+    @cached_property
+    def _resolved(self) -> LazySum:
+        return self.changed(LazySum.resolved)
+
+
+def untraced(matrix: LazySum) -> LazySum:
+    return matrix.only(matrix.factored, matrix.unfactored) if type(matrix) is Traced else matrix
+
+
+def parts_of(
+    matrix: LazySum, recording: Recording
+) -> tuple[LazySum, tuple[LinearTerm, ...], LazySum]:
+    """The linear part, its terms and the rest, as far as this recording knows them."""
+    if isinstance(matrix, Traced) and matrix.recording is recording:
+        return matrix.linear, matrix.terms, matrix.rest
+    return matrix.only(), (), untraced(matrix)
+
+
+def recording_of(values: Iterable[Any]) -> Recording | None:
+    return next((x.recording for x in values if isinstance(x, Traced) and x.is_traced), None)
+
+
+def depending_on(values: Iterable[Any], result: LazySum) -> LazySum:
+    """Mark a nonlinear result, so that it is not taken for a constant coefficient."""
+    recording = recording_of(values)
+    return result if recording is None else Traced(recording, result.only(), (), result)
+
+
+def _picking(rows: Rows, n: int) -> Operator | None:
+    return None if is_all(rows) else selection(indices(rows, n), n)
+
+
+def _mask(rows: Rows, n: int, inside: bool) -> Operator:
+    values = np.full(n, float(not inside))
+    values[rows] = inside
+    return Diagonal(values)
+
+
+def without_block(
+    cleared: Callable[[LazySum, Rows, Rows], LazySum], matrix: LazySum, rows: Rows, columns: Rows
+) -> LazySum:
+    """`cleared` for a traced matrix: the other rows remain, and the other columns of these."""
+    assert isinstance(matrix, Traced)
+    n, m = matrix.shape
+    pairs: list[tuple[Operator | None, Operator | None]] = []
+    if count(rows, n) < n:
+        pairs.append((_mask(rows, n, False), None))
+    if count(columns, m) < m:
+        pairs.append((_mask(rows, n, True) if pairs else None, _mask(columns, m, False)))
+    terms = [term.between(*pair) for term in matrix.terms for pair in pairs]
+    linear, rest = (cleared(part, rows, columns) for part in (matrix.linear, matrix.rest))
+    return Traced(matrix.recording, linear, terms, rest)
+
+
+def added_block(
+    add: Callable[[LazySum, Rows, Rows, LazySum], LazySum],
+    matrix: LazySum,
+    rows: Rows,
+    columns: Rows,
+    block: LazySum,
+) -> LazySum:
+    """`with_block_added`, where the matrix or the block is traced."""
+    recording = recording_of([matrix, block])
+    assert recording is not None
+    (linear, terms, rest), inner = parts_of(matrix, recording), parts_of(block, recording)
+    left, right = (A and A.T for A in map(_picking, (rows, columns), matrix.shape))
+    terms += tuple(term.between(left, right) for term in inner[1])
+    return Traced(
+        recording, add(linear, rows, columns, inner[0]), terms, add(rest, rows, columns, inner[2])
+    )

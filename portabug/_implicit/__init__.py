@@ -1,0 +1,1 @@
+"""Solving Y − γ Σ A Y Bᵀ = R in low-rank form."""
