@@ -13,11 +13,13 @@ from portabug._integrate.solve import solve, steps
 from portabug._integrate.track import track
 from portabug._methods.base import Method
 from portabug._methods.exponential import ExponentialBUG
+from portabug._methods.implicit import ImplicitBUG
 from portabug._methods.midpoint import MidpointBUG
 from portabug._methods.parallel import ParallelBUG
 from portabug._methods.prk import PRK
 from portabug._methods.rkbug import RKBUG
 from portabug._methods.semilinear import Semilinear
+from portabug._methods.split import Split
 from portabug._methods.splitting import ProjectorSplitting
 from portabug._methods.tableau import Tableau
 from portabug._storage.files import load, save
@@ -32,6 +34,7 @@ __all__ = [
     "AdaptiveRank",
     "ExponentialBUG",
     "Expression",
+    "ImplicitBUG",
     "IntegrationError",
     "LowRank",
     "Method",
@@ -41,6 +44,7 @@ __all__ = [
     "RankWarning",
     "Semilinear",
     "Solution",
+    "Split",
     "Tableau",
     "cross",
     "entrywise",

@@ -10,7 +10,7 @@ from portabug._driver.function import RightHandSide
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
 from portabug._driver.state import Control, State
-from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.types import Small, epsilon
 from portabug._methods.scheme import Scheme
 from portabug._stepping.outcome import Outcome
@@ -56,6 +56,8 @@ class Attempt(NamedTuple):
 
 # A step that f changes too fast for. This error shortens it to a third or so.
 UNRESOLVED = Attempt(None, 100.0)
+# One with an implicit equation that could not be solved.
+UNSOLVED = Attempt(None, 50.0)
 
 
 def _roundoff(state: State) -> float:
@@ -104,6 +106,8 @@ class Judge(NamedTuple):
             )
         except NonFiniteError:
             return Attempt(None, math.inf)
+        except NotConverged:
+            return UNSOLVED
 
     def _allowed(self, state: State, norm: float) -> float:
         share = state.budget.step_share
@@ -126,7 +130,7 @@ class Judge(NamedTuple):
         settings = self.settings
         rtol = max(state.budget.step_share * settings.rtol, _roundoff(state))
         return forcing.is_resolved(
-            self.f,
+            settings.method.watched(self.f, state.y, h),
             state.y,
             settings.method.gauge(self.f, h, self.probe),
             _SURPRISE_PER_ERROR * self._allowed(state, state.y.norm()),

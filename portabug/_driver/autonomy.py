@@ -5,6 +5,7 @@ import inspect
 from typing import Any
 
 from portabug._methods.semilinear import Semilinear
+from portabug._methods.split import Split
 
 # These can read a variable that the code does not name, as numexpr's `evaluate` does.
 _INTROSPECTION = {"_getframe", "currentframe", "eval", "evaluate", "exec", "locals", "vars"}
@@ -14,6 +15,8 @@ def ignores_time(f: Any) -> bool:
     """True only if f never reads its first argument. False means that it may."""
     if type(f) is Semilinear:
         return not callable(f.g) or ignores_time(f.g)
+    if type(f) is Split:
+        return all(ignores_time(part) for part in (f.stiff, f.rest, f.solve) if callable(part))
     function, position = (f.__func__, 1) if inspect.ismethod(f) else (f, 0)
     if not inspect.isfunction(function):
         return False

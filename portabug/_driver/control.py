@@ -12,7 +12,7 @@ from portabug._driver.instant import Instant
 from portabug._driver.noise import NoiseWatch
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
-from portabug._driver.stall import STIFF, StallWatch
+from portabug._driver.stall import StallWatch
 from portabug._driver.state import Control, State
 from portabug._foundations.errors import StepFailure
 from portabug._methods.extrapolation import Extrapolated
@@ -22,7 +22,6 @@ from portabug._stepping.probe import Probe
 
 TARGET = 0.5  # The error to aim at, in units of what is allowed.
 MIN_FACTOR = 0.2
-MAX_FACTOR = 5.0
 # Gustafsson's PI gains, to be divided by the order of the local error.
 CURRENT_GAIN = 0.7
 PREVIOUS_GAIN = 0.4
@@ -91,14 +90,15 @@ class ControlledSteps:
         self, control: Control, attempt: Attempt, h: float, proposal: float, retried: bool
     ) -> tuple[Control, bool]:
         """The memory after an accepted step, and whether something else than its error set it."""
-        exponent = _exponent(self._methods[control.choice.method])
+        method = self._methods[control.choice.method]
+        exponent = _exponent(method)
         error, is_first = max(attempt.error / TARGET, 1e-10), control.last_samples is None
         if is_first or (error < SLIGHT_ERROR and control.is_unchecked):
             factor, remembered = error**-exponent, 1.0
         else:
             remembered = max(error, SLIGHT_ERROR)
             factor = (remembered**-CURRENT_GAIN * control.last_error**PREVIOUS_GAIN) ** exponent
-        factor = min(max(factor, MIN_FACTOR), 1.0 if retried else MAX_FACTOR)
+        factor = min(max(factor, MIN_FACTOR), 1.0 if retried else method.most_growth)
         # If an output or a limit shortened a good step, the next keeps its planned length.
         is_cut = h < proposal and (factor >= 1 or (h < proposal / 2 and error < 1))
         control = control._replace(
@@ -123,5 +123,6 @@ class ControlledSteps:
         if norm > 1e3 * self._first_norm > 0:
             cause = f"The norm has grown to {norm:.1e}: the solution likely blows up here"
         else:
-            cause = STIFF if finite else "Even the shortest step gives NaN or inf: check f"
+            cause = "Even the shortest step gives NaN or inf: check f"
+            cause = self._settings.method.advice.collapse if finite else cause
         raise StepFailure(f"the step has collapsed to {h:.1e}. {cause}")

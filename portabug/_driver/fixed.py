@@ -6,9 +6,8 @@ from portabug._driver.function import RightHandSide
 from portabug._driver.instant import Instant
 from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
-from portabug._driver.stall import STIFF_G
 from portabug._driver.state import State
-from portabug._foundations.errors import NonFiniteError, StepFailure, warn
+from portabug._foundations.errors import NonFiniteError, NotConverged, StepFailure, warn
 from portabug._stepping.outcome import Outcome
 
 # A grid point this close to an output time, as a fraction of dt, is that time.
@@ -46,6 +45,8 @@ class FixedSteps:
             outcome = settings.method.step(self._f, 0.0, state.y, h, rule, checked)
         except NonFiniteError:
             raise StepFailure(self._non_finite_cause(state)) from None
+        except NotConverged as failure:
+            raise StepFailure(f"{failure} at dt={dt:g}: {_ADVICE}") from None
 
         self._warn_of_doubts(outcome, state.t)
         count, growth = 0, 1.0
@@ -55,7 +56,8 @@ class FixedSteps:
         if count >= _UNSTABLE_STEPS and growth > _UNSTABLE_GROWTH:
             raise StepFailure(
                 f"the solution blows up, by a factor of {growth:.1e} in {count} steps. The method "
-                f"is unstable at dt={dt:g}, likely because the problem is stiff: {_ADVICE}"
+                f"is unstable at dt={dt:g}, likely because the problem is stiff: {_ADVICE}, "
+                f"{settings.method.advice.instability}"
             )
         index = state.grid_index + (past_stop <= snap)
         return state._replace(
@@ -69,7 +71,7 @@ class FixedSteps:
         if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
             causes.append("The enrichment of the bases has not converged, as happens with waves")
         if outcome.feedback.freezing > 1:
-            causes.append(STIFF_G)
+            causes.append(self._settings.method.advice.explicit_part)
         for cause in causes:
             if cause not in self._warned:
                 self._warned.add(cause)
@@ -78,7 +80,10 @@ class FixedSteps:
 
     def _non_finite_cause(self, state: State) -> str:
         if state.overshoots:
-            return f"the solution blew up to inf. The method is unstable at this step: {_ADVICE}"
+            return (
+                f"the solution blew up to inf. The method is unstable at this step: {_ADVICE}, "
+                f"{self._settings.method.advice.instability}"
+            )
         return (
             f"the step from a state of norm {state.y.norm():.3g} gave NaN or inf. Either f is not "
             f"finite there, the solution blows up, or dt={self._dt:g} is unstable: {_ADVICE}"

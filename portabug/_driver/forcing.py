@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from portabug._array.matrices import LowRank
-from portabug._methods.function import Function
+from portabug._methods.function import Call
 from portabug._stepping.probe import Gauge
 
 # Fractions of the step. No two are in a rational ratio, so no period fits between all of them.
@@ -38,9 +38,7 @@ class Surprise(NamedTuple):
         return elapsed < self.elapsed + _WARY_STEPS * self.h
 
 
-def is_resolved(
-    f: Function, Y: LowRank, gauge: Gauge, allowed: float, rtol: float, wary: bool
-) -> bool:
+def is_resolved(f: Call, Y: LowRank, gauge: Gauge, allowed: float, rtol: float, wary: bool) -> bool:
     """Whether f(t, Y) at this one Y follows a polynomial in t over the step of the gauge.
 
     Each look is predicted from those before it, until one is right to within `allowed`, or `rtol`

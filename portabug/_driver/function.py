@@ -11,7 +11,8 @@ from portabug._array.matrices import LowRank, backend_of
 from portabug._driver.autonomy import ignores_time
 from portabug._driver.instant import Instant
 from portabug._driver.settings import Settings
-from portabug._methods.function import checked_result
+from portabug._implicit.linear_map import LinearMaps
+from portabug._methods.function import Call, checked_result
 
 # Rounding a time by this share of rtol·h does no harm.
 _NEGLIGIBLE_LAG = 0.01
@@ -35,7 +36,7 @@ class RightHandSide:
         self.given, self._f = f, settings.method.evaluated(f, shape)
         self._settings, self.calls = settings, 0
         self.start_time = settings.start
-        self.ignores_time = ignores_time(f)
+        self.ignores_time, self.maps = ignores_time(f), LinearMaps()
         self._first: _Slope | None = None
         self._latest: _Slope | None = None
 
@@ -52,37 +53,48 @@ class RightHandSide:
         if latest is not None and latest.Y is Y and latest.offset == self._h and is_inside:
             self._first = latest._replace(offset=0.0)
 
+    def _snapped(self, offset: float) -> float:
+        return self._h if abs(offset - self._h) <= 4 * math.ulp(self._h) else offset
+
     def __call__(self, offset: float, Y: LowRank) -> LazySum:
-        if abs(offset - self._h) <= 4 * math.ulp(self._h):
-            offset = self._h
+        offset = self._snapped(offset)
         for known in self._first, self._latest:
             if known is not None and known.Y is Y and known.offset == offset:
                 return known.F
-        time = self._end if offset == self._h else self._start.plus(offset)
-        if min(0.0, self._h) <= offset <= max(0.0, self._h):  # A user's node may lie outside.
-            time = min(max(time, Instant(self._earliest)), Instant(self._last))
-        F = self._between_floats(time, Y)
+        F = self._value("f", self._f, offset, Y)
         if self._settings.dt is None:
             self._latest = _Slope(offset, Y, F)
             if offset == 0 and Y is self._origin:
                 self._first = self._latest
         return F
 
-    def _between_floats(self, time: Instant, Y: LowRank) -> LazySum:
-        """F at a time that no float holds. After a late start, its neighbours are far apart."""
-        F, settings = self._at(time.t, Y), self._settings
-        negligible = max(
-            _NEGLIGIBLE_LAG * (settings.rtol or 1e-6) * abs(self._h),
-            16 * math.ulp(settings.elapsed(time) + abs(self._h)),
-        )
-        if self.ignores_time or abs(time.lag) <= negligible:
+    def part(self, name: str, function: Callable[[float, Any], Any]) -> Call:
+        return lambda offset, Y: self._value(name, function, self._snapped(offset), Y)
+
+    def _value(
+        self, name: str, function: Callable[[float, Any], Any], offset: float, Y: LowRank
+    ) -> LazySum:
+        time = self._end if offset == self._h else self._start.plus(offset)
+        if min(0.0, self._h) <= offset <= max(0.0, self._h):  # A user's node may lie outside.
+            time = min(max(time, Instant(self._earliest)), Instant(self._last))
+        F = self._at(name, function, time.t, Y)
+        if self.ignores_time or abs(time.lag) <= self._negligible_lag(time):
             return F
+        # No float holds this time. After a late start, its neighbours are far apart.
         beyond = math.nextafter(time.t, math.copysign(math.inf, time.lag))
         weight = time.lag / (beyond - time.t)
-        return F.scaled(1 - weight).plus(self._at(beyond, Y).scaled(weight))
+        return F.scaled(1 - weight).plus(self._at(name, function, beyond, Y).scaled(weight))
 
-    def _at(self, t: float, Y: LowRank) -> LazySum:
+    def _negligible_lag(self, time: Instant) -> float:
+        return max(
+            _NEGLIGIBLE_LAG * (self._settings.rtol or 1e-6) * abs(self._h),
+            16 * math.ulp(self._settings.elapsed(time) + abs(self._h)),
+        )
+
+    def _at(
+        self, name: str, function: Callable[[float, Any], Any], t: float, Y: LowRank
+    ) -> LazySum:
         self.calls += 1
         with backend_of(Y).calling_user():
-            value = self._f(t, Y)
-        return checked_result(value, Y)
+            value = function(t, Y)
+        return checked_result(value, Y, name)

@@ -75,7 +75,9 @@ class Run:
         X = as_matrix("y0", y0)
         self.settings = settings = checked_settings(t_span, X.shape, X.dtype, **options)
         if conserve is not None and not settings.method.conserves:
-            raise ValueError(f"{settings.method!r} does not support conserve: use RKBUG")
+            raise ValueError(
+                f"{settings.method!r} does not support conserve: use RKBUG or ImplicitBUG"
+            )
         self._f = RightHandSide(f, X.shape, settings)
         self.given_f, self.save, self._keeps_outputs = f, save, settings.must_finish
 

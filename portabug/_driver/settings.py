@@ -243,7 +243,7 @@ def checked_settings(
     if dt is not None:
         dt = checks.positive("dt", dt)
     seed = checks.integer("seed", seed, minimum=0)
-    methods = tuple(scheme_of(each, seed) for each in _methods(method, dt))
+    methods = tuple(scheme_of(each, seed, dt is None) for each in _methods(method, dt))
     rank = _rank(rank, shape, methods[0])
     by_tolerance = isinstance(rank, AdaptiveRank) and rank.alpha is None
     if (

@@ -11,21 +11,12 @@ from portabug._stepping.outcome import Outcome
 # The pace is compared between windows of this many steps.
 WINDOW = 200
 HOPELESS_STEPS = 1e7
-# The limit is lower if g sets the step, since ExponentialBUG was chosen to take long steps.
-_HOPELESS_STEPS_FOR_G = 1e5
+# The limit is lower if the explicit part of a stiff method sets the step, as it should take few.
+_HOPELESS_STIFF_STEPS = 1e5
 _FELT_STIFFNESS = 1e-3
 # A step is far shorter than the solution asks for if the solution changes by less than this in it.
 _CREEPING = 1e-4
 _ERRORS_AT_REST = 30
-
-STIFF = (
-    "The problem is likely stiff: write it as a Semilinear and use ExponentialBUG, "
-    "or check f for a singularity"
-)
-STIFF_G = (
-    "g is stiff, and ExponentialBUG takes it explicitly: move all of a fast term, "
-    "its gain as well as its loss, into A or B"
-)
 
 
 class StallWatch:
@@ -50,9 +41,10 @@ class StallWatch:
             self._check_pace(state, outcome, length / WINDOW, before / 2 < length < 1.2 * before)
 
     def _check_pace(self, state: State, outcome: Outcome, pace: float, is_steady: bool) -> None:
-        settings, Y, hopeless, cause = self._settings, outcome.y, HOPELESS_STEPS, STIFF
+        settings, Y, advice = self._settings, outcome.y, self._settings.method.advice
+        hopeless, cause = HOPELESS_STEPS, advice.collapse
         if outcome.feedback.stiffness > _FELT_STIFFNESS:
-            hopeless, cause = _HOPELESS_STEPS_FOR_G, STIFF_G
+            hopeless, cause = _HOPELESS_STIFF_STEPS, advice.explicit_part
         to_the_end = abs(state.time.since(settings.end)) / pace
         if self._anchor is None or not is_steady or to_the_end <= hopeless:
             self._anchor, self._windows, self._distance = Y, 0, 0.0

@@ -46,6 +46,10 @@ class StepFailure(Exception):
     """The reason why a run stops. The driver adds the time and the solution so far."""
 
 
+class NotConverged(StepFailure):
+    """An implicit equation was not solved. A shorter step may succeed."""
+
+
 def install_hint(extra: str) -> str:
     return f'run `pip install ".[{extra}]"` in your clone of portabug'
 

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     CROSS = 5
     FINGERPRINT = 6
     GAUGE = 7
+    IMPLICIT = 8
 
 
 class RowGenerator(Protocol):

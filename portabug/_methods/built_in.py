@@ -10,25 +10,32 @@ from portabug._algebra.compress import ROUNDOFF
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank, orthonormal
 from portabug._foundations.types import epsilon
+from portabug._implicit.linear_map import LinearMaps
+from portabug._methods.advice import Advice
 from portabug._methods.base import Method
-from portabug._methods.function import Function, checked_result
+from portabug._methods.function import Call, Function, checked_result
 from portabug._methods.step_arguments import Truncate
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Gauge, Probe
 from portabug._stepping.truncation import Truncation
 from portabug.backend._devices import on_own_device
 
+DISTORTION_LIMIT, MOST_GROWTH = 0.02, 5.0
+
 
 class _PlainFunction:
     """A `Function` outside a run."""
 
-    start_time = 0.0
+    start_time, ignores_time = 0.0, False
 
     def __init__(self, given: Any, evaluated: Callable[[float, Any], Any]) -> None:
-        self.given, self._evaluated = given, evaluated
+        self.given, self._evaluated, self.maps = given, evaluated, LinearMaps()
 
     def __call__(self, t: float, Y: LowRank, /) -> LazySum:
         return checked_result(self._evaluated(t, Y), Y)
+
+    def part(self, name: str, function: Callable[[float, Any], Any]) -> Call:
+        return lambda t, Y: checked_result(function(t, Y), Y, name)
 
 
 class BuiltIn(Method):
@@ -38,6 +45,16 @@ class BuiltIn(Method):
     _adapts_rank: ClassVar[bool] = True
     _error_order: int | None = None
     _has_nodes_at_both_ends = False
+    _distortion_limit = DISTORTION_LIMIT
+    _most_growth = MOST_GROWTH
+    _advice = Advice()
+
+    def _under_control(self) -> BuiltIn:
+        """The method that takes the steps of a run without `dt`."""
+        return self
+
+    def _watched(self, f: Function, Y: LowRank, h: float) -> Call:
+        return f
 
     def _gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
         return Gauge(h, probe)

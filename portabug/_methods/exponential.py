@@ -6,13 +6,14 @@ from typing import Any
 from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Small, epsilon
+from portabug._methods.advice import FOR_EXPONENTIAL
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.feedback import measure_feedback
 from portabug._methods.function import Function
 from portabug._methods.linear_flow import LinearFlow, shift_for
 from portabug._methods.semilinear import Semilinear, source_of
 from portabug._stepping.frame import Frame, Slope
-from portabug._stepping.outcome import Outcome
+from portabug._stepping.outcome import Feedback, Outcome
 from portabug._stepping.probe import Gauge, Probe
 from portabug._stepping.truncation import Truncation
 from portabug.backend import small
@@ -50,6 +51,8 @@ class ExponentialBUG(BuiltIn):
            [3., 3.]])
     """
 
+    _advice = FOR_EXPONENTIAL
+
     def __init__(self, order: int = 2) -> None:
         self.order = checks.one_of("order", order, (1, 2, 3))
 
@@ -81,7 +84,10 @@ class ExponentialBUG(BuiltIn):
         outcome = frame.outcome(point, slopes[0])
         if not (estimate or outcome.overshot):
             return outcome._replace(unresolved=unresolved)
-        feedback = measure_feedback(f, t, first, frame, flow)
+        feedback = Feedback()
+        if callable(f.given.g):
+            rate, response = flow.rate(frame.origin), lambda G: flow.response(h, G, 0 * G)
+            feedback = measure_feedback(partial(f, t), first, frame, rate, response)
         overshot = outcome.overshot and feedback.amplification > 1
         return outcome._replace(overshot=overshot, unresolved=unresolved, feedback=feedback)
 

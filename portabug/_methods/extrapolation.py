@@ -39,6 +39,7 @@ class Extrapolated(Scheme):
 
     def __init__(self, method: Scheme, probe: Probe) -> None:
         self._method, self._probe, p = method, probe, method.order
+        self.advice = method.advice
         # From order 4 on, a check of the ends would need too many parts to be the rule.
         self._checks_jumps = p < 4 or not method.has_nodes_at_both_ends
         # Two levels would leave a first-order method with steps as short as √rtol.

@@ -23,8 +23,7 @@ from portabug.backend import small
 class RKBUG(BuiltIn):
     """The Runge–Kutta basis-update and Galerkin integrator of Nobile and Riffaud.
 
-    It has the order of its tableau, down to an error that the rank decides. It is the only method
-    that takes `conserve`.
+    It has the order of its tableau, down to an error that the rank decides. It takes `conserve`.
 
     Parameters
     ----------

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 from portabug._array.matrices import LowRank
 from portabug._foundations import checks
+from portabug._methods.advice import Advice
 from portabug._methods.base import Method
-from portabug._methods.built_in import BuiltIn
-from portabug._methods.function import Function
-from portabug._methods.semilinear import Semilinear, source_of
+from portabug._methods.built_in import DISTORTION_LIMIT, MOST_GROWTH, BuiltIn
+from portabug._methods.function import Call, Function
+from portabug._methods.semilinear import Semilinear, source_of, value_at
+from portabug._methods.split import Split
 from portabug._methods.step_arguments import InAbsoluteTime, Truncate
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.probe import Gauge, Probe
@@ -27,7 +30,14 @@ class Scheme(ABC):
     conserves = False
     adapts_rank = True
     #: The estimated relative error in weak directions above which a step would feed them.
-    distortion_limit = 0.02
+    distortion_limit = DISTORTION_LIMIT
+    #: The largest ratio of a step to the one before.
+    most_growth = MOST_GROWTH
+    advice = Advice()
+
+    def watched(self, f: Function, Y: LowRank, h: float) -> Call:
+        """The function in which the driver looks for changes in time, during a step from Y."""
+        return f
 
     def gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
         """What a slope, as `f` gives it, does to the state in one step."""
@@ -49,6 +59,11 @@ class _BuiltInScheme(Scheme):
         self._method, self.order, self.error_order = method, method.order, method._error_order
         self.has_nodes_at_both_ends = method._has_nodes_at_both_ends
         self.conserves, self.adapts_rank = method._conserves, method._adapts_rank
+        self.distortion_limit, self.most_growth = method._distortion_limit, method._most_growth
+        self.advice = method._advice
+
+    def watched(self, f: Function, Y: LowRank, h: float) -> Call:
+        return self._method._watched(f, Y, h)
 
     def gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
         return self._method._gauge(f, h, probe)
@@ -77,16 +92,23 @@ class _UserScheme(Scheme):
     def step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        called, truncate = InAbsoluteTime(f, t, h, Y.shape), Truncate(Y, rule, self._seed)
-        whole = Semilinear(f.given.A, f.given.B, called) if type(f.given) is Semilinear else called
+        given, truncate = f.given, Truncate(Y, rule, self._seed)
+        called = partial(InAbsoluteTime, f, t, h, Y.shape)
+        whole: Any = called(f)
+        if type(given) is Semilinear:
+            whole = Semilinear(given.A, given.B, whole)
+        elif type(given) is Split:
+            parts = {"stiff": given.stiff, "rest": given.rest}
+            stiff, rest = (called(f.part(k, partial(value_at, k, v))) for k, v in parts.items())
+            whole = Split(stiff, rest, given.solve)
         return truncate.outcome(self._method.step(whole, f.start_time + t, Y, h, truncate))
 
     def __repr__(self) -> str:
         return repr(self._method)
 
 
-def scheme_of(method: Method, seed: int) -> Scheme:
+def scheme_of(method: Method, seed: int, is_controlled: bool) -> Scheme:
     """A subclass of a built-in method that has a `step` of its own counts as a user's method."""
     if isinstance(method, BuiltIn) and type(method).step is BuiltIn.step:
-        return _BuiltInScheme(method)
+        return _BuiltInScheme(method._under_control() if is_controlled else method)
     return _UserScheme(method, seed)

@@ -23,7 +23,7 @@ def _square(name: str, matrix: Any) -> Operator | None:
 class Semilinear:
     """The right-hand side F(t, Y) = A Y + Y B + g(t, Y).
 
-    It serves as `f` for every method, and `ExponentialBUG` needs it.
+    It serves as `f` for every method. `ExponentialBUG` and `ImplicitBUG` take only g explicitly.
 
     Parameters
     ----------
@@ -41,10 +41,10 @@ class Semilinear:
 
     def __init__(self, A: Any, B: Any, g: Any = None) -> None:
         self.A, self.B = _square("A", A), _square("B", B)
-        self.g = g if g is None or callable(g) else expression(as_matrix("g", g, copy=True))
+        self.g = function_or_constant("g", g)
 
     def __call__(self, t: float, Y: Any) -> Any:
-        F = _source(self, t, Y)
+        F = value_at("g", self.g, t, Y)
         F = F if self.A is None else self.A @ Y + F
         return F if self.B is None else Y @ self.B + F
 
@@ -52,12 +52,17 @@ class Semilinear:
         return f"Semilinear({self.A!r}, {self.B!r}, {self.g!r})"
 
 
-def _source(f: Semilinear, t: float, Y: Any) -> Any:
-    if f.g is None:
+def function_or_constant(name: str, part: Any) -> Any:
+    return part if part is None or callable(part) else expression(as_matrix(name, part, copy=True))
+
+
+def value_at(name: str, part: Any, t: float, Y: Any) -> Any:
+    """A part of a right-hand side, as an array if Y is one."""
+    if part is None:
         return 0 * Y
-    source = f.g(t, Y) if callable(f.g) else f.g
+    source = part(t, Y) if callable(part) else part
     if source is None:
-        raise TypeError("g returned None (is its return statement missing?)")
+        raise TypeError(f"{name} returned None (is its return statement missing?)")
     if isinstance(source, Expression) and not isinstance(Y, Expression):
         return source.to_dense()
     return source
@@ -68,4 +73,4 @@ def source_of(f: Semilinear, shape: tuple[int, int]) -> Callable[[float, Any], A
     for name, operator, n in ("A", f.A, shape[0]), ("B", f.B, shape[1]):
         if operator is not None and operator.shape[0] != n:
             raise ValueError(f"{name} has shape {operator.shape}, but y0 has shape {shape}")
-    return partial(_source, f)
+    return partial(value_at, "g", f.g)

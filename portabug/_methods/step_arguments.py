@@ -15,7 +15,7 @@ from portabug._array.matrices import (
     orthonormal,
 )
 from portabug._foundations.types import absorbing
-from portabug._methods.function import Function
+from portabug._methods.function import Call, Function
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.states import as_state
 from portabug._stepping.truncation import Truncation
@@ -57,10 +57,12 @@ class Truncate:
 
 
 class InAbsoluteTime:
-    """A `Function` as a user expects it, for a step of length h from its time `offset`."""
+    """A part of a `Function` as a user expects it, for a step of length h from `offset`."""
 
-    def __init__(self, f: Function, offset: float, h: float, shape: tuple[int, int]) -> None:
-        self._f, self._offset, self._h, self._shape = f, offset, h, shape
+    def __init__(
+        self, f: Function, offset: float, h: float, shape: tuple[int, int], part: Call
+    ) -> None:
+        self._f, self._offset, self._h, self._shape, self._part = f, offset, h, shape, part
         self._t = f.start_time + offset
 
     def __call__(self, t: float, Y: Any) -> Expression:
@@ -71,7 +73,7 @@ class InAbsoluteTime:
         # Rounding must not carry t + h over a jump, or over the end of the run.
         if elapsed and abs(elapsed - self._h) <= 2 * math.ulp(abs(self._t) + abs(self._h)):
             elapsed = self._h
-        return expression(self._f(self._offset + elapsed, Y))
+        return expression(self._part(self._offset + elapsed, Y))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._f.given, name)

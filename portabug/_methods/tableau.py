@@ -24,14 +24,14 @@ _BLIND = 1e-5
 
 
 @cache
-def _trees(order: int) -> frozenset[Tree]:
+def rooted_trees(order: int) -> frozenset[Tree]:
     """The rooted trees with `order` nodes, each as the sorted tuple of its subtrees."""
     if order == 1:
         return frozenset({()})
     return frozenset(
         tuple(sorted((*trunk, branch)))
         for size in range(1, order)
-        for trunk, branch in itertools.product(_trees(order - size), _trees(size))
+        for trunk, branch in itertools.product(rooted_trees(order - size), rooted_trees(size))
     )
 
 
@@ -46,7 +46,7 @@ def _condition(tree: Tree, a: Small) -> tuple[Small, int, int]:
 
 def _order(a: Small, b: Small) -> int:
     def defects(order: int) -> Iterator[float]:
-        for tree in _trees(order):
+        for tree in rooted_trees(order):
             weights, density, _ = _condition(tree, a)
             yield abs(b @ weights - 1 / density)
 

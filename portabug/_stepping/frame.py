@@ -40,6 +40,12 @@ class Point(NamedTuple):
     #: The norm of what truncation dropped to get here.
     dropped: float = 0.0
 
+    @staticmethod
+    def of(S: Small, rank: int | None = None) -> Point:
+        """S, or its best approximation of that rank."""
+        left, sigma, right = small.svd(S)
+        return Point(left[:, :rank], np.diag(sigma[:rank]), right[:, :rank])
+
 
 class Slope:
     """F at a point. `projected` is its projection on the bases, which is renewed if they grow."""
@@ -81,6 +87,8 @@ class Frame:
         # What the bases left out of h·F: by the tolerance, and because of the rank limit.
         self._neglected = self._missed = 0.0
         self._all_held = True
+        #: Whether a solve will damp the slopes, so that h·F says nothing of the state's size.
+        self.is_damped = False
         # Weaker directions of F stay out of the bases. That keeps the bases narrow, and keeps out
         # the roundoff in fast modes, which a long step would amplify.
         self._negligible = 0.0
@@ -167,7 +175,8 @@ class Frame:
             projected = self.projected(slope)
             missed = h * probe.missed(sample, projected, self.left, self.right)
             size = max(self._norm, h * small.norm(projected))
-            if missed <= max(self.rule.tolerance(size), _PROBE_FLOOR * self._eps * size):
+            tolerance = self.rule.tolerance((self._norm or size) if self.is_damped else size)
+            if missed <= max(tolerance, _PROBE_FLOOR * self._eps * size):
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
                 return
             count = min(max(DIRECTIONS, added), self.rule.max_rank - added)

@@ -12,6 +12,7 @@ from portabug._stepping.probe import Probe
 
 # Below this share of what a step may truncate, a direction is not followed at all.
 NEGLIGIBLE = 0.01
+_ABOVE_ROUNDOFF = 16
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Truncation:
     relative: float = 0.0
     #: Up to this many directions below the tolerance are kept while they outlast the others.
     spare: int = 0
+    #: This many directions below the tolerance are kept in any case, unless they are roundoff.
+    reserve: int = 0
     #: A share of the norm that is always dropped, because it is roundoff.
     roundoff: float = 0.0
     #: The number of leading columns of V that span the conserved moments.
@@ -53,4 +56,7 @@ class Truncation:
 
     def rank(self, tails: Small, tolerance: float) -> int:
         wanted = 0 if self.is_fixed else rank_for(tails, tolerance)
+        if self.reserve:
+            significant = rank_for(tails, _ABOVE_ROUNDOFF * self.roundoff * tails[0])
+            wanted = max(wanted, min(wanted + self.reserve, significant))
         return min(max(wanted, self.min_rank), self.max_rank, len(tails) - 1)

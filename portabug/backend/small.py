@@ -1,7 +1,8 @@
 """Dense algebra on small host matrices. Adapters may use the names in `__all__`."""
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -113,3 +114,11 @@ def block_diagonal(A: Small, B: Small) -> Small:
 def inverse(A: Small) -> Small:
     """A⁻¹ in the dtype of A, computed in double precision."""
     return np.linalg.inv(A.astype(np.result_type(A, float))).astype(A.dtype)
+
+
+def solver(A: Small) -> Callable[[Small], Small]:
+    """The map b ↦ A⁻¹ b, factorised once."""
+    factors, pivots, singular = _lapack("getrf", A.dtype.char)(A)
+    if singular:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return partial(scipy.linalg.lu_solve, (factors, pivots), check_finite=False)

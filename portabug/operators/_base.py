@@ -21,6 +21,8 @@ from portabug.operators._spectrum import Spectrum, merged
 Action: TypeAlias = Callable[[Tall], Tall]
 
 _FACTORISATIONS_KEPT = 12
+# An explicit form is compact if it has few entries, or few for each that the operator holds.
+_FEW_ENTRIES, _MOST_FILL = 2**16, 16
 
 
 class Fraction(NamedTuple):
@@ -86,6 +88,12 @@ class Operator(ABC):
         """Some rows as a SciPy CSR array, or None if the operator is not sparse."""
         matrix = self._explicit()
         return matrix[indices] if scipy.sparse.issparse(matrix) else None
+
+    def _fill(self) -> tuple[float, float]:
+        """The mean number of entries in a row of the explicit form, and the entries held now."""
+        matrix = self._explicit()
+        entries = 0 if matrix is None else matrix.size
+        return entries / self.shape[0], entries
 
     def _may_change(self) -> bool:
         return False
@@ -292,15 +300,34 @@ def may_change(operator: Operator) -> bool:
     return operator._may_change()
 
 
+def fraction_of(operator: Operator, on_the_left: bool) -> Fraction | None:
+    return operator._fraction(on_the_left)
+
+
+def _is_compact(operator: Operator) -> bool:
+    in_a_row, held = operator._fill()
+    return in_a_row * operator.shape[0] <= max(_FEW_ENTRIES, _MOST_FILL * held)
+
+
+def compact_matrix(operator: Operator) -> Any:
+    """Its CSR or NumPy array, or None if it has none or that would be far larger than its parts."""
+    return operator._explicit() if _is_compact(operator) else None
+
+
+def is_solved_compactly(operator: Operator) -> bool:
+    """Whether a shifted solve, if there is one, forms nothing far larger than the operator."""
+    fraction = operator._fraction(True) or operator._fraction(False)
+    return all(_is_compact(part) for part in fraction or [operator] if part is not None)
+
+
 def key_of(operator: Operator) -> Hashable:
     """Equal only for operators that are equal, even if they were made separately."""
     return operator._key
 
 
-def averaged_spectrum(operator: Operator) -> tuple[Spectrum | None, bool]:
-    """Its Fourier spectrum if its coefficients were constant, and whether they are."""
-    exact = operator._spectrum()
-    return operator._averaged(), exact is not None and all(a.is_fourier for a in exact.axes)
+def averaged_spectrum(operator: Operator) -> Spectrum | None:
+    """Its Fourier spectrum if its coefficients were constant."""
+    return operator._averaged()
 
 
 class Sparse(Operator):
@@ -369,6 +396,10 @@ class Combination(Operator):
     def _explicit(self) -> Any:
         return self._weighted([A._explicit() for _, A in self._summands])
 
+    def _fill(self) -> tuple[float, float]:
+        in_a_row, held = map(sum, zip(*(A._fill() for _, A in self._summands), strict=True))
+        return min(in_a_row, self.shape[1]), held
+
     def _sparse_rows(self, indices: Small) -> Any:
         return self._weighted([A._sparse_rows(indices) for _, A in self._summands])
 
@@ -427,6 +458,10 @@ class Composition(Operator):
     def _explicit(self) -> Any:
         outer, inner = self._outer._explicit(), self._inner._explicit()
         return None if outer is None or inner is None else outer @ inner
+
+    def _fill(self) -> tuple[float, float]:
+        outer, inner = self._outer._fill(), self._inner._fill()
+        return min(outer[0] * inner[0], self.shape[1]), outer[1] + inner[1]
 
     def _spectrum(self) -> Spectrum | None:
         return merged(np.multiply, self._outer._spectrum(), self._inner._spectrum())

@@ -1,0 +1,65 @@
+"""Finding out whether a function is constant, affine or neither, from its values along a line."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import LowRank, backend_of, expression, orthonormal, value_of
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.random import Stream, gaussian
+from portabug._foundations.types import Small, epsilon
+from portabug._implicit.tracing import AtOneTime
+from portabug._stepping.probe import DIRECTIONS
+from portabug.backend import small
+
+# The points are Y, Y + Z and Y − _BACK·Z. Equal distances would miss an odd function around zero.
+_BACK = 0.6
+_ROUNDOFF = 16  # In units of the machine epsilon.
+
+_NOT_AFFINE = (
+    "stiff is not affine in Y: move its nonlinear terms to rest, or pass solve(t, gamma, R), "
+    "which returns the Y with Y − gamma·stiff(t, Y) = R"
+)
+
+
+def _disturbance(Y: LowRank) -> LazySum:
+    """A random matrix of rank 1, about as large as Y."""
+    backend, (n, m) = backend_of(Y), Y.shape
+    u, w = (gaussian(backend, k, 1, Y.dtype, (1, Stream.IMPLICIT, i)) for i, k in enumerate((n, m)))
+    core = np.array([[(Y.norm() or 1.0) / math.sqrt(n * m)]])
+    return value_of(Y).only((FactoredTerm(u, core, w),))
+
+
+def _samples(F: LazySum) -> tuple[Small, float]:
+    """Random projections of F, and the size of those of its terms, which sets their roundoff."""
+    backend = F.backend
+    parts = [F.only((term,)) for term in F.factored]
+    parts += [F.only(unfactored=(term,)) for term in F.unfactored]
+    if not parts:
+        return np.zeros((DIRECTIONS, DIRECTIONS)), 0.0
+    left, right = (
+        gaussian(backend, n, DIRECTIONS, F.dtype, (2, Stream.IMPLICIT, side))
+        for side, n in enumerate(F.shape)
+    )
+    samples = np.array(backend.evaluate([backend.gram([left], [X.times(right)]) for X in parts])[0])
+    return samples.sum(axis=0), sum(map(small.norm, samples))
+
+
+def depends_on_state(stiff: AtOneTime, Y: LowRank) -> bool:
+    """False if it is a constant. A function that is not affine is refused."""
+    centre, size = _samples(stiff(Y))
+    if not math.isfinite(size):
+        raise NonFiniteError
+    Z, changes, eps = _disturbance(Y), [], epsilon(Y.dtype)
+    for distance in 1.0, -_BACK:
+        moved = value_of(Y).plus(Z.scaled(distance))
+        samples, scale = _samples(stiff(orthonormal("Y", expression(moved))))
+        changes.append((samples - centre) / distance)
+        size += scale
+    if not small.norm(changes[0] - changes[1]) <= eps ** (2 / 3) * size < math.inf:
+        raise ValueError(_NOT_AFFINE)
+    return small.norm(changes[0]) > _ROUNDOFF * eps * size

@@ -1,0 +1,148 @@
+"""Direct solves on the host, for a side whose operators all have few entries."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from portabug._foundations.types import Small, in_precision
+from portabug.operators import Operator
+from portabug.operators._base import compact_matrix, fraction_of, key_of
+
+# Up to this half width, or this size, a factorisation for each column costs about one solve.
+_WIDEST_BAND, _TINY = 8, 32
+_ENTRIES_AT_ONCE = 2**17
+# A coupled solve may take this many operations for each row, or this many in all.
+_COUPLED_WORK_A_ROW, _COUPLED_WORK = 3e6, 2e9
+# Keeps an identity from being rounded away beside a huge operator with a null space.
+_REGULARISATION = 16 * np.finfo(float).eps
+
+
+def common_mass(operators: list[Operator]) -> tuple[Operator, bool] | None:
+    """The one mass matrix E among the operators, and whether E⁻¹ is their first factor."""
+    for on_the_left in True, False:
+        fractions = [fraction_of(A, on_the_left) for A in operators]
+        masses = {key_of(fraction.mass): fraction.mass for fraction in fractions if fraction}
+        unfit = (
+            fraction is None and fraction_of(A, not on_the_left)
+            for A, fraction in zip(operators, fractions, strict=True)
+        )
+        if len(masses) == 1 and not any(unfit):
+            return next(iter(masses.values())), on_the_left
+    return None
+
+
+def _half_width(pattern: Any, order: Small) -> int:
+    entries = pattern[order][:, order].tocoo()
+    return int(np.abs(entries.row - entries.col).max())
+
+
+class Pencil:
+    """The identity and the operators as E⁻¹ N or N E⁻¹, reordered to make the N narrow."""
+
+    def __init__(self, matrices: list[Any], has_mass: bool, on_the_left: bool) -> None:
+        self._has_mass, self._on_the_left, self._n = has_mass, on_the_left, matrices[0].shape[0]
+        pattern = scipy.sparse.csr_array(sum(abs(N) + abs(N.T) for N in matrices))
+        orders = np.arange(self._n), reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        self._width, best = min((_half_width(pattern, order), i) for i, order in enumerate(orders))
+        self._order = orders[best] if best else None
+        self._matrices = [N[orders[best]][:, orders[best]] if best else N for N in matrices]
+        self._norms = np.array([abs(N).sum(axis=1).max() for N in matrices])
+
+    @staticmethod
+    def of(operators: list[Operator], n: int) -> Pencil | None:
+        mass, on_the_left = common_mass(operators) or (None, True)
+        identity = scipy.sparse.eye_array(n, format="csr")
+        parts: list[Operator | None] = [mass]
+        for A in operators:
+            if mass is None:
+                parts.append(A)
+            elif fraction := fraction_of(A, on_the_left):
+                parts.append(fraction.numerator)
+            else:
+                parts.append(mass @ A if on_the_left else A @ mass)
+        matrices = []
+        for part in parts:
+            matrix = identity if part is None else compact_matrix(part)
+            if matrix is None:
+                return None
+            matrices.append(scipy.sparse.csr_array(matrix))
+        return Pencil(matrices, mass is not None, on_the_left)
+
+    @property
+    def is_banded(self) -> bool:
+        return self._width <= _WIDEST_BAND or self._n <= _TINY
+
+    def affords(self, columns: int) -> bool:
+        """Whether a coupled solve for so many columns is cheap enough."""
+        work = columns * ((self._width + 1) * columns) ** 2
+        return work <= max(_COUPLED_WORK_A_ROW, _COUPLED_WORK / self._n)
+
+    @cached_property
+    def _bands(self) -> Small:
+        """The matrices in the layout of `solve_banded`."""
+        dtype = np.result_type(float, *(N.dtype for N in self._matrices))
+        bands = np.zeros((2 * self._width + 1, len(self._matrices), self._n), dtype)
+        for i, N in enumerate(self._matrices):
+            entries = N.tocoo()
+            entries.eliminate_zeros()
+            np.add.at(
+                bands, (self._width + entries.row - entries.col, i, entries.col), entries.data
+            )
+        return bands
+
+    def _entering(self, X: Small) -> Small:
+        X = X if self._order is None else X[self._order]
+        return self._matrices[0] @ X if self._has_mass and self._on_the_left else X
+
+    def _leaving(self, Z: Small, like: Small) -> Small:
+        Z = self._matrices[0] @ Z if self._has_mass and not self._on_the_left else Z
+        Z = Z if self._order is None else Z[np.argsort(self._order)]
+        return Z.astype(in_precision(Z.dtype, like.dtype), copy=False)
+
+    def solve_columns(self, weights: Small, factors: Small, X: Small) -> Small | None:
+        """One banded system for each column. Several are stacked, to save calls."""
+        coefficients = -factors.T @ weights
+        coefficients[:, 0] += 1 + _REGULARISATION * np.abs(coefficients[:, 0])
+        loads, width = self._entering(X).T, self._width
+        Z = np.empty(loads.shape, np.result_type(coefficients, self._bands, loads))
+        count = max(1, _ENTRIES_AT_ONCE // (self._n * (2 * width + 1)))
+        for start in range(0, len(Z), count):
+            some = slice(start, start + count)
+            bands = (coefficients[some] @ self._bands).reshape(2 * width + 1, -1)
+            Z[some] = loads[some]
+            try:
+                Z[some] = scipy.linalg.solve_banded(
+                    (width, width), bands, Z[some].ravel(), True, True, check_finite=False
+                ).reshape(-1, self._n)
+            except np.linalg.LinAlgError:
+                return None
+        return self._leaving(Z.T, X)
+
+    def solve_coupled(self, weights: Small, blocks: Small, X: Small) -> Small | None:
+        """One sparse system for all columns."""
+        sizes = np.abs(weights) @ (self._norms / self._norms[0])
+        scales = (1 + sizes @ np.abs(np.diagonal(blocks, axis1=1, axis2=2))) ** -0.5
+        couplings = -np.tensordot(weights.T, blocks, 1)
+        couplings[0] += np.diag(1 + _REGULARISATION * np.abs(couplings[0].diagonal()))
+        couplings *= np.outer(scales, scales)
+        loads = self._entering(X) * scales
+        parts = [
+            scipy.sparse.kron(N, C, format="bsr")
+            for N, C in zip(self._matrices, couplings, strict=True)
+        ]
+        matrix = sum(parts[1:], parts[0]).tocsc()
+        dtype = np.result_type(matrix.dtype, loads)
+        try:
+            factors = scipy.sparse.linalg.splu(matrix.astype(dtype), permc_spec="NATURAL")
+        except RuntimeError:  # It is singular.
+            return None
+        return self._leaving(
+            factors.solve(loads.astype(dtype).ravel()).reshape(X.shape) * scales, X
+        )

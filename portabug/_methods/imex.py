@@ -1,0 +1,96 @@
+"""Tableaux of implicit–explicit Runge–Kutta methods, which check themselves when they are made."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from portabug._foundations.types import Small
+from portabug._methods.tableau import Tree, rooted_trees
+
+_SLACK = 1e-13
+_HIGHEST_CHECKED_ORDER = 4
+
+
+def _coloured(tree: Tree, parts: Sequence[Small]) -> Iterator[Small]:
+    """The stage values of a tree, for each way to give its nodes to the two parts."""
+    for branches in itertools.product(*(list(_coloured(branch, parts)) for branch in tree)):
+        yield from (a @ math.prod(branches, start=np.ones(len(a))) for a in parts)
+
+
+def _size_and_density(tree: Tree) -> tuple[int, int]:
+    branches = list(map(_size_and_density, tree))
+    size = 1 + sum(size for size, _ in branches)
+    return size, size * math.prod(density for _, density in branches)
+
+
+def _order_of_stage(parts: Sequence[Small], stage: int) -> int:
+    for order in range(1, _HIGHEST_CHECKED_ORDER + 1):
+        for tree in rooted_trees(order):
+            exact = 1 / _size_and_density(tree)[1]
+            if any(abs(values[stage] - exact) > _SLACK for values in _coloured(tree, parts)):
+                return order - 1
+    return _HIGHEST_CHECKED_ORDER
+
+
+def _is_l_stable(implicit: Small, stage: int) -> bool:
+    """The poles are at 1/γ > 0 and the limit is 0, so the imaginary axis decides."""
+    a, z = implicit[1:, 1:], 1j * np.logspace(-2, 4, 400)[:, None, None]
+    growth = np.linalg.inv(np.eye(len(a)) - z * a).sum(axis=2)[:, stage - 1]
+    return bool(a[0, 0] > 0 and np.abs(growth).max() <= 1 + _SLACK)
+
+
+class ImexTableau:
+    """Stage 0 is the start of the step. The last stage is its result, so it is stiffly accurate.
+
+    Row i of `implicit` weighs stages 1 to i + 1, and row i of `explicit` stages 0 to i. `embedded`
+    is a stage at the end of the step that has one order less.
+    """
+
+    def __init__(
+        self,
+        order: int,
+        implicit: Sequence[Sequence[float]],
+        explicit: Sequence[Sequence[float]],
+        embedded: int | None = None,
+    ) -> None:
+        self.order, self.embedded, count = order, embedded, len(implicit) + 1
+        self.implicit, self.explicit = parts = np.zeros((2, count, count))
+        for i, rows in enumerate(zip(implicit, explicit, strict=True), 1):
+            self.implicit[i, 1 : i + 1], self.explicit[i, :i] = rows
+        self.gamma = float(self.implicit[1, 1])
+        self.nodes: list[float] = self.implicit.sum(axis=1).tolist()
+        self.nodes = [1.0 if abs(c - 1) < _SLACK else c for c in self.nodes]
+        if np.abs(self.explicit.sum(axis=1) - self.nodes).max() > _SLACK:
+            raise ValueError("the two parts have different nodes")
+        if np.ptp(self.implicit.diagonal()[1:]):
+            raise ValueError("the stages must share one diagonal entry, and so one factorisation")
+        for stage, wanted in (count - 1, order), (embedded, order - 1):
+            if stage is None:
+                continue
+            if (found := _order_of_stage(list(parts), stage)) != wanted:
+                raise ValueError(f"stage {stage} has order {found}, not {wanted}")
+            if not _is_l_stable(self.implicit, stage):
+                raise ValueError(f"stage {stage} is not L-stable")
+
+
+@cache
+def imex_tableau(order: int) -> ImexTableau:
+    """Orders 1 and 2 are the (1, 1, 1) and (2, 2, 2) of Ascher, Ruuth and Spiteri (1997).
+
+    Order 3 adds two stages to order 2, so the estimate compares two L-stable results.
+    """
+    if order == 1:
+        return ImexTableau(1, [[1]], [[1]])
+    s = math.sqrt(2)
+    gamma = 1 - 1 / s
+    implicit, explicit = [[gamma], [1 - gamma, gamma]], [[gamma], [-1 / s, 1 + 1 / s]]
+    if order == 2:
+        return ImexTableau(2, implicit, explicit)
+    implicit += [[1 / 2, -gamma, gamma], [(2 + s) / 6, (2 * s - 3) / 3, (2 - s) / 3, gamma]]
+    explicit += [[(4 + s) / 8, -(1 + s) / 4, (2 + s) / 8], [0, (2 + s) / 6, s / 6, (2 - s) / 3]]
+    return ImexTableau(3, implicit, explicit, embedded=2)
