@@ -2,43 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse.linalg
 
 from portabug._foundations.errors import NotConverged
 from portabug._foundations.types import Small
+from portabug._implicit.gmres import Map, gmres
 from portabug._implicit.modes import Modes
 from portabug.backend import small
-
-Map: TypeAlias = Callable[[Small], Small]
 
 # Up to so many unknowns, the whole matrix is the quickest way, and then the last resort.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 144, 2500
 # For the preconditioner by entries, and then for those by columns and by rows.
 _ITERATIONS = 40, 200
 _ROUNDOFF = 16 * np.finfo(float).eps
-
-
-def gmres(product: Map, load: Small, tolerance: float, iterations: int) -> Small:
-    """An approximation of the matrix X with product(X) = load, after at most so many products."""
-    operator = scipy.sparse.linalg.LinearOperator(
-        (load.size, load.size), lambda x: product(x.reshape(load.shape)).ravel(), dtype=load.dtype
-    )
-    scale = small.norm(load)
-    x, _ = scipy.sparse.linalg.gmres(
-        operator,
-        load.ravel() / scale,
-        rtol=0,
-        atol=tolerance / scale,
-        restart=iterations,
-        maxiter=1,
-    )
-    X: Small = scale * x.reshape(load.shape)
-    return X
 
 
 class Galerkin:

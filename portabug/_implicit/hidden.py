@@ -12,7 +12,8 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import together
 from portabug._foundations.errors import NotConverged
 from portabug._foundations.types import Small, Tall, epsilon
-from portabug._implicit.galerkin import Galerkin, gmres
+from portabug._implicit.galerkin import Galerkin
+from portabug._implicit.gmres import gmres
 from portabug._stepping.frame import Frame, Point
 from portabug.backend import small
 

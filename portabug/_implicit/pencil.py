@@ -20,6 +20,7 @@ _WIDEST_BAND, _TINY = 8, 32
 _ENTRIES_AT_ONCE = 2**17
 # A coupled solve may take this many operations for each row, or this many in all.
 _COUPLED_WORK_A_ROW, _COUPLED_WORK = 3e6, 2e9
+_COUPLED_ENTRIES = 2**25
 # Keeps an identity from being rounded away beside a huge operator with a null space.
 _REGULARISATION = 16 * np.finfo(float).eps
 
@@ -81,8 +82,10 @@ class Pencil:
 
     def affords(self, columns: int) -> bool:
         """Whether a coupled solve for so many columns is cheap enough."""
-        work = columns * ((self._width + 1) * columns) ** 2
-        return work <= max(_COUPLED_WORK_A_ROW, _COUPLED_WORK / self._n)
+        entries = (self._width + 1) * columns**2
+        work = entries * (self._width + 1) * columns
+        is_quick = work <= max(_COUPLED_WORK_A_ROW, _COUPLED_WORK / self._n)
+        return is_quick and entries * self._n <= _COUPLED_ENTRIES
 
     @cached_property
     def _bands(self) -> Small:
@@ -133,16 +136,32 @@ class Pencil:
         couplings[0] += np.diag(1 + _REGULARISATION * np.abs(couplings[0].diagonal()))
         couplings *= np.outer(scales, scales)
         loads = self._entering(X) * scales
+        loads = loads.astype(np.result_type(loads, couplings, *(N.dtype for N in self._matrices)))
+        Z = (self._block_banded if self.is_banded else self._block_sparse)(couplings, loads.ravel())
+        return None if Z is None else self._leaving(Z.reshape(X.shape) * scales, X)
+
+    def _block_banded(self, couplings: Small, loads: Small) -> Small | None:
+        k, w = couplings.shape[1], self._width
+        reach = min((w + 1) * k, len(loads)) - 1
+        # LAPACK's layout, transposed and with room for pivoting: block column, column, diagonal.
+        bands = np.zeros((self._n, k, 3 * reach + 1), loads.dtype)
+        blocks = np.tensordot(self._bands, couplings, (1, 0)).transpose(1, 3, 0, 2)
+        blocks = blocks.reshape(self._n, k, -1)
+        for column in range(k):
+            first = 2 * reach - w * k - column
+            start, stop = max(first, reach), min(first + blocks.shape[2], 3 * reach + 1)
+            bands[:, column, start:stop] = blocks[:, column, start - first : stop - first]
+        solve = scipy.linalg.get_lapack_funcs("gbsv", (loads,))
+        *_, Z, singular = solve(reach, reach, bands.reshape(len(loads), -1).T, loads, True, True)
+        return None if singular else np.asarray(Z)
+
+    def _block_sparse(self, couplings: Small, loads: Small) -> Small | None:
         parts = [
             scipy.sparse.kron(N, C, format="bsr")
             for N, C in zip(self._matrices, couplings, strict=True)
         ]
-        matrix = sum(parts[1:], parts[0]).tocsc()
-        dtype = np.result_type(matrix.dtype, loads)
+        matrix = sum(parts[1:], parts[0]).tocsc().astype(loads.dtype)
         try:
-            factors = scipy.sparse.linalg.splu(matrix.astype(dtype), permc_spec="NATURAL")
+            return np.asarray(scipy.sparse.linalg.splu(matrix, permc_spec="NATURAL").solve(loads))
         except RuntimeError:  # It is singular.
             return None
-        return self._leaving(
-            factors.solve(loads.astype(dtype).ravel()).reshape(X.shape) * scales, X
-        )

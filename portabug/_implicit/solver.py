@@ -35,10 +35,10 @@ _SHARE_OF_TRUNCATION, _SHARE_OF_FORCED = 0.5, 0.1
 _GALERKIN_SHARE, _NEGLIGIBLE_SHARE = 0.05, 0.15
 # In units of the machine epsilon: the least error that is asked for, and that of a product.
 _FINEST, _ROUNDOFF = 2000, 64
-# A round that leaves more than this share of the error calls for stronger means.
-_SLOW = 0.2
+# A round that leaves more than the first share of the error calls for stronger means, and so does
+# one that leaves the second, if the goal is still far.
+_SLOW, _SLOWISH = 0.2, 0.05
 _ROUGHLY = 1e-3
-_COUPLED, _WITH_RESIDUALS = 1, 2
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
 
 
@@ -67,7 +67,9 @@ class Solver:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._bases = frame, (frame.left, frame.right)
         self._images: list[Images | None] = [None, None]
-        self._means = 0
+        # For each side, whether its columns are solved for together. Then, whether the bases take
+        # in the residuals too.
+        self._is_coupled, self._takes_residuals = [False, False], False
         self._eps = epsilon(frame.left.dtype)
         #: An estimate of the error of the latest solve.
         self.error = 0.0
@@ -147,7 +149,7 @@ class Solver:
             extra = hidden_part.outside(
                 hidden.T if i else hidden, *bases, other.inverse, directions
             )
-        coupled = self._means >= _COUPLED
+        coupled = self._is_coupled[i]
         return (
             yield from defect_of(own, other, S.T if i else S, system.gamma, samples, extra, coupled)
         )
@@ -200,12 +202,12 @@ class Solver:
             if equation.hidden or not all(defect.is_whole for defect in found.defects):
                 # The estimate may be too low. The residual is not, nor is the change of a round
                 # that has taken the residual in.
-                was_informed, self._means = self._means == _WITH_RESIDUALS, _WITH_RESIDUALS
+                was_informed, self._takes_residuals = self._takes_residuals, True
                 change = math.inf
                 if was_informed and before is not None and before.shape != S.shape:
                     change = small.norm(S - small.padded(before, *S.shape))
                 error = max(error, min(residual, change / _NEGLIGIBLE_SHARE))
-            is_stuck = self._means == _WITH_RESIDUALS and error > last / 2
+            is_stuck = self._takes_residuals and error > last / 2
             if error <= max(tolerance, is_stuck * noise * found.scale):
                 corrections = _shared([defect.corrections for defect in found.defects], S.shape)
                 self.error = min(error, found.scale * _total(corrections, S.shape))
@@ -215,14 +217,23 @@ class Solver:
                 if (kept := self._with_moments(S, found, limit, equation, is_real)) is not None:
                     return kept
                 last = 0.0
-            if error > _SLOW * last:
-                thrift /= 4 if self._means == _WITH_RESIDUALS else 1
-                self._means = min(self._means + 1, _WITH_RESIDUALS)
+            if error > _SLOW * last and self._takes_residuals:
+                thrift /= 4
+            if error > _SLOW * last or (error > _SLOWISH * last and _SLOWISH * error > tolerance):
+                self._strengthen(errors, error > _SLOW * last)
             if max(S.shape) > widest:
                 break
             self._enlarge(found.defects, errors, thrift * tolerance / found.scale, is_real)
             last = error
         raise NotConverged("the implicit solve did not converge")
+
+    def _strengthen(self, errors: list[Small], is_slow: bool) -> None:
+        sizes = [small.norm(each) for each in errors]
+        lagging = [i for i in (0, 1) if sizes[i] >= _SLOW * max(sizes)]
+        if is_slow and all(self._is_coupled[i] for i in lagging):
+            self._takes_residuals = True
+        for i in lagging:
+            self._is_coupled[i] = True
 
     def _enlarge(
         self, defects: list[Defect], errors: list[Small], negligible: float, is_real: bool
@@ -230,7 +241,7 @@ class Solver:
         routines = []
         for basis, defect, importance in zip(self._bases, defects, errors, strict=True):
             parts = [(defect.correction, defect.corrections, importance)]
-            if self._means == _WITH_RESIDUALS:
+            if self._takes_residuals:
                 raw = importance if defect.is_whole else defect.residuals
                 parts.append((defect.residual, defect.residuals, raw))
             routines.append(enlarge(basis, parts, negligible, is_real))
