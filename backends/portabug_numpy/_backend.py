@@ -12,7 +12,6 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 
 from portabug.backend import Array, Backend, Band, DType, Rows, Small, Stack, Tiled, small
 from portabug_numpy import _kernels, _threads
@@ -202,5 +201,4 @@ class NumPyBackend(Backend):
         if not scipy.sparse.issparse(matrix):
             factors = scipy.linalg.lu_factor(matrix)
             return lambda X: scipy.linalg.lu_solve(factors, X, check_finite=False)
-        solve: Callable[[Array], Array] = scipy.sparse.linalg.splu(matrix.tocsc()).solve
-        return solve
+        return super().solver(matrix)

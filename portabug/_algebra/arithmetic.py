@@ -26,6 +26,7 @@ from portabug._algebra.products import product
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
 from portabug._algebra.traced import depending_on
+from portabug._algebra.traced_arrays import traced_form
 from portabug._foundations.types import Array, floating, real_part
 from portabug.backend import _registry
 from portabug.operators._spectral import Diagonal
@@ -50,6 +51,7 @@ def apply(function: Kernel, *values: Any) -> LazySum:
 
 
 def add(a: Any, b: Any) -> LazySum:
+    a, b = traced_form(a), traced_form(b)
     if not isinstance(a, LazySum):
         a, b = b, a
     if isinstance(b, int | float) and b == 0:  # The start of Python's sum().
@@ -61,7 +63,7 @@ def add(a: Any, b: Any) -> LazySum:
 
 
 def negative(a: Any) -> Any:
-    if isinstance(a, LazySum):
+    if isinstance(a := traced_form(a), LazySum):
         return a.scaled(-1.0)
     return -(a.astype(floating(a.dtype)) if scipy.sparse.issparse(a) else operand("an operand", a))
 

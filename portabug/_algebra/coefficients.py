@@ -98,10 +98,10 @@ def traced_product(
                 for term in matrix.terms
                 for weight, A, B in pairs
             ]
-            linear, rest = (
-                product([part, *others]) if part.factored or part.unfactored else part
-                for part in (matrix.linear, matrix.rest)
-            )
-            return Traced(matrix.recording, linear, terms, rest)
+            rest = matrix.rest
+            if rest.factored or rest.unfactored:
+                return Traced(matrix.recording, terms, product([rest, *others]))
+            dtype = np.result_type(*(X.dtype for X in factors))
+            return Traced(matrix.recording, terms, LazySum(rest.backend, rest.shape, dtype))
     plain = {id(X): untraced(X) for X in factors}  # A power must still repeat one object.
     return depending_on(traced, product([plain[id(X)] for X in factors]))

@@ -12,7 +12,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic
 from portabug._algebra.products import WIDEST, product
 from portabug._algebra.terms import FactoredTerm, once_each
-from portabug._algebra.traced import Traced
+from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._foundations.types import Array, DType, absorbing, real_part
 
 
@@ -79,6 +79,8 @@ def _component(a: LazySum, is_imaginary: bool) -> LazySum:
     backend, dtype, of_tile = a.backend, real_part(a.dtype), _im if is_imaginary else _re
     result, complex_terms = LazySum(backend, a.shape, dtype), []
     of_sum = partial(_component, is_imaginary=is_imaginary)
+    if isinstance(a, Traced):
+        return a.component(of_sum, is_imaginary)
     for A, core, B in a.factored:
         if "c" in backend.dtype(A).kind + backend.dtype(B).kind:
             complex_terms.append(FactoredTerm(A, core, B))
@@ -122,6 +124,8 @@ def astype(a: LazySum, dtype: DType) -> LazySum:
     if a.dtype == dtype:
         return a
     if isinstance(a, Traced):
+        if real_part(a.dtype) != real_part(dtype):  # The terms are in the precision of the state.
+            return depending_on([a], astype(untraced(a), dtype))
         return a.changed(lambda part: astype(part, dtype))
     backend = a.backend
     if real_part(a.dtype) == real_part(dtype):

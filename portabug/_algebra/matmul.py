@@ -11,6 +11,7 @@ from portabug._algebra.components import astype
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, once_each
 from portabug._algebra.traced import Traced, depending_on, untraced
+from portabug._algebra.traced_arrays import times_column
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, epsilon
 from portabug.backend import Backend, _registry, small
@@ -89,7 +90,7 @@ def matmul(a: Any, b: Any) -> Any:
         matrix = matrix.moved(_registry.common(matrix.backend, _registry.owner(other)))
         if other.ndim == 1:
             column = _registry.move(other[:, None], matrix.backend)
-            return (matrix.T if on_the_left else matrix).times(column)[:, 0]
+            return times_column(matrix.T if on_the_left else matrix, column)
     return _mapped(other, matrix) if on_the_left else _mapped(other, matrix.T, transposed=True).T
 
 

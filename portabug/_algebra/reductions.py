@@ -12,6 +12,7 @@ from portabug._algebra.entrywise import namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.points import entries, factored_entries
 from portabug._algebra.rows import ALL, constant_column
+from portabug._algebra.traced_arrays import times_column
 from portabug._foundations.types import Array, Small, real_part
 from portabug.backend import Backend
 
@@ -21,7 +22,7 @@ def fetched_sum(backend: Backend, vector: Array) -> Any:
 
 
 def row_sums(matrix: LazySum) -> Array:
-    return matrix.times(constant_column(matrix.backend, matrix.shape[1], 1.0, matrix.dtype))[:, 0]
+    return times_column(matrix, constant_column(matrix.backend, matrix.shape[1], 1.0, matrix.dtype))
 
 
 def total(matrix: LazySum) -> Any:

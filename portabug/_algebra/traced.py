@@ -5,6 +5,7 @@ Whatever is not recorded counts as the rest, so an operation that knows nothing 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -13,19 +14,23 @@ import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.rows import count, indices, is_all
+from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Rows, Tall
 from portabug.backend import Backend
 from portabug.operators import Diagonal, Operator
+from portabug.operators._fusion import components, composed
 from portabug.operators._matrices import selection
 
 Change: TypeAlias = Callable[[LazySum], LazySum]
+
+# Repeated sums of products double the terms each time.
+_MOST_TERMS = 256
 
 
 def _after(outer: Operator | None, inner: Operator | None) -> Operator | None:
     if outer is None or inner is None:
         return outer or inner
-    product: Operator = outer @ inner
-    return product
+    return composed(outer, inner)
 
 
 class LinearTerm(NamedTuple):
@@ -48,26 +53,36 @@ class LinearTerm(NamedTuple):
 
 
 class Recording:
-    """One call of `f`. What `f` keeps beyond it is a constant from then on."""
+    """One call of `f` at Y. What `f` keeps beyond it is a constant from then on."""
 
-    def __init__(self) -> None:
-        self.is_open = True
+    def __init__(self, Y: LazySum) -> None:
+        self.is_open, self.Y = True, Y
 
-    def state(self, Y: LazySum) -> Traced:
-        traced = Traced(self, Y, (LinearTerm(),), Y.only())
-        traced.is_orthonormal = Y.is_orthonormal
+    def state(self) -> Traced:
+        traced = Traced(self, (LinearTerm(),), self.Y.only())
+        traced.is_orthonormal = self.Y.is_orthonormal
         return traced
 
 
 class Traced(LazySum):
-    """`linear`, which is the sum of `terms`, plus `rest`, which may depend on Y in any way."""
+    """The sum of `terms` at the recording's Y, plus `rest`, which may depend on Y in any way.
 
-    def __init__(
-        self, recording: Recording, linear: LazySum, terms: Iterable[LinearTerm], rest: LazySum
-    ) -> None:
-        whole = linear.plus(rest)
-        super().__init__(whole.backend, whole.shape, whole.dtype, whole.factored, whole.unfactored)
-        self.recording, self.linear, self.terms, self.rest = recording, linear, tuple(terms), rest
+    The terms are applied only if their values are needed.
+    """
+
+    def __init__(self, recording: Recording, terms: Iterable[LinearTerm], rest: LazySum) -> None:
+        super().__init__(rest.backend, rest.shape, rest.dtype, (), rest.unfactored)
+        del self.factored
+        self.recording, self.terms, self.rest = recording, tuple(terms), rest
+        if len(self.terms) > _MOST_TERMS:
+            self.rest, self.terms = untraced(self), ()
+
+    @cached_property
+    def factored(self) -> tuple[FactoredTerm, ...]:  # type: ignore[override]
+        Y, total = self.recording.Y.moved(self.backend), self.only()
+        for term in self.terms:
+            total = total.plus(term.of(Y))
+        return total.plus(self.rest).factored
 
     @property
     def is_traced(self) -> bool:  # type: ignore[override]
@@ -79,7 +94,7 @@ class Traced(LazySum):
     def _with(self, change: Change, terms: Iterable[LinearTerm]) -> LazySum:
         if not self.is_traced:
             return change(untraced(self))
-        return Traced(self.recording, change(self.linear), terms, change(self.rest))
+        return Traced(self.recording, terms, change(self.rest))
 
     def changed(
         self, change: Change, left: Operator | None = None, right: Operator | None = None
@@ -90,10 +105,8 @@ class Traced(LazySum):
     def plus(self, other: LazySum) -> LazySum:
         if not self.is_traced:
             return untraced(self).plus(other)
-        linear, terms, rest = parts_of(other, self.recording)
-        return Traced(
-            self.recording, self.linear.plus(linear), self.terms + terms, self.rest.plus(rest)
-        )
+        terms, rest = parts_of(other, self.recording)
+        return Traced(self.recording, self.terms + terms, self.rest.plus(rest))
 
     def scaled(self, factor: complex) -> LazySum:
         terms = (term._replace(weight=factor * term.weight) for term in self.terms)
@@ -106,11 +119,24 @@ class Traced(LazySum):
 
     @cached_property
     def _conjugate(self) -> LazySum:
+        is_complex = self.recording.Y.dtype.kind == "c"
         terms = (
-            LinearTerm(w.conjugate(), A and A.conj(), B and B.conj(), swapped, not bar)
+            LinearTerm(w.conjugate(), A and A.conj(), B and B.conj(), swapped, is_complex > bar)
             for w, A, B, swapped, bar in self.terms
         )
         return self._with(LazySum.conj, terms)
+
+    def component(self, of_rest: Change, is_imaginary: bool) -> LazySum:
+        """The real or the imaginary part. That of a complex state is not linear in it."""
+        if self.recording.Y.dtype.kind == "c":
+            return depending_on([self], of_rest(untraced(self)))
+        terms = (
+            term._replace(weight=weight, left=A, right=B)
+            for term in self.terms
+            for (a, A), (b, B) in itertools.product(components(term.left), components(term.right))
+            if (weight := (term.weight * a * b * (-1j if is_imaginary else 1)).real)
+        )
+        return self._with(of_rest, terms)
 
     def mapped(self, operator: Operator) -> LazySum:
         return self.changed(lambda part: part.mapped(operator), operator)
@@ -136,13 +162,11 @@ def untraced(matrix: LazySum) -> LazySum:
     return matrix.only(matrix.factored, matrix.unfactored) if type(matrix) is Traced else matrix
 
 
-def parts_of(
-    matrix: LazySum, recording: Recording
-) -> tuple[LazySum, tuple[LinearTerm, ...], LazySum]:
-    """The linear part, its terms and the rest, as far as this recording knows them."""
+def parts_of(matrix: LazySum, recording: Recording) -> tuple[tuple[LinearTerm, ...], LazySum]:
+    """The linear terms and the rest, as far as this recording knows them."""
     if isinstance(matrix, Traced) and matrix.recording is recording:
-        return matrix.linear, matrix.terms, matrix.rest
-    return matrix.only(), (), untraced(matrix)
+        return matrix.terms, matrix.rest
+    return (), untraced(matrix)
 
 
 def recording_of(values: Iterable[Any]) -> Recording | None:
@@ -152,7 +176,7 @@ def recording_of(values: Iterable[Any]) -> Recording | None:
 def depending_on(values: Iterable[Any], result: LazySum) -> LazySum:
     """Mark a nonlinear result, so that it is not taken for a constant coefficient."""
     recording = recording_of(values)
-    return result if recording is None else Traced(recording, result.only(), (), result)
+    return result if recording is None else Traced(recording, (), result)
 
 
 def _picking(rows: Rows, n: int) -> Operator | None:
@@ -177,8 +201,7 @@ def without_block(
     if count(columns, m) < m:
         pairs.append((_mask(rows, n, True) if pairs else None, _mask(columns, m, False)))
     terms = [term.between(*pair) for term in matrix.terms for pair in pairs]
-    linear, rest = (cleared(part, rows, columns) for part in (matrix.linear, matrix.rest))
-    return Traced(matrix.recording, linear, terms, rest)
+    return Traced(matrix.recording, terms, cleared(matrix.rest, rows, columns))
 
 
 def added_block(
@@ -191,9 +214,7 @@ def added_block(
     """`with_block_added`, where the matrix or the block is traced."""
     recording = recording_of([matrix, block])
     assert recording is not None
-    (linear, terms, rest), inner = parts_of(matrix, recording), parts_of(block, recording)
+    (terms, rest), (inner, inner_rest) = parts_of(matrix, recording), parts_of(block, recording)
     left, right = (A and A.T for A in map(_picking, (rows, columns), matrix.shape))
-    terms += tuple(term.between(left, right) for term in inner[1])
-    return Traced(
-        recording, add(linear, rows, columns, inner[0]), terms, add(rest, rows, columns, inner[2])
-    )
+    terms += tuple(term.between(left, right) for term in inner)
+    return Traced(recording, terms, add(rest, rows, columns, inner_rest))

@@ -27,9 +27,14 @@ def matrix_of(value: Any) -> LazySum:
     return value.value()
 
 
+def is_left_to_numpy(*arguments: Any) -> bool:
+    """A small matrix is, unless its linear terms are being recorded: an array would lose them."""
+    windows = windows_in(arguments)
+    return all(is_small(window.shape) and not window.cell.value.is_traced for window in windows)
+
+
 def only_when_large(*arguments: Any) -> None:
-    """Leave a small matrix to NumPy, whose result is a plain array."""
-    if all(is_small(window.shape) for window in windows_in(arguments)):
+    if is_left_to_numpy(arguments):
         raise NeedsDense
 
 

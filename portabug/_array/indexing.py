@@ -12,6 +12,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import as_scalar, broadcast, operand
 from portabug._algebra.points import entries
 from portabug._algebra.rows import ALL, count, indices
+from portabug._algebra.traced_arrays import traced_form
 from portabug._array import loans, ufuncs
 from portabug._array.foreign import is_boolean, numpy_matrix_refusal
 from portabug._array.keys import Block, Lines, Points, parsed, whole_mask
@@ -191,6 +192,6 @@ def update(window: Window, ufunc: Any, other: Any) -> None:
         return
     # A sum needs nothing cut out, and leaves the factors of the old value as they are.
     window.check_writable()
-    value = _fitted(_converted(window, other, warns=False), window.shape)
+    value = _fitted(_converted(window, traced_form(other), warns=False), window.shape)
     block = _as_block(window, value, window.shape)
     window.write_block(ALL, ALL, block if ufunc is np.add else block.scaled(-1.0), adds=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -22,6 +23,11 @@ Hidden: TypeAlias = Callable[[Point], LazySum]
 
 _ITERATIONS, _RESTARTS = 100, 3
 _ROUNDOFF = 16  # In units of the machine epsilon.
+_MOST_NOISE = 20  # In units of the tolerance.
+_CANCELLATION = (
+    "a part of stiff that is computed on arrays cancels its other terms beyond the precision "
+    "(write it with @ on Y, or pass solve=)"
+)
 
 
 def projected(frame: Frame, F: LazySum) -> Small:
@@ -59,8 +65,11 @@ def solve_with_hidden(
     R = np.ascontiguousarray(R, float if is_real else complex)
     X, residual = 0 * R, R
     for _ in range(_RESTARTS + 1):
-        if small.norm(residual) <= max(tolerance, _ROUNDOFF * eps * small.norm(X)):
-            S = inverse(X)
+        S, noise = inverse(X), _ROUNDOFF * eps * small.norm(X)
+        # Where the hidden part cancels stiff terms, X is huge, and its roundoff is an error of S.
+        if noise > max(_MOST_NOISE * tolerance, math.sqrt(eps) * small.norm(S)):
+            raise NotConverged(_CANCELLATION)
+        if small.norm(residual) <= max(tolerance, noise):
             return S, hidden(Point.of(S))
         X = X + gmres(product, residual.view(float), tolerance / 2, _ITERATIONS).view(R.dtype)
         residual = R - product(X.view(float)).view(R.dtype)

@@ -30,9 +30,9 @@ def without_zeros(F: LazySum) -> LazySum:
 
 def traced(f: AtOneTime, Y: LowRank) -> tuple[Terms, LazySum]:
     """The terms of f(Y) that apply operators to Y itself, and the sum of all others."""
-    recording = Recording()
+    recording = Recording(value_of(Y))
     try:
-        _, terms, rest = parts_of(f(with_value(recording.state(value_of(Y)))), recording)
+        terms, rest = parts_of(f(with_value(recording.state())), recording)
     finally:
         recording.is_open = False
     plain: list[LinearTerm] = []
@@ -78,11 +78,11 @@ class Linearised:
 
     def remainder(self, Z: LowRank, f: AtOneTime | None = None) -> LazySum:
         """f(Z) less the terms at Z. Another `f` stands for the same function at another time."""
-        if Z is self._Y and f is None:
-            return self._rest
         if self.may_change:
             self.restore()
             known = applied(self.terms, Z).evaluated()
             return (f or self._f)(Z).plus(known.scaled(-1.0))
+        if Z is self._Y and f is None:
+            return self._rest
         terms, rest = traced(f or self._f, Z)
         return rest.plus(applied(difference(terms, self.terms), Z))

@@ -5,6 +5,7 @@ from typing import Any, Protocol, TypeAlias
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array, operand
+from portabug._algebra.traced_arrays import traced_form
 from portabug._array.matrices import Expression, LowRank, backend_of, value_of
 from portabug._implicit.linear_map import LinearMaps
 
@@ -35,7 +36,7 @@ def checked_result(value: Any, Y: LowRank, name: str = "f") -> LazySum:
     F = (
         value_of(value)
         if isinstance(value, Expression)
-        else operand(f"the result of {name}", value, Y.dtype)
+        else operand(f"the result of {name}", traced_form(value), Y.dtype)
     )
     if tuple(F.shape) != Y.shape:
         raise ValueError(f"{name} returned shape {tuple(F.shape)}, but y0 has shape {Y.shape}")

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
+import scipy.sparse
 
 from portabug._foundations.types import Array, DType, Small, absorbing
 from portabug.backend import small
 from portabug.backend._band import Band
 from portabug.backend._jagged import jagged_product
+from portabug.backend._lu import sparse_solver
 from portabug.backend._stack import Stack
 from portabug.backend._tall import TallAlgebra
 from portabug.backend._tiles import Tiled
@@ -78,7 +79,7 @@ class Backend(TallAlgebra):
         """The map X ↦ matrix⁻¹ X for a NumPy or SciPy CSR array, factorised once."""
         if scipy.sparse.issparse(matrix):
             # The standard has no triangular solves, so the columns visit SuperLU on the host.
-            solve = scipy.sparse.linalg.splu(matrix.tocsc()).solve
+            solve = sparse_solver(matrix)
             return lambda X: self.asarray(solve(self.evaluate([X])[0][0]))
         inverse = self.asarray(small.inverse(matrix))
         return lambda X: self.matmul(inverse, X)

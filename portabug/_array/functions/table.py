@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.terms import is_small
 from portabug._array import indexing, ufuncs
-from portabug._array.dense import NeedsDense, densely, only_when_large
+from portabug._array.dense import NeedsDense, densely, is_left_to_numpy, only_when_large
 from portabug._array.foreign import is_numpy_matrix, numpy_matrix_refusal
 from portabug._array.functions import (
     calculus,
@@ -83,7 +82,7 @@ def attempt(
 
 def call_function(function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     form = _AT_ANY_SIZE.get(function)
-    if form is None and not all(is_small(window.shape) for window in windows_in((args, kwargs))):
+    if form is None and not is_left_to_numpy(args, kwargs):
         form = _WHEN_LARGE.get(function)
     return attempt(f"numpy.{function.__name__}", form, function, args, kwargs)
 

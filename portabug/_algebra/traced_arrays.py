@@ -1,0 +1,108 @@
+"""NumPy arrays that remember how they are linear in a traced state, as a density Y @ w is.
+
+`rho[:, None] - Y` then has both its gain and its loss among the terms. The record is used only
+while the array still holds the values that it was made with, so it cannot change a result.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.operands import aligned, as_scalar
+from portabug._algebra.products import product
+from portabug._algebra.traced import Traced
+from portabug._foundations.types import Array, Small
+from portabug.operators._matrices import Dense
+
+
+class TracedArray(np.ndarray[Any, Any]):
+    #: The matrix, and a copy of the values that the array had.
+    record: tuple[LazySum, Small] | None
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.record = getattr(source, "record", None)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        outputs, is_call = (
+            options.get("out", ()),
+            method == "__call__" and options.keys() <= {"out"},
+        )
+        operands = list(map(traced_form, inputs))
+        options = {key: _plain(value) for key, value in options.items()}
+        result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+        is_array = type(result) is np.ndarray and result.ndim in (1, 2)
+        if is_call and is_array and np.isfinite(result).all():
+            result = _with_record(result, _linear_result(ufunc, operands))
+        if len(outputs) == 1 and isinstance(outputs[0], TracedArray):
+            outputs[0].record = getattr(result, "record", None)
+        return outputs[0] if len(outputs) == 1 else result
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function is np.outer and len(args) == 2 and not kwargs:
+            a, b = args
+            if all(isinstance(x, np.ndarray) and x.ndim == 1 for x in args):
+                return np.multiply(a[:, None], b)
+        return super().__array_function__(function, types, args, kwargs)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return np.asarray(value) if isinstance(value, TracedArray) else value
+
+
+def _with_record(values: Small, matrix: LazySum | None) -> Small:
+    if matrix is None:
+        return values
+    array = values.view(TracedArray)
+    array.record = matrix, values.copy()
+    return array
+
+
+def traced_form(value: Any) -> Any:
+    """The traced matrix that an array stands for, or else the value itself."""
+    if not isinstance(value, TracedArray):
+        return value
+    values = np.asarray(value)
+    if value.record is None or not value.record[0].is_traced or values.ndim not in (1, 2):
+        return values
+    (matrix, then), shape = value.record, (1, *values.shape)[-2:]
+    if 1 in shape and shape[::-1] == matrix.shape != shape:
+        matrix = matrix.T
+    is_intact = shape == matrix.shape and np.array_equal(values.ravel(), then.ravel())
+    return matrix if is_intact and values.dtype == then.dtype else values
+
+
+def _linear_result(ufunc: Any, operands: list[Any]) -> LazySum | None:
+    known = [x for x in operands if isinstance(x, LazySum)]
+    others = [x for x in operands if not isinstance(x, LazySum)]
+    if not known or not all(type(x) is np.ndarray or np.isscalar(x) for x in others):
+        return None
+    if ufunc is np.negative:
+        return known[0].scaled(-1.0)
+    if ufunc in (np.add, np.subtract):
+        a, b = aligned(operands)
+        return a.plus(b if ufunc is np.add else b.scaled(-1.0))
+    if not others or not (ufunc is np.multiply or (ufunc is np.divide and operands[0] is known[0])):
+        return None
+    factor = others[0] if ufunc is np.multiply else 1 / others[0]
+    if (scalar := as_scalar(factor)) is not None:
+        return known[0].scaled(scalar)
+    return product(aligned([known[0], factor]))
+
+
+def times_column(matrix: LazySum, column: Array) -> Array:
+    """matrix @ column, as a vector."""
+    values = matrix.times(column)[:, 0]
+    if not (isinstance(matrix, Traced) and matrix.is_traced and type(values) is np.ndarray):
+        return values
+    return _with_record(values, matrix.T.mapped(Dense(np.array(column.T))).T)
