@@ -26,11 +26,10 @@ class TracedArray(np.ndarray[Any, Any]):
         self.record = getattr(source, "record", None)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        outputs, is_call = (
-            options.get("out", ()),
-            method == "__call__" and options.keys() <= {"out"},
-        )
-        operands = list(map(traced_form, inputs))
+        if any(hasattr(x, "__portabug_backend__") for x in (*inputs, *options.get("out", ()))):
+            return NotImplemented  # The expression takes over, and reads the record.
+        outputs, operands = options.get("out", ()), list(map(traced_form, inputs))
+        is_call = method == "__call__" and options.keys() <= {"out"}
         options = {key: _plain(value) for key, value in options.items()}
         result = getattr(ufunc, method)(*map(_plain, inputs), **options)
         is_array = type(result) is np.ndarray and result.ndim in (1, 2)
@@ -102,7 +101,7 @@ def _linear_result(ufunc: Any, operands: list[Any]) -> LazySum | None:
 
 def times_column(matrix: LazySum, column: Array) -> Array:
     """matrix @ column, as a vector."""
-    values = matrix.times(column)[:, 0]
+    values: Array = matrix.times(column)[:, 0]
     if not (isinstance(matrix, Traced) and matrix.is_traced and type(values) is np.ndarray):
         return values
     return _with_record(values, matrix.T.mapped(Dense(np.array(column.T))).T)

@@ -30,10 +30,9 @@ class RightHandSide:
     Under step control it remembers F where a step starts and where it was last evaluated.
     """
 
-    def __init__(
-        self, f: Callable[[float, Any], Any], shape: tuple[int, int], settings: Settings
-    ) -> None:
-        self.given, self._f = f, settings.method.evaluated(f, shape)
+    def __init__(self, f: Callable[[float, Any], Any], Y: LowRank, settings: Settings) -> None:
+        self.given = settings.method.prepared(f, settings.start, Y)
+        self._f = settings.method.evaluated(self.given, Y.shape)
         self._settings, self.calls = settings, 0
         self.start_time = settings.start
         self.ignores_time, self.maps = ignores_time(f), LinearMaps()

@@ -78,7 +78,6 @@ class Run:
             raise ValueError(
                 f"{settings.method!r} does not support conserve: use RKBUG or ImplicitBUG"
             )
-        self._f = RightHandSide(f, X.shape, settings)
         self.given_f, self.save, self._keeps_outputs = f, save, settings.must_finish
 
         X = X if backend is None else X.moved(_registry.named(backend))
@@ -91,6 +90,7 @@ class Run:
         self._start_length = h
         Y, self._lost_at_start = self.truncated_start(X, START_SHARE)
 
+        self._f = RightHandSide(f, Y, settings)
         self._stepper = (
             ControlledSteps(self._f, settings, self._policy, probe, Y.norm())
             if settings.dt is None

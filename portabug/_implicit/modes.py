@@ -14,8 +14,6 @@ from portabug._foundations.types import Small, Tall, epsilon
 from portabug._implicit.images import Images
 from portabug.backend import small
 
-# Beyond this γ·‖A‖, and with roundoff this large in γ·A, slow modes need care.
-_VERY_STIFF, _FELT_ROUNDOFF = 1e3, 1e-9
 _WORST_CONDITION = 1e3
 # A mode is in the null space if its image, and the slow part of that, are within these multiples
 # of the roundoff in applying the operator.
@@ -101,9 +99,9 @@ def metric_factor(images: Images) -> Small | None:
 
 
 def modes_of(
-    basis: Basis, images: Images, weights: Small, stiffness: Small, is_exact: bool
+    basis: Basis, images: Images, weights: Small, stiffness: Small, extreme: float
 ) -> Routine[Modes]:
-    """`stiffness` is γ times each product's size. Unless `is_exact`, the map has a hidden part."""
+    """`stiffness` is γ times each product's size. From `extreme` on, its roundoff matters."""
     identity, acts = small.identity(images.width), weights[:, 1:].any(axis=1)
     leaves = np.outer(acts, np.ones(images.width, bool))
     projections = images.projections
@@ -116,7 +114,7 @@ def modes_of(
     sizes = np.abs(weights) @ images.side.sizes
     felt = stiffness * acts * np.abs(matrices).max(axis=(1, 2)) / np.where(sizes, sizes, 1)
     eps = epsilon(basis.dtype)
-    is_extreme = acts & (stiffness > max(_VERY_STIFF, _FELT_ROUNDOFF / eps)) & is_exact
+    is_extreme = acts & (stiffness > extreme)
 
     g = int(np.argmax(stiffness * is_extreme))
     if is_extreme[g] and (split := _slow_and_fast(matrices[g], math.sqrt(eps) * sizes[g])):

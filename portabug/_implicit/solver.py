@@ -27,6 +27,7 @@ from portabug._implicit.moments import moment_correction
 from portabug._implicit.side import Side
 from portabug._stepping.frame import Frame
 from portabug._stepping.probe import DIRECTIONS
+from portabug._stepping.truncation import NEGLIGIBLE
 from portabug.backend import small
 
 # A solve may err by these shares of what the step may truncate, and of what a rank limit takes.
@@ -39,6 +40,7 @@ _FINEST, _ROUNDOFF = 2000, 64
 # one that leaves the second, if the goal is still far.
 _SLOW, _SLOWISH = 0.2, 0.05
 _ROUGHLY = 1e-3
+_STIFF, _VERY_STIFF, _FELT_ROUNDOFF = 10.0, 1e3, 1e-9
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
 
 
@@ -93,7 +95,16 @@ class Solver:
             i, side, is_exact and not (i and self._frame.rule.conserved)
         )
         stiffness = abs(equation.gamma) * L.sizes
-        return (yield from modes_of(self._bases[i], images, weights, stiffness, is_exact))
+        extreme = self._extreme_stiffness() if is_exact else math.inf
+        return (yield from modes_of(self._bases[i], images, weights, stiffness, extreme))
+
+    def _extreme_stiffness(self) -> float:
+        """The γ·‖A‖ whose roundoff would show in the slow modes."""
+        rule, size = self._frame.rule, small.norm(self._frame.origin) or 1.0
+        if rule.conserved:
+            return _STIFF
+        allowed = _FELT_ROUNDOFF if rule.probe is None else NEGLIGIBLE * rule.tolerance(size) / size
+        return max(_VERY_STIFF, min(allowed, _FELT_ROUNDOFF) / self._eps)
 
     def system(self, equation: Equation) -> Galerkin:
         """The equation's projection on the present bases."""

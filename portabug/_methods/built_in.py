@@ -59,6 +59,9 @@ class BuiltIn(Method):
     def _gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
         return Gauge(h, probe)
 
+    def _prepared(self, f: Any, t: float, Y: LowRank) -> Any:
+        return f
+
     def _evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         return f
 
@@ -77,6 +80,7 @@ class BuiltIn(Method):
         truncate: Callable[[Any], LowRank],
     ) -> LowRank:
         Y = orthonormal("Y", Y)
+        f = self._prepared(f, t, Y)
         function = _PlainFunction(f, self._evaluated(f, Y.shape))
         if not isinstance(truncate, Truncate):
             exact = Truncation(1, min(Y.shape), roundoff=ROUNDOFF * epsilon(Y.dtype))

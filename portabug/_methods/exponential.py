@@ -11,7 +11,9 @@ from portabug._methods.built_in import BuiltIn
 from portabug._methods.feedback import measure_feedback
 from portabug._methods.function import Function
 from portabug._methods.linear_flow import LinearFlow, shift_for
+from portabug._methods.partition import as_semilinear
 from portabug._methods.semilinear import Semilinear, source_of
+from portabug._methods.split import Split
 from portabug._stepping.frame import Frame, Slope
 from portabug._stepping.outcome import Feedback, Outcome
 from portabug._stepping.probe import Gauge, Probe
@@ -30,7 +32,8 @@ class ExponentialBUG(BuiltIn):
     """An integrator for a `Semilinear`, whose step A and B do not limit.
 
     The bases are enriched by solves with I − γA and I − γBᵀ, and the linear part of the projected
-    problem is solved exactly.
+    problem is solved exactly. Of a `Split`, A and B are the terms of `stiff` that act on one side
+    of Y, as they are at the start.
 
     g is taken explicitly, and must not be stiff. Without `dt`, a stiff g or an enrichment that does
     not converge shortens the step. With `dt`, each gives a `RuntimeWarning`.
@@ -56,9 +59,12 @@ class ExponentialBUG(BuiltIn):
     def __init__(self, order: int = 2) -> None:
         self.order = checks.one_of("order", order, (1, 2, 3))
 
+    def _prepared(self, f: Any, t: float, Y: LowRank) -> Any:
+        return as_semilinear(f, t, Y) if isinstance(f, Split) else f
+
     def _evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         if not isinstance(f, Semilinear):
-            raise TypeError(f"{self!r} needs f as a Semilinear(A, B, g), got {f!r}")
+            raise TypeError(f"{self!r} needs f as a Semilinear(A, B, g) or a Split, got {f!r}")
         return source_of(f, shape)
 
     def _gauge(self, f: Function, h: float, probe: Probe) -> Gauge:

@@ -5,21 +5,26 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.traced import LinearTerm
-from portabug._array.matrices import LowRank, backend_of, from_term, term_of, value_of
+from portabug._array.matrices import LowRank, backend_of, expression, from_term, term_of, value_of
 from portabug._implicit.affine import depends_on_state
 from portabug._implicit.tracing import (
     AtOneTime,
     Linearised,
     Terms,
+    applied,
+    difference,
+    traced,
     without_zeros,
 )
-from portabug._methods.function import Function
+from portabug._methods.function import Function, checked_result
 from portabug._methods.semilinear import Semilinear, source_of, value_at
 from portabug._methods.split import Split
+from portabug.operators import Identity
+from portabug.operators._base import Combination
 
 
 class Stiff(NamedTuple):
@@ -122,6 +127,25 @@ class _OfSplit(_Traced):
             return super().watched(t, h).plus(self.explicit(t, self._Y))
         change = self._solved(t, h, self._Y).plus(value_of(self._Y).scaled(-1.0))
         return change.scaled(1 / h).plus(self.explicit(t, self._Y))
+
+
+def as_semilinear(f: Split, t: float, Y: LowRank) -> Semilinear:
+    """A and B are the terms of `stiff` at (t, Y) that act on one side. g is all the rest."""
+
+    def stiff(t: float, Z: LowRank) -> LazySum:
+        return checked_result(value_at("stiff", f.stiff, t, Z), Z, "stiff")
+
+    terms = tuple(w for w in traced(partial(stiff, t), Y)[0] if w.left is None or w.right is None)
+    lefts = [(w.weight, w.left or Identity(Y.shape[0])) for w in terms if w.right is None]
+    rights = [(w.weight, w.right.T) for w in terms if w.right is not None]
+
+    def g(t: float, Z: LowRank) -> Any:
+        found, rest = traced(partial(stiff, t), Z)
+        G = expression(rest.plus(applied(difference(found, terms), Z)))
+        return G if f.rest is None else G + value_at("rest", f.rest, t, Z)
+
+    A, B = (Combination(side) if side else None for side in (lefts, rights))
+    return Semilinear(A, B, g)
 
 
 def partition_of(f: Function, Y: LowRank) -> Partition:

@@ -43,6 +43,10 @@ class Scheme(ABC):
         """What a slope, as `f` gives it, does to the state in one step."""
         return Gauge(h, probe)
 
+    def prepared(self, f: Any, t: float, Y: LowRank) -> Any:
+        """The user's `f` in the form that the method needs, for a run that starts at (t, Y)."""
+        return f
+
     def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         """The function that `step` is given, where that is only a part of the user's `f`."""
         return f
@@ -67,6 +71,9 @@ class _BuiltInScheme(Scheme):
 
     def gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
         return self._method._gauge(f, h, probe)
+
+    def prepared(self, f: Any, t: float, Y: LowRank) -> Any:
+        return self._method._prepared(f, t, Y)
 
     def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         return self._method._evaluated(f, shape)

@@ -177,6 +177,7 @@ class Frame:
             size = max(self._norm, h * small.norm(projected))
             tolerance = self.rule.tolerance((self._norm or size) if self.is_damped else size)
             if missed <= max(tolerance, _PROBE_FLOOR * self._eps * size):
+                missed = min(missed, tolerance) if self.is_damped else missed
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
                 return
             count = min(max(DIRECTIONS, added), self.rule.max_rank - added)

@@ -12,7 +12,7 @@ from oracles import distance, needed_rank
 METHODS = [
     None, "euler", "midpoint", "heun", "ssp33", "heun3", "rk4", "bs3", "dopri5", "tsit5",
     *map(pb.ExponentialBUG, (1, 2, 3)), pb.PRK("heun"), pb.PRK("rk4"), pb.MidpointBUG(),
-    pb.ParallelBUG(), pb.ProjectorSplitting(1), pb.ProjectorSplitting(2),
+    pb.ParallelBUG(), pb.ProjectorSplitting(1), pb.ProjectorSplitting(2), pb.ImplicitBUG(),
 ]  # fmt: skip
 TIGHTEST = {None: -8, "dopri5": -8, "tsit5": -8, "rk4": -7, "bs3": -5}
 

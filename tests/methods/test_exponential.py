@@ -134,14 +134,14 @@ def test_missing_parts_and_backward_time(rng, dtype):
         assert distance(result, exact) < 1e3 * np.finfo(dtype).eps
 
 
-def test_backend_without_a_sparse_solver_says_so(lib):
+def test_long_banded_solves_on_every_backend(lib):
     problem = pb.problems.lyapunov(3000)
-    options = {"dt": 1, "rank": 1, "method": pb.ExponentialBUG(1)}
-    if lib.backend.name in ("numpy", "cupy"):
-        assert pb.solve(problem.f, (0, 1), lib.lowrank(problem.y0), **options).stats.steps == 1
-    else:
-        with pytest.raises(NotImplementedError, match=f"{lib.backend.name} backend cannot solve"):
-            pb.solve(problem.f, (0, 1), lib.lowrank(problem.y0), **options)
+    options = {"dt": 0.1, "rank": 3, "method": pb.ExponentialBUG(1)}
+    here, there = (
+        pb.solve(problem.f, (0, 0.1), Y, **options).final
+        for Y in (problem.y0, lib.lowrank(problem.y0))
+    )
+    assert (there.to("numpy") - here).norm() < 1e-7 * here.norm()
 
 
 @pytest.mark.parametrize(
