@@ -171,6 +171,7 @@ def benchmarks(session: nox.Session) -> None:
         "precision",
         "cluster",
         "stiff",
+        "implicit",
     ]
     for name in names:
         if name == "step":

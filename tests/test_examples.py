@@ -10,7 +10,8 @@ import pytest
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SIZES = {
     "allen_cahn": 32, "lyapunov": 64, "dnls": 32, "vlasov_poisson": 16, "radiative_transfer": 128,
-    "lindblad": 40, "riccati": 40, "burgers": 500, "landau": 8,
+    "lindblad": 40, "riccati": 40, "burgers": 500, "landau": 8, "diffusion_limit": 48,
+    "finite_elements": 60,
 }  # fmt: skip
 
 

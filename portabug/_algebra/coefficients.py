@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.rows import ALL
-from portabug._algebra.terms import Stored
+from portabug._algebra.terms import FactoredTerm, Stored
 from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._foundations.types import Small, epsilon
 from portabug.backend import small
@@ -19,26 +19,27 @@ from portabug.operators._base import digest
 
 Pairs: TypeAlias = list[tuple[complex, Operator | None, Operator | None]]
 
-# With a coefficient of higher rank, a product stays explicit.
-_HIGHEST_RANK = 24
+# What a coefficient has beyond this rank stays in the rest: alone if it is this small, or else
+# with all of the product.
+_HIGHEST_RANK, _LARGEST_MISFIT = 24, 1e-3
 # Roundoff in the entries of a coefficient, in units of the machine epsilon.
 _NOISE = 16
 
 
-def _crosses(dense: Small) -> tuple[Small, Small] | None:
-    """A and B with dense = A Bᵀ, by elimination with complete pivoting."""
+def _crosses(dense: Small) -> tuple[Small, Small, float]:
+    """A and B with dense ≈ A Bᵀ, by elimination with complete pivoting, and the largest misfit."""
     remainder = np.array(dense)
     columns: list[Small] = []
     rows: list[Small] = []
     floor = _NOISE * epsilon(dense.dtype) * small.largest(dense)
-    for _ in range(_HIGHEST_RANK + 1):
+    while True:
         i, j = np.unravel_index(np.argmax(np.abs(remainder)), dense.shape)
-        if columns and abs(remainder[i, j]) <= floor:
-            return np.transpose(columns), np.transpose(rows)
+        misfit = float(abs(remainder[i, j]))
+        if len(columns) == _HIGHEST_RANK or (columns and misfit <= floor):
+            return np.transpose(columns), np.transpose(rows), misfit if misfit > floor else 0.0
         columns.append(remainder[:, j].copy())
         rows.append(remainder[i] / (remainder[i, j] or 1))
         remainder -= np.outer(columns[-1], rows[-1])
-    return None
 
 
 def _diagonal(values: Small) -> tuple[complex, Operator | None]:
@@ -46,9 +47,13 @@ def _diagonal(values: Small) -> tuple[complex, Operator | None]:
     return (values[0].item(), None) if (values == values[0]).all() else (1.0, Diagonal(values))
 
 
-def _pairs(factors: tuple[Small, Small] | None) -> Pairs | None:
-    if factors is None:
-        return None
+class _Separated(NamedTuple):
+    pairs: Pairs
+    #: The factors of the pairs, if they only come close to the coefficient.
+    approximation: tuple[Small, Small] | None = None
+
+
+def _pairs(*factors: Small) -> Pairs:
     sides = (map(_diagonal, X.T) for X in factors)
     return [(a * b, A, B) for (a, A), (b, B) in zip(*sides, strict=True)]
 
@@ -67,15 +72,19 @@ class _Contents:
 
 
 @lru_cache(maxsize=16)  # `f` brings the same coefficients at every call.
-def _dense_terms(dense: _Contents) -> Pairs | None:
-    return _pairs(_crosses(dense.held.pop()))
+def _dense_terms(dense: _Contents) -> _Separated | None:
+    array = dense.held.pop()
+    A, B, misfit = _crosses(array)
+    if misfit > _LARGEST_MISFIT * small.largest(array):
+        return None
+    return _Separated(_pairs(A, B), (A, B) if misfit else None)
 
 
-def _separated_terms(coefficient: LazySum) -> Pairs | None:
+def _separated_terms(coefficient: LazySum) -> _Separated | None:
     backend, width = coefficient.backend, coefficient.width()
     if width is not None and width <= _HIGHEST_RANK:
         (A, B), _ = backend.evaluate(coefficient.expanded().factors)
-        return _pairs((A, B)) if np.isfinite(A).all() and np.isfinite(B).all() else None
+        return _Separated(_pairs(A, B)) if np.isfinite(A).all() and np.isfinite(B).all() else None
     is_stored = all(isinstance(term, Stored) for _, term in coefficient.unfactored)
     if not (coefficient.is_small or (coefficient.unfactored and is_stored)):
         return None
@@ -92,16 +101,21 @@ def traced_product(
         (matrix,), others = traced, [X for X in factors if X is not traced[0]]
         if not others:
             return matrix
-        if (pairs := _separated_terms(product(others))) is not None:
+        if (found := _separated_terms(coefficient := product(others))) is not None:
             terms = [
                 term.between(A, B)._replace(weight=weight * term.weight)
                 for term in matrix.terms
-                for weight, A, B in pairs
+                for weight, A, B in found.pairs
             ]
-            rest = matrix.rest
-            if rest.factored or rest.unfactored:
-                return Traced(matrix.recording, terms, product([rest, *others]))
             dtype = np.result_type(*(X.dtype for X in factors))
-            return Traced(matrix.recording, terms, LazySum(rest.backend, rest.shape, dtype))
+            rest = LazySum(matrix.backend, matrix.shape, dtype)
+            if matrix.rest.factored or matrix.rest.unfactored:
+                rest = product([matrix.rest, *others])
+            if found.approximation is not None:
+                A, B = map(matrix.backend.asarray, found.approximation)
+                misfit = coefficient.plus(rest.only((FactoredTerm(A, -np.eye(A.shape[1]), B),)))
+                linear = untraced(Traced(matrix.recording, matrix.terms, matrix.only()))
+                rest = rest.plus(product([linear, misfit]))
+            return Traced(matrix.recording, terms, rest)
     plain = {id(X): untraced(X) for X in factors}  # A power must still repeat one object.
     return depending_on(traced, product([plain[id(X)] for X in factors]))

@@ -42,6 +42,10 @@ class LinearTerm(NamedTuple):
     is_transposed: bool = False
     is_conjugated: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        return not (self.is_transposed or self.is_conjugated)
+
     def between(self, left: Operator | None, right: Operator | None) -> LinearTerm:
         return self._replace(left=_after(left, self.left), right=_after(right, self.right))
 

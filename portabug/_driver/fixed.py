@@ -69,7 +69,7 @@ class FixedSteps:
         norm, causes = outcome.y.norm(), []
         tolerance = self._settings.tolerance(norm) or _TOLERANCE_IF_NONE * norm
         if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
-            causes.append("The enrichment of the bases has not converged, as happens with waves")
+            causes.append(self._settings.method.advice.unresolved)
         if outcome.feedback.freezing > 1:
             causes.append(self._settings.method.advice.explicit_part)
         for cause in causes:

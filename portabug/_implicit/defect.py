@@ -11,6 +11,7 @@ from portabug._algebra.basis import Basis
 from portabug._algebra.round_trips import Routine
 from portabug._foundations.types import Small, Tall
 from portabug._implicit.modes import Modes
+from portabug._implicit.pencil import REGULARISATION
 from portabug.backend import small
 
 
@@ -55,16 +56,18 @@ def defect_of(
         identity = small.identity(rows.shape[1])
         residual = backend.combine([residual, hidden], np.vstack([identity, gamma * identity]))
     (residual,) = backend.defer([residual])
-    correction, is_whole = None, True
+    correction, is_whole, factors = None, True, np.diagonal(blocks, axis1=1, axis2=2)
     if coupled:
         correction = side.solve_coupled(own.weights, blocks, residual)
     if correction is None:
-        factors = np.diagonal(blocks, axis1=1, axis2=2)
         correction, is_whole = side.solve_columns(own.weights, factors, residual)
     pairs = (residual, residual), (correction, correction), (residual, correction)
     grams, (correction,) = yield [backend.gram([X], [Z]) for X, Z in pairs], [correction]
     residuals, corrections, energies = (np.sqrt(np.abs(G.diagonal()), dtype=float) for G in grams)
-    errors = np.maximum(corrections, energies)
+    # A solve damps a null space by the roundoff of its operators, and so hides an error there.
+    stiffness = (np.abs(own.weights) @ side.sizes) @ np.abs(factors)
+    hidden_by_roundoff = np.minimum(residuals, REGULARISATION * stiffness * corrections)
+    errors = np.max([corrections, energies, hidden_by_roundoff], axis=0)
     return Defect(residual, correction, residuals, corrections, errors, is_whole)
 
 

@@ -16,7 +16,7 @@ from portabug.backend import small
 # Up to so many unknowns, the whole matrix is the quickest way, and then the last resort.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 144, 2500
 # For the preconditioner by entries, and then for those by columns and by rows.
-_ITERATIONS = 40, 200
+_ITERATIONS, _RESTARTS = (40, 200), 10
 _ROUNDOFF = 16 * np.finfo(float).eps
 
 
@@ -83,6 +83,9 @@ class Galerkin:
                 yield self._by_lines(by_columns), _ITERATIONS[1]
         if self._scales.size <= _MOST_UNKNOWNS:
             yield self._whole_inverse, 4
+        else:
+            for _ in range(_RESTARTS):
+                yield (lambda X: X / self._pivots), _ITERATIONS[1]
 
     def solve(self, R: Small, tolerance: float, guess: Small | None = None) -> Small:
         load = (self._scales * R).astype(np.result_type(R, self._dtype))
@@ -111,7 +114,7 @@ class Galerkin:
                     return self._scales * X
         except np.linalg.LinAlgError:
             pass
-        raise NotConverged("the implicit equation is singular, or nearly so")
+        raise NotConverged("the implicit equation is singular, or too badly conditioned")
 
     def _roundoff(self, X: Small) -> float:
         terms = np.abs(self.left.matrices) @ np.abs(self._scales * X) @ np.abs(self._transposed)

@@ -15,8 +15,8 @@ from portabug.operators._base import apply
 class Images:
     """Columns X, each product A X, and the matrices (M X)ᴴ A X for a metric M."""
 
-    def __init__(self, side: Side, metric: Operator | None) -> None:
-        self.side, self.metric, self.width = side, metric, 0
+    def __init__(self, side: Side, metric: Operator | None, in_double: bool) -> None:
+        self.side, self.metric, self.in_double, self.width = side, metric, in_double, 0
         #: Each block is [X, A₁ X, A₂ X, …] for the columns that were added together.
         self.blocks: list[Tall] = []
         self._tests: list[Tall] = []
@@ -26,7 +26,7 @@ class Images:
 
     def add(self, X: Tall) -> Routine[None]:
         backend, count = self.side.backend, X.shape[1]
-        (X,) = backend.defer([X])
+        (X,) = backend.defer([backend.cast(X, double(backend.dtype(X))) if self.in_double else X])
         images = [X, *(apply(A, backend, X) for A in self.side.operators)]
         dtype = backend.combined_dtype(images, np.zeros(0))
         block = backend.join([backend.as_tall(backend.cast(Z, dtype), X) for Z in images])

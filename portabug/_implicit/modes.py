@@ -120,7 +120,7 @@ def modes_of(
     if is_extreme[g] and (split := _slow_and_fast(matrices[g], math.sqrt(eps) * sizes[g])):
         # Projecting has mixed the roundoff of the fast modes into the slow ones. Applying the
         # operators again, to each mode by itself, keeps them apart.
-        vectors, fresh = back @ split[0], Images(images.side, images.metric)
+        vectors, fresh = back @ split[0], Images(images.side, images.metric, images.in_double)
         yield from fresh.add(basis.expand(vectors))
         modes = Modes(
             vectors,
@@ -158,6 +158,8 @@ def _clear_null_spaces(modes: Modes, products: Small, slow: int) -> Routine[None
         weights, matrix = modes.weights[g], modes.matrices[g]
         size = np.abs(weights) @ rounding
         length = np.linalg.norm(np.tensordot(weights, images, 1), axis=0)
-        rate = np.linalg.norm(matrix[:slow, :slow], axis=0)
-        null = np.flatnonzero((length <= _NULL_IMAGE * size) & (rate <= _NULL_RATE * size))
+        is_still = np.linalg.norm(matrix[:slow, :slow], axis=0) <= _NULL_RATE * size
+        # The rate is of second order in a mode's distance from the null space, so it is lost first.
+        matrix[:slow, np.flatnonzero(is_still)] = 0
+        null = np.flatnonzero(is_still & (length <= _NULL_IMAGE * size))
         matrix[:, null] = modes.leaves[g, null] = 0

@@ -22,7 +22,7 @@ _ENTRIES_AT_ONCE = 2**17
 _COUPLED_WORK_A_ROW, _COUPLED_WORK = 3e6, 2e9
 _COUPLED_ENTRIES = 2**25
 # Keeps an identity from being rounded away beside a huge operator with a null space.
-_REGULARISATION = 16 * np.finfo(float).eps
+REGULARISATION = 16 * np.finfo(float).eps
 
 
 def common_mass(operators: list[Operator]) -> tuple[Operator, bool] | None:
@@ -37,6 +37,15 @@ def common_mass(operators: list[Operator]) -> tuple[Operator, bool] | None:
         if len(masses) == 1 and not any(unfit):
             return next(iter(masses.values())), on_the_left
     return None
+
+
+def balanced(weights: Small, blocks: Small, norms: Small) -> tuple[Small, Small]:
+    """For each operator, how it couples the columns, after they are scaled to a like stiffness."""
+    sizes = np.abs(weights) @ norms
+    scales = (1 + sizes @ np.abs(np.diagonal(blocks, axis1=1, axis2=2))) ** -0.5
+    couplings = -np.tensordot(weights.T, blocks, 1)
+    couplings[0] += np.diag(1 + REGULARISATION * np.abs(couplings[0].diagonal()))
+    return couplings * np.outer(scales, scales), scales
 
 
 def _half_width(pattern: Any, order: Small) -> int:
@@ -112,7 +121,7 @@ class Pencil:
     def solve_columns(self, weights: Small, factors: Small, X: Small) -> Small | None:
         """One banded system for each column. Several are stacked, to save calls."""
         coefficients = -factors.T @ weights
-        coefficients[:, 0] += 1 + _REGULARISATION * np.abs(coefficients[:, 0])
+        coefficients[:, 0] += 1 + REGULARISATION * np.abs(coefficients[:, 0])
         loads, width = self._entering(X).T, self._width
         Z = np.empty(loads.shape, np.result_type(coefficients, self._bands, loads))
         count = max(1, _ENTRIES_AT_ONCE // (self._n * (2 * width + 1)))
@@ -130,11 +139,7 @@ class Pencil:
 
     def solve_coupled(self, weights: Small, blocks: Small, X: Small) -> Small | None:
         """One sparse system for all columns."""
-        sizes = np.abs(weights) @ (self._norms / self._norms[0])
-        scales = (1 + sizes @ np.abs(np.diagonal(blocks, axis1=1, axis2=2))) ** -0.5
-        couplings = -np.tensordot(weights.T, blocks, 1)
-        couplings[0] += np.diag(1 + _REGULARISATION * np.abs(couplings[0].diagonal()))
-        couplings *= np.outer(scales, scales)
+        couplings, scales = balanced(weights, blocks, self._norms / self._norms[0])
         loads = self._entering(X) * scales
         loads = loads.astype(np.result_type(loads, couplings, *(N.dtype for N in self._matrices)))
         Z = (self._block_banded if self.is_banded else self._block_sparse)(couplings, loads.ravel())

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall, double
+from portabug._implicit.averaged import Averaged
 from portabug._implicit.pencil import Pencil, common_mass
 from portabug._implicit.shifted import ShiftedSolves
 from portabug.backend import Backend, _registry, small
@@ -46,6 +47,10 @@ class Side:
     def _pencil(self) -> Pencil | None:
         return Pencil.of(self.operators, self.n)
 
+    @cached_property
+    def _averaged(self) -> Averaged | None:
+        return Averaged.of(self.operators, self.n)
+
     def _on_host(self, solve: Callable[[Small], Small | None], X: Tall) -> Tall | None:
         (fetched,), _ = self.backend.evaluate([X])
         result = solve(fetched)
@@ -65,10 +70,13 @@ class Side:
         return self._shifted.solve_columns(weights, factors, X)
 
     def solve_coupled(self, weights: Small, blocks: Small, X: Tall) -> Tall | None:
-        """Z with Z − Σ_g (Σᵢ weights[g, i] · Aᵢ) Z blocks[g]ᵀ = X, or None if that is too dear."""
-        if (pencil := self._pencil) is None or not pencil.affords(X.shape[1]):
+        """Roughly Z with Z − Σ_g (Σᵢ weights[g, i] · Aᵢ) Z blocks[g]ᵀ = X, or None if too dear."""
+        solver: Pencil | Averaged | None = self._pencil
+        if solver is None or not solver.affords(X.shape[1]):
+            solver = self._averaged
+        if solver is None or not solver.affords(X.shape[1]):
             return None
-        return self._on_host(lambda X: pencil.solve_coupled(weights, blocks, X), X)
+        return self._on_host(partial(solver.solve_coupled, weights, blocks), X)
 
     def rounding(self, X: Small) -> Small:
         """For each operator and column x, ‖|A| |x|‖, which sets the roundoff in A x."""

@@ -15,8 +15,9 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import Routine, together
 from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Small, Tall, epsilon
+from portabug._foundations.types import Small, Tall, epsilon, is_single
 from portabug._implicit import hidden as hidden_part
+from portabug._implicit.accuracy import allowed_error, attainable_error, extreme_stiffness
 from portabug._implicit.defect import Defect, defect_of, enlarge
 from portabug._implicit.galerkin import Galerkin
 from portabug._implicit.hidden import Hidden
@@ -27,20 +28,16 @@ from portabug._implicit.moments import moment_correction
 from portabug._implicit.side import Side
 from portabug._stepping.frame import Frame
 from portabug._stepping.probe import DIRECTIONS
-from portabug._stepping.truncation import NEGLIGIBLE
 from portabug.backend import small
 
-# A solve may err by these shares of what the step may truncate, and of what a rank limit takes.
-_SHARE_OF_TRUNCATION, _SHARE_OF_FORCED = 0.5, 0.1
-# Of that: the error of the Galerkin step, and the directions that are left out.
+# Shares of a solve's error: that of the Galerkin step, and of the directions that are left out.
 _GALERKIN_SHARE, _NEGLIGIBLE_SHARE = 0.05, 0.15
-# In units of the machine epsilon: the least error that is asked for, and that of a product.
-_FINEST, _ROUNDOFF = 2000, 64
 # A round that leaves more than the first share of the error calls for stronger means, and so does
 # one that leaves the second, if the goal is still far.
 _SLOW, _SLOWISH = 0.2, 0.05
+# No round leaves less than this share, so weaker directions can wait for the next.
+_BEST_GAIN = 3e-3
 _ROUGHLY = 1e-3
-_STIFF, _VERY_STIFF, _FELT_ROUNDOFF = 10.0, 1e3, 1e-9
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
 
 
@@ -73,13 +70,15 @@ class Solver:
         # in the residuals too.
         self._is_coupled, self._takes_residuals = [False, False], False
         self._eps = epsilon(frame.left.dtype)
-        #: An estimate of the error of the latest solve.
-        self.error = 0.0
+        # In single precision, the roundoff of a stiff operator would swamp its slow modes.
+        self._in_double = is_single(frame.left.dtype) and frame.backend.is_host
+        #: The largest error that roundoff has kept above a solve's tolerance.
+        self.unresolved = 0.0
 
     def _updated(self, i: int, side: Side, allows_metric: bool) -> Routine[Images]:
         basis, images = self._bases[i], self._images[i]
         if images is None or images.side is not side or (images.metric and not allows_metric):
-            images = Images(side, side.metric if allows_metric else None)
+            images = Images(side, side.metric if allows_metric else None, self._in_double)
         if images.width < basis.width:
             yield from images.add(basis.expand(small.identity(basis.width)[:, images.width :]))
         if images.metric is not None and metric_factor(images) is None:
@@ -95,16 +94,8 @@ class Solver:
             i, side, is_exact and not (i and self._frame.rule.conserved)
         )
         stiffness = abs(equation.gamma) * L.sizes
-        extreme = self._extreme_stiffness() if is_exact else math.inf
+        extreme = extreme_stiffness(self._frame) if is_exact else math.inf
         return (yield from modes_of(self._bases[i], images, weights, stiffness, extreme))
-
-    def _extreme_stiffness(self) -> float:
-        """The γ·‖A‖ whose roundoff would show in the slow modes."""
-        rule, size = self._frame.rule, small.norm(self._frame.origin) or 1.0
-        if rule.conserved:
-            return _STIFF
-        allowed = _FELT_ROUNDOFF if rule.probe is None else NEGLIGIBLE * rule.tolerance(size) / size
-        return max(_VERY_STIFF, min(allowed, _FELT_ROUNDOFF) / self._eps)
 
     def system(self, equation: Equation) -> Galerkin:
         """The equation's projection on the present bases."""
@@ -125,18 +116,6 @@ class Solver:
             )[0]
         S = system.leaving(system.solve(system.entering(R), tolerance))
         return S.real if is_real else S
-
-    def _tolerance(self, size: float, S: Small | None = None) -> float:
-        rule = self._frame.rule
-        tolerance = max(_SHARE_OF_TRUNCATION * rule.tolerance(size), self._finest * size)
-        if S is None or min(S.shape) <= rule.max_rank + rule.conserved:
-            return tolerance
-        forced = small.norm(small.svd(S[:, rule.conserved :])[1][rule.max_rank :])
-        return max(tolerance, _SHARE_OF_FORCED * forced)
-
-    @property
-    def _finest(self) -> float:
-        return min(_FINEST * self._eps, max(_ROUNDOFF * self._eps / 8, 1e-12))
 
     def _directions(self, basis: Basis) -> Tall:
         # New ones for each round, because the bases come to fit those that they have grown by.
@@ -171,12 +150,12 @@ class Solver:
         given = small.padded(equation.R, *shape)
         R = system.entering(given)
         size = small.norm(system.rough_solution(R) if guess is None else guess)
-        tolerance = _GALERKIN_SHARE * self._tolerance(size)
+        tolerance = _GALERKIN_SHARE * allowed_error(frame, size, guess)
         if equation.hidden is None:
             guess = None if guess is None else system.entering(small.padded(guess, *shape))
             S = system.solve(R, tolerance, guess)
         else:
-            tolerance = _GALERKIN_SHARE * self._tolerance(max(size, small.norm(frame.origin)))
+            tolerance = _GALERKIN_SHARE * allowed_error(frame, max(size, small.norm(frame.origin)))
             S, hidden = hidden_part.solve_with_hidden(
                 frame, system, equation.hidden, given, tolerance, is_real
             )
@@ -198,13 +177,13 @@ class Solver:
         if L.left.may_change or L.right.may_change:
             self._images = [None, None]
         widest = max(equation.R.shape) + max(_MOST_ADDED_COLUMNS, 2 * max(equation.R.shape))
-        noise = _ROUNDOFF * self._eps * math.sqrt(1 + abs(equation.gamma) * L.sizes.sum())
+        noise = attainable_error(frame, abs(equation.gamma) * L.sizes.sum())
         S, last, thrift = None, math.inf, _NEGLIGIBLE_SHARE
         for _ in range(_MOST_ROUNDS):
             before, found = S, self._round(equation, S, is_real)
             S = found.system.leaving(found.S)
             S = S.real if is_real else S
-            tolerance = self._tolerance(small.norm(S), S)
+            tolerance = allowed_error(frame, small.norm(S), S)
             errors = _shared([defect.errors for defect in found.defects], S.shape)
             residuals = _shared([defect.residuals for defect in found.defects], S.shape)
             error, residual = (found.scale * _total(each, S.shape) for each in (errors, residuals))
@@ -220,8 +199,7 @@ class Solver:
                 error = max(error, min(residual, change / _NEGLIGIBLE_SHARE))
             is_stuck = self._takes_residuals and error > last / 2
             if error <= max(tolerance, is_stuck * noise * found.scale):
-                corrections = _shared([defect.corrections for defect in found.defects], S.shape)
-                self.error = min(error, found.scale * _total(corrections, S.shape))
+                self.unresolved = max(self.unresolved, error if error > tolerance else 0.0)
                 if not frame.rule.conserved:
                     return S
                 limit = max(tolerance, noise * found.scale)
@@ -230,11 +208,15 @@ class Solver:
                 last = 0.0
             if error > _SLOW * last and self._takes_residuals:
                 thrift /= 4
+            negligible = thrift * max(tolerance, _BEST_GAIN * error) / found.scale
             if error > _SLOW * last or (error > _SLOWISH * last and _SLOWISH * error > tolerance):
+                coupled = list(self._is_coupled)
                 self._strengthen(errors, error > _SLOW * last)
+                if coupled != self._is_coupled:  # The next round does not show the effect yet.
+                    error = math.inf
             if max(S.shape) > widest:
                 break
-            self._enlarge(found.defects, errors, thrift * tolerance / found.scale, is_real)
+            self._enlarge(found.defects, errors, negligible, is_real)
             last = error
         raise NotConverged("the implicit solve did not converge")
 

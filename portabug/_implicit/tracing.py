@@ -29,22 +29,18 @@ def without_zeros(F: LazySum) -> LazySum:
 
 
 def traced(f: AtOneTime, Y: LowRank) -> tuple[Terms, LazySum]:
-    """The terms of f(Y) that apply operators to Y itself, and the sum of all others."""
+    """The terms of f(Y) that apply operators to Y, and the sum of all others."""
     recording = Recording(value_of(Y))
     try:
         terms, rest = parts_of(f(with_value(recording.state())), recording)
     finally:
         recording.is_open = False
-    plain: list[LinearTerm] = []
-    others: list[LinearTerm] = []
-    for term in terms:
-        if term.weight:
-            (others if term.is_transposed or term.is_conjugated else plain).append(term)
-    return tuple(plain), without_zeros(rest.plus(applied(others, Y)))
+    return tuple(term for term in terms if term.weight), without_zeros(rest)
 
 
 def _operators(term: LinearTerm) -> Hashable:
-    return operator_key(term.left), operator_key(term.right)
+    flags = term.is_transposed, term.is_conjugated
+    return operator_key(term.left), operator_key(term.right), flags
 
 
 def difference(terms: Terms, subtracted: Terms) -> list[LinearTerm]:

@@ -11,6 +11,8 @@ class Advice(NamedTuple):
     )
     #: If a stiff method has found that the part it takes explicitly is stiff.
     explicit_part: str = ""
+    #: If an iteration within a fixed step has left too large an error.
+    unresolved: str = "The enrichment of the bases has not converged, as happens with waves"
     #: If a fixed step is unstable.
     instability: str = "or pass method=ImplicitBUG()"
 
@@ -20,11 +22,13 @@ FOR_EXPONENTIAL = Advice(
     "do better, or f has a singularity",
     "g is stiff, and ExponentialBUG takes it explicitly: move all of a fast term, its gain as well "
     "as its loss, into A or B, or pass method=ImplicitBUG() with a plain f",
-    "or move the stiff terms of g into A or B",
+    instability="or move the stiff terms of g into A or B",
 )
 FOR_IMPLICIT = Advice(
-    "Either the solution has fast waves, which must be followed, or f has a singularity",
+    "Either the solution has fast waves, which must be followed, the precision is too low for "
+    "its stiffness, or f has a singularity",
     "The part of f that ImplicitBUG takes explicitly is stiff: put all of a fast term, its gain as "
     "well as its loss, into Split(stiff, rest), with solve= if it is nonlinear",
+    "Roundoff limits the solves at this stiffness: use double precision, or a looser tolerance",
     "or make the stiff terms implicit with Split(stiff, rest)",
 )

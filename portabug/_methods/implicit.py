@@ -104,8 +104,9 @@ class ImplicitBUG(BuiltIn):
 
         error = None
         if estimate and self._error_order and tableau.embedded:
-            error = frame.local_error(S - widened(frame, stages[tableau.embedded - 1]), point)
-        outcome = frame.outcome(point, slopes[0], error)._replace(unresolved=solver.error)
+            difference = S - widened(frame, stages[tableau.embedded - 1])
+            error = frame.local_error(difference, point, solver.unresolved)
+        outcome = frame.outcome(point, slopes[0], error)._replace(unresolved=solver.unresolved)
         is_explicit = any(slope.projected.any() for slope in slopes)
         if not (is_explicit and (estimate or outcome.overshot)):
             return outcome

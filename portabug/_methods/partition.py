@@ -135,7 +135,8 @@ def as_semilinear(f: Split, t: float, Y: LowRank) -> Semilinear:
     def stiff(t: float, Z: LowRank) -> LazySum:
         return checked_result(value_at("stiff", f.stiff, t, Z), Z, "stiff")
 
-    terms = tuple(w for w in traced(partial(stiff, t), Y)[0] if w.left is None or w.right is None)
+    terms = traced(partial(stiff, t), Y)[0]
+    terms = tuple(w for w in terms if w.is_plain and (w.left is None or w.right is None))
     lefts = [(w.weight, w.left or Identity(Y.shape[0])) for w in terms if w.right is None]
     rights = [(w.weight, w.right.T) for w in terms if w.right is not None]
 

@@ -10,6 +10,7 @@ from portabug._array.matrices import value_of
 from portabug._foundations.types import Small
 from portabug._implicit.linear_map import LinearMaps
 from portabug._implicit.solver import Equation, Solver
+from portabug._implicit.tracing import applied
 from portabug._methods.partition import Stiff
 from portabug._stepping.frame import Frame, Point
 from portabug.backend import small
@@ -30,15 +31,23 @@ class StageSolver:
         self._frame, self._maps, self._solver = frame, maps, Solver(frame)
 
     @property
-    def error(self) -> float:
-        """An estimate of the error of the latest solve."""
-        return self._solver.error
+    def unresolved(self) -> float:
+        return self._solver.unresolved
 
     def _equation(self, stiff: Stiff, gamma: float, R: Small) -> Equation:
-        frame, hidden = self._frame, stiff.hidden
-        shape, terms = (frame.left.rows, frame.right.rows), stiff.terms or [LinearTerm(0.0)]
-        L = self._maps.of(terms, frame.backend, shape, frame.left.dtype)
-        return Equation(L, gamma, R, hidden and (lambda point: hidden(frame.matrix(point))))
+        frame, plain = self._frame, [term for term in stiff.terms if term.is_plain]
+        shape = frame.left.rows, frame.right.rows
+        L = self._maps.of(plain or [LinearTerm(0.0)], frame.backend, shape, frame.left.dtype)
+        if len(plain) == len(stiff.terms) and stiff.hidden is None:
+            return Equation(L, gamma, R)
+
+        def hidden(point: Point) -> LazySum:
+            Z = frame.matrix(point)
+            F = applied((term for term in stiff.terms if not term.is_plain), Z)
+            return F if stiff.hidden is None else F.plus(stiff.hidden(Z))
+
+        is_complex = hidden(frame.start).dtype.kind == "c"
+        return Equation(L, gamma, R.astype(complex) if is_complex else R, hidden)
 
     def _change(self, stiff: Stiff, gamma: float, point: Point) -> LazySum:
         """What the user's solve adds to a point."""

@@ -202,7 +202,7 @@ def test_too_long_a_trial_step_is_only_rejected():
 
 
 EVERY_METHOD = [
-    "rk4", pb.ExponentialBUG(), pb.PRK(), pb.MidpointBUG(), pb.ParallelBUG(),
+    "rk4", pb.ExponentialBUG(), pb.ImplicitBUG(), pb.PRK(), pb.MidpointBUG(), pb.ParallelBUG(),
     pb.ProjectorSplitting(),
 ]  # fmt: skip
 

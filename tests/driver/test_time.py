@@ -17,7 +17,7 @@ BLIND = pb.Tableau(
     [1 / 6, 1 / 3, 1 / 3, 1 / 6, 0],
     embedded=[1 / 6, 1 / 3, 1 / 3, 0, 1 / 6],
 )
-METHODS = [None, "bs3", "heun3", BLIND, pb.ExponentialBUG(3), pb.ParallelBUG()]
+METHODS = [None, "bs3", "heun3", BLIND, pb.ExponentialBUG(3), pb.ParallelBUG(), pb.ImplicitBUG()]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: repr(method)[:14])
 
 

@@ -43,6 +43,15 @@ def dissipative(rng, n):
     "seed", [*range(30), *(pytest.param(i, marks=pytest.mark.slow) for i in range(30, 400))]
 )
 def test_random_equation(seed):
+    check_random_equation(seed, lambda Y: Y)
+
+
+@pytest.mark.parametrize("seed", range(400, 405))
+def test_random_equation_on_every_backend(lib, seed):
+    check_random_equation(seed, lib.lowrank)
+
+
+def check_random_equation(seed, placed):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(2, 48), rng.integers(2, 24)
     A, B, a, b = (
@@ -58,7 +67,7 @@ def test_random_equation(seed):
         return (A @ Y) * b + a[:, None] * (Y @ B) - np.outer(a, b) * Y
 
     expected = affine_solve(f)(0, h, Y.to_dense())
-    assert distance(euler_step(f, Y, h, rtol=rtol), expected) < rtol
+    assert distance(euler_step(f, placed(Y), h, rtol=rtol).to("numpy"), expected) < rtol
 
 
 def test_large_rank_needs_no_matrix_of_the_galerkin_equation(rng):

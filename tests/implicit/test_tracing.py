@@ -72,11 +72,13 @@ def parts(f, Y):
 
 
 def value(terms, X):
-    sides = (
-        (np.eye(n) if P is None else P.to_dense() for P, n in zip(term[1:3], X.shape, strict=True))
-        for term in terms
-    )
-    return sum(term.weight * P @ X @ Q.T for term, (P, Q) in zip(terms, sides, strict=True))
+    total = 0
+    for weight, P, Q, is_transposed, is_conjugated in terms:
+        Z = X.T if is_transposed else X
+        Z = Z.conj() if is_conjugated else Z
+        Z = Z if P is None else P.to_dense() @ Z
+        total = total + weight * (Z if Q is None else Z @ Q.to_dense().T)
+    return total
 
 
 @pytest.mark.parametrize("f", LINEAR)

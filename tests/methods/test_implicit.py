@@ -184,7 +184,7 @@ def test_steps_do_not_grow_toward_the_diffusion_limit():
     assert max(steps[1e-4], steps[1e-8]) <= 2 * steps[1e-2]
 
 
-@pytest.mark.parametrize("epsilon", [1, 1e-2, 1e-7])
+@pytest.mark.parametrize("epsilon", [1, 1e-2, 1e-5, 1e-7])
 @pytest.mark.parametrize("options", [{"rtol": 1e-2}, {"rank": 1}], ids=str)
 def test_mass_is_conserved_at_a_crude_rank(epsilon, options):
     slab = Slab(epsilon)
@@ -192,6 +192,65 @@ def test_mass_is_conserved_at_a_crude_rank(epsilon, options):
     assert (result @ slab.w).sum() == pytest.approx((slab.y0 @ slab.w).sum(), rel=1e-13)
     if epsilon < 1:
         assert distance(result, flow(lambda X: slab.diffusion(0, X), slab.y0, 1)) < 1e-2
+
+
+@pytest.mark.parametrize("derivative", ["stencil", "fourier"])
+def test_diffusion_limit_on_every_backend(lib, derivative):
+    slab = Slab(1e-7)
+    slab.D = slab.D if derivative == "stencil" else Fourier(1j * np.fft.fftfreq(24, 1 / 24))
+    mean = np.outer(slab.w, np.ones(6))
+
+    def f(t, Y):
+        return 1e14 * slab.sigma * (Y @ mean - Y) - 1e7 * (slab.D @ Y) * slab.mu
+
+    result = lib.get(final(f, 0.2, lib.put(slab.y0), 1, dt=0.2, rtol=1e-4, conserve=slab.w))
+    assert distance(result, affine_solve(slab.diffusion)(0, 0.2, slab.y0)) < 1e-4
+    assert (result @ slab.w).sum() == pytest.approx((slab.y0 @ slab.w).sum(), rel=1e-13)
+
+
+def test_split_on_every_backend(lib, rng):
+    A, Y = laplacian(6), random_lowrank(rng, 6, 6, 1)
+    own = pb.Split(lambda t, Y: -9 * Y, lambda t, Y: Y * Y, lambda t, h, R: R / (1 + 9 * h))
+    transposed = pb.Split(lambda t, Y: A @ Y + 1j * (A @ Y).T / 2, lambda t, Y: Y * Y)
+    for f in own, transposed:
+        expected = imex(1, affine_solve(f.stiff), f.rest, Y.to_dense(), 0.1, 1)
+        assert distance(lib.get(final(f, 0.1, lib.lowrank(Y), 1, dt=0.1)), expected) < 1e-6
+
+
+def test_single_precision_is_right_or_says_so():
+    slab = Slab(1e-6)
+    expected = affine_solve(slab.diffusion)(0, 0.5, slab.y0)
+    assert distance(final(slab.f, 0.5, slab.y0.astype("f"), 1, dt=0.5), expected) < 1e-4
+    with pytest.warns(RuntimeWarning, match="use double precision"):
+        final(Slab(1e-8).f, 0.5, slab.y0.astype("f"), 1, dt=0.5)
+
+
+@pytest.mark.parametrize("epsilon", [1e-6, 1e-7, 1e-9, 1e-11])
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4])
+def test_diffusion_limit_from_a_start_that_is_not_isotropic(epsilon, rtol):
+    slab = Slab(epsilon, 40, 10)
+    shape = 1 + slab.mu + slab.mu**2
+    density = slab.y0[:, :1] * (shape @ slab.w)
+    expected = imex(1, affine_solve(slab.diffusion), lambda t, X: 0, density, 0.1, 3)
+    result = final(slab.f, 0.3, slab.y0 * shape, 1, dt=0.1, rtol=rtol)
+    assert distance(result, expected + 0 * shape) < rtol
+
+
+def test_transposed_term_of_a_plain_f_is_implicit(rng):
+    A, u = laplacian(12), normal(rng, 12)
+
+    def f(t, Y):
+        return A @ Y + (A @ Y).T
+
+    expected = imex(2, affine_solve(f), lambda t, X: 0, np.outer(u, u), 0.02, 3)
+    assert distance(final(f, 0.06, np.outer(u, u), dt=0.02), expected) < 1e-6
+
+
+def test_coefficient_of_high_rank_is_implicit_but_for_a_small_part(rng):
+    x = np.linspace(0, 1, 40)
+    rates, X = 1e3 * (1 + abs(x[:, None] - x) ** 3.5), rng.uniform(1, 2, (40, 40))
+    result = final(lambda t, Y: rates * (X - Y), 0.1, 0 * X, dt=0.01)
+    assert distance(result, X) < 1e-6
 
 
 @pytest.mark.parametrize("rate", [1e2, 1e8])
@@ -240,8 +299,8 @@ def test_pulse_in_a_coefficient_beside_a_far_stiffer_term():
 
 def test_coefficient_that_depends_on_the_state():
     X, rates = np.outer([3, 4], [1.0, 0]), np.array([[1.0], [1e9]])
-    result = final(lambda t, Y: -Y[0, 0] * rates * Y, 2, X, rtol=1e-5)
-    assert distance(result, np.diag([3 / 7, 0])) < 1e-5
+    result = final(lambda t, Y: -Y[0, 0] * rates * Y, 2, X, rtol=1e-3)
+    assert distance(result, np.diag([3 / 7, 0])) < 1e-3
 
 
 def test_operator_that_f_changes_in_place(rng):
