@@ -90,10 +90,9 @@ class Radiation:
         L = scipy.sparse.kron(scipy.sparse.diags_array(self.sigma), collisions) / eps**2
         L = (L - scipy.sparse.kron(D, np.diag(self.mu)) / eps).tocsc()
         y = self.y0.to_dense().ravel()
-        run = scipy.integrate.solve_ivp(
-            lambda t, y: L @ y, (0, self.end), y, "Radau", jac=L, rtol=1e-7, atol=1e-7
-        )
-        return run.y[:, -1].reshape(n, m)
+        tight = {"rtol": 1e-7, "atol": 1e-7, "t_eval": [self.end]}
+        run = scipy.integrate.solve_ivp(lambda t, y: L @ y, (0, self.end), y, "Radau", jac=L, **tight)
+        return run.y.reshape(n, m)
 
 
 class BGK:

@@ -47,7 +47,8 @@ class ImplicitBUG(BuiltIn):
 
     >>> rate, mean = np.array([[1e6], [1e9]]), np.full((2, 2), 0.5)
     >>> f = lambda t, Y: rate * (Y @ mean - Y)
-    >>> pb.solve(f, (0, 1), [[0.0, 2], [6, 0]], method=pb.ImplicitBUG()).final.to_dense().round(6)
+    >>> solution = pb.solve(f, (0, 1), [[0.0, 2], [6, 0]], dt=0.25, method=pb.ImplicitBUG())
+    >>> solution.final.to_dense().round(6)
     array([[1., 1.],
            [3., 3.]])
     """

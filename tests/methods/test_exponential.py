@@ -116,7 +116,9 @@ def test_steady_state_is_kept(order):
 
 def test_one_factorisation_serves_a_run(monkeypatch):
     calls, splu = [], scipy.sparse.linalg.splu
-    monkeypatch.setattr(scipy.sparse.linalg, "splu", lambda A: calls.append(A) or splu(A))
+    monkeypatch.setattr(
+        scipy.sparse.linalg, "splu", lambda A, **options: calls.append(A) or splu(A, **options)
+    )
     problem = pb.problems.lyapunov(200)
     pb.solve(problem.f, (0, 0.1), problem.y0, dt=0.02, rank=4, method=pb.ExponentialBUG())
     assert len(calls) == 2  # One for A and one for Bᵀ.
