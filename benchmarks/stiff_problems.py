@@ -81,9 +81,9 @@ class Radiation:
         return scipy.linalg.expm(self.end * D @ (D / (3 * self.sigma[:, None]))) @ self.density
 
     def exact(self):
-        """Radau's method on the full grid. Below ε = 1e-5, the limit and its flux are closer."""
+        """Radau's method on the full grid, or the limit and its flux where roundoff stalls that."""
         D, (n, m), eps = scipy.sparse.csr_array(self.D.to_dense()), self.y0.shape, self.epsilon
-        if eps < 1e-5:
+        if eps < 1e-3:
             density = self.limit()
             return density[:, None] - eps * np.outer(D @ density / self.sigma, self.mu)
         collisions = np.outer(np.ones(m), self.weights) - np.eye(m)
@@ -91,7 +91,9 @@ class Radiation:
         L = (L - scipy.sparse.kron(D, np.diag(self.mu)) / eps).tocsc()
         y = self.y0.to_dense().ravel()
         tight = {"rtol": 1e-7, "atol": 1e-7, "t_eval": [self.end]}
-        run = scipy.integrate.solve_ivp(lambda t, y: L @ y, (0, self.end), y, "Radau", jac=L, **tight)
+        run = scipy.integrate.solve_ivp(
+            lambda t, y: L @ y, (0, self.end), y, "Radau", jac=L, **tight
+        )
         return run.y.reshape(n, m)
 
 
