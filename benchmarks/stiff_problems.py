@@ -47,12 +47,11 @@ class Diffusion:
         return sum(scipy.sparse.kron(A, B, format="csc") for A, B in self.pairs)
 
     def on_full_grid(self, steps):
-        """The scheme of ImplicitBUG(2), with one sparse LU in the ordering that is fastest here."""
+        """The scheme of ImplicitBUG(2), with one sparse LU in the settings that are fastest here."""
         gamma, L, y = 1 - 0.5**0.5, self.matrix(), self.y0.to_dense().ravel()
         shifted = scipy.sparse.eye_array(len(y), format="csc") - gamma * self.end / steps * L
-        solve = scipy.sparse.linalg.splu(
-            shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        ).solve
+        tuning = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
+        solve = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0, **tuning).solve
         for _ in range(steps):
             y = solve(y + (1 - gamma) / gamma * (solve(y) - y))
         return y.reshape(self.y0.shape)

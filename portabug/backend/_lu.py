@@ -21,6 +21,8 @@ def sparse_solver(matrix: Any) -> Callable[[Small], Small]:
         options = {
             "permc_spec": "MMD_AT_PLUS_A",
             "diag_pivot_thresh": _LEAST_PIVOT,
+            # Relaxed supernodes store zeros, ten times the entries on a refined mesh.
+            "relax": 1,
             "options": {"SymmetricMode": True},
         }
     solve: Callable[[Small], Small] = scipy.sparse.linalg.splu(A, **options).solve

@@ -1,0 +1,26 @@
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import scipy.spatial
+
+from portabug.backend._lu import sparse_solver
+
+
+def refined_mesh(rng, levels):
+    """A matrix on triangles that are cut in four again and again. New nodes are numbered last."""
+    triangles = scipy.spatial.Delaunay(rng.random((40, 2))).simplices
+    for _ in range(levels):
+        edges = np.sort(np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2), axis=2)
+        numbers = np.unique(edges.reshape(-1, 2), axis=0, return_inverse=True)[1].reshape(-1, 3)
+        (a, b, c), (ab, bc, ca) = triangles.T, numbers.T + triangles.max() + 1
+        triangles = np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T
+    rows, columns = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
+    links = scipy.sparse.csc_array((np.ones(len(rows)), (rows, columns)))
+    return (scipy.sparse.diags_array(links.sum(axis=1) + 1) - links).tocsc()
+
+
+def test_factors_of_a_refined_mesh_are_smaller_than_by_default(rng):
+    A = refined_mesh(rng, 4)
+    solve, X = sparse_solver(A), rng.standard_normal((A.shape[0], 2))
+    assert np.allclose(A @ solve(X), X)
+    assert solve.__self__.nnz < 0.7 * scipy.sparse.linalg.splu(A).nnz
