@@ -47,7 +47,7 @@ class Diffusion:
         return sum(scipy.sparse.kron(A, B, format="csc") for A, B in self.pairs)
 
     def on_full_grid(self, steps):
-        """The scheme of ImplicitBUG(2), with one sparse LU in the settings that are fastest here."""
+        """The scheme of ImplicitBUG(2), with one sparse LU in its fastest settings."""
         gamma, L, y = 1 - 0.5**0.5, self.matrix(), self.y0.to_dense().ravel()
         shifted = scipy.sparse.eye_array(len(y), format="csc") - gamma * self.end / steps * L
         tuning = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
