@@ -56,14 +56,14 @@ def numpy(session: nox.Session) -> None:
 
 @nox.session
 def long(session: nox.Session) -> None:
-    """Step control under every method, and other tests that take some seconds each."""
+    """Step control under most methods, and other tests that take some seconds each."""
     session.install("-e", ".[test]")
     pytest(session, "numpy", "-m", "long and not slow")
 
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The paper's two-stream runs in full, and more seeds for tolerances, stores and faults."""
+    """The paper's two-stream runs, other long runs, and more seeds for tolerances, stores and faults."""
     session.install("-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
 

@@ -180,6 +180,7 @@ def test_conjugate_transpose_of_operators(rng):
         "F[i] = 1; F[i : i + 2, :3] = 2; F[i + 5, i] = 3",
     ],
 )
+@pytest.mark.long
 def test_work_of_assignments_is_linear(rng, monkeypatch, line):
     """Counted as the lazy sums that are made, through to the product that a step would take."""
     made, build, Y = [], LazySum.__init__, random_lowrank(rng, 1500, 1200, 3)

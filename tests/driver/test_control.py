@@ -22,7 +22,9 @@ def check_tolerances(f, end, y0, exact):
     assert errors[0] > errors[1] > errors[2]
 
 
-@pytest.mark.parametrize("name", ["allen_cahn", "dnls", "lyapunov"])
+@pytest.mark.parametrize(
+    "name", ["allen_cahn", pytest.param("dnls", marks=pytest.mark.slow), "lyapunov"]
+)
 @pytest.mark.long
 def test_papers_problems(name):
     problem = getattr(pb.problems, name)()
@@ -73,6 +75,7 @@ SSP33_HEUN = pb.Tableau([[], [1], [1 / 4, 1 / 4]], [1 / 6, 1 / 6, 2 / 3], embedd
     ["bs3", HEUN_EULER, SSP33_HEUN, "rk4", pb.MidpointBUG(), pb.ParallelBUG(), pb.PRK("heun")],
     ids=lambda m: repr(m)[:12],
 )
+@pytest.mark.long
 def test_any_method_is_controlled(method):
     f, X0, exact = hard_start("late source")
     assert distance(pb.solve(f, (0, 2), X0, rtol=1e-4, method=method).final, exact) < 1e-3
@@ -190,6 +193,7 @@ def test_truncating_the_start_warns_too():
         (lambda t, Y: Y * np.nan, "t = 0: .*NaN or inf"),
     ],
 )
+@pytest.mark.long
 def test_collapse_names_its_cause(f, message):
     with pytest.raises(pb.IntegrationError, match=message) as caught:
         pb.solve(f, (0, 2), np.ones((2, 2)), rtol=1e-6)
@@ -251,6 +255,7 @@ def test_noise_at_the_limit_of_stability_does_not_raise_the_rank(method):
 
 
 @pytest.mark.parametrize(("rate", "rtol", "best"), [(1, 1e-9, "tsit5"), (300, 1e-3, "bs3")])
+@pytest.mark.long
 def test_default_needs_few_more_calls_than_the_best_tableau(rate, rtol, best):
     A = np.diag([1j, 2j, -rate])
     ours, theirs = (

@@ -35,12 +35,15 @@ def outcome(family, method, seed):
     return distance(solution.final, states[-1]) / rtol, solution.stats.ranks.max(), needed
 
 
+def marked(method):
+    has_substeps = isinstance(method, pb.ParallelBUG | pb.ProjectorSplitting)
+    return pytest.param(method, marks=pytest.mark.slow if has_substeps else pytest.mark.long)
+
+
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in range(1, 9))]
 )
-@pytest.mark.parametrize(
-    "method", [None, *(pytest.param(m, marks=pytest.mark.long) for m in METHODS[1:])], ids=repr
-)
+@pytest.mark.parametrize("method", [None, *map(marked, METHODS[1:])], ids=repr)
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
 def test_error_and_rank(family, method, seed):
     error, rank, needed = outcome(family, method, seed)

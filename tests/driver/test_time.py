@@ -40,13 +40,14 @@ def test_late_forcing_that_vanishes_at_every_node(method, options):
 
 @every_method
 @pytest.mark.parametrize("left", [1e-3, 0.01, 0.1])
+@pytest.mark.long
 def test_switch_at_the_very_end_of_a_step(method, left):
     f = driven(lambda t: float(t > 1 - left))
     result = pb.solve(f, (0, 1), X, rtol=1e-5, method=method, first_step=1, max_step=np.inf).final
     assert distance(result, X + left * C) < 1e-4
 
 
-@pytest.mark.parametrize("method", [None, "heun3"])
+@pytest.mark.parametrize("method", [None, pytest.param("heun3", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("duty", [0.1, 0.37, 0.9])
 @pytest.mark.long
 def test_no_pulse_of_a_train_is_missed(method, duty):

@@ -48,7 +48,7 @@ def test_midpoint(lib, rng, shape, dtype):
     [(pb.RKBUG("heun3"), 3), (pb.PRK("heun3"), 1), (pb.MidpointBUG(), 2)],
     ids=repr,
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_orders_on_lyapunov(method, order):
     problem, times = pb.problems.lyapunov(), np.linspace(0.01, 0.05, 5)
     exact = [oracles.lyapunov_exact(128, t) for t in times]

@@ -16,7 +16,7 @@ def test_lyapunov_in_fifty_steps():
     assert distance(result.final, oracles.lyapunov_exact(256, 1)) < 1e-6
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_lyapunov_is_no_harder_when_large():
     problem = pb.problems.lyapunov(4096)
     result = pb.solve(problem.f, (0, 1), problem.y0, dt=0.02, rank=16, method=pb.ExponentialBUG(1))
@@ -91,7 +91,7 @@ def test_every_kind_of_operator(lib, rng, left, right):
 
 
 @pytest.mark.parametrize("name", operators(8))
-@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+@pytest.mark.parametrize("rtol", [1e-4, pytest.param(1e-8, marks=pytest.mark.slow)])
 @pytest.mark.long
 def test_step_and_rank_from_a_tolerance(rng, name, rtol):
     A, x = operators(120)[name], np.linspace(-4, 4, 120)

@@ -289,6 +289,7 @@ def test_fast_wave_is_followed_and_not_damped():
         assert step.y[0, 0] == pytest.approx(np.cos(1e9 * step.t), abs=3e-3)
 
 
+@pytest.mark.long
 def test_pulse_in_a_coefficient_beside_a_far_stiffer_term():
     A, X = np.diag([0, -1e14]), np.ones((2, 2))
     result = final(

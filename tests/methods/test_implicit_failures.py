@@ -58,6 +58,7 @@ def frozen(rate):
     return lambda t, Y: -rate * Y + (rate * Y.to_dense() + 1)
 
 
+@pytest.mark.long
 def test_explicit_gain_that_cancels_an_implicit_loss():
     with pytest.warns(RuntimeWarning, match="takes explicitly is stiff.*Split"):
         solve(frozen(1e7), dt=0.1)
@@ -130,6 +131,7 @@ def test_bad_input_is_named(make, message):
 @pytest.mark.parametrize(
     "method", [None, "heun", pb.ExponentialBUG(), pb.PRK(), pb.MidpointBUG()], ids=repr
 )
+@pytest.mark.long
 def test_split_serves_every_method(method):
     A = np.diag([-1.0, -2, -3, -4])
     f = pb.Split(lambda t, Y: A @ Y - Y - t * Y @ np.eye(3), lambda t, Y: 2 * t * Y)

@@ -58,6 +58,7 @@ def test_step_is_the_published_one(lib, rng, method):
     ],
     ids=repr,
 )
+@pytest.mark.long
 def test_order_and_robustness(rng, method, order):
     A, B = normal(rng, 40, 40) / 8, normal(rng, 30, 30) / 7
     Y = random_lowrank(rng, 40, 30, 6)
@@ -79,6 +80,7 @@ def test_order_and_robustness(rng, method, order):
     assert (tiny < 2 * small).all()
 
 
+@pytest.mark.long
 def test_lie_splitting_has_order_one_with_accurate_substeps(rng):
     f, X = oracles.generic_function(rng, 12, 10), random_lowrank(rng, 12, 10, 3)
     runs = [

@@ -46,6 +46,7 @@ def test_fixed_steps_are_the_dense_scheme(lib):
 
 @pytest.mark.parametrize("span", [(0, 2), (2, 0), (1000, 1001)])
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+@pytest.mark.long
 def test_step_and_rank_follow_a_tolerance(span, rtol):
     f, _, exact = flow()
     Y = pb.solve(f, span, exact(span[0]), method=Heun(), rtol=rtol).final

@@ -62,6 +62,7 @@ def test_order_with_tiny_singular_values(rng, name, order):
 
 
 @pytest.mark.parametrize("r", [4, 8, 16])
+@pytest.mark.long
 def test_rotating_matrix_reaches_its_best_error(rng, r):
     W1, W2 = ((A - A.T) / 20 for A in (normal(rng, 100, 100), normal(rng, 100, 100)))
     X0 = np.diag(2.0 ** -np.arange(1, 101))

@@ -73,14 +73,14 @@ def test_large_problems_hold_no_square_array(name):
 @pytest.mark.parametrize(
     ("name", "method", "rank", "h", "expected"),
     [
-        ("allen_cahn", "heun", 30, 0.05, (5.75e-2, 1.46e-2)),
-        ("allen_cahn", "heun3", 30, 0.05, (5.30e-4, 6.75e-5)),
+        pytest.param("allen_cahn", "heun", 30, 0.05, (5.75e-2, 1.46e-2), marks=pytest.mark.slow),
+        pytest.param("allen_cahn", "heun3", 30, 0.05, (5.30e-4, 6.75e-5), marks=pytest.mark.slow),
         ("allen_cahn", "rk4", 30, 0.05, (7.33e-6, 4.65e-7)),
         ("allen_cahn", "rk4", 10, 0.05, (2.0e-2, 2.2e-2)),
         ("dnls", "heun", 30, 0.05, (8.27e-1, 1.96e-1)),
-        ("dnls", "rk4", 30, 0.05, (6.38e-4, 3.82e-5)),
+        pytest.param("dnls", "rk4", 30, 0.05, (6.38e-4, 3.82e-5), marks=pytest.mark.slow),
         ("lyapunov", "heun3", 15, 5e-4, (1.16e-5, 1.35e-6)),
-        ("lyapunov", "rk4", 15, 5e-4, (4.77e-7, 2.70e-8)),
+        pytest.param("lyapunov", "rk4", 15, 5e-4, (4.77e-7, 2.70e-8), marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.long

@@ -51,7 +51,7 @@ def test_function_stays_factored_and_conserves(lib, rng):
     assert max(abs(problem.mass(F)), abs(problem.momentum(F))) < 1e-12
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_stream_while_it_is_linear():
     problem = pb.problems.vlasov_poisson()
     Y = pb.solve(
@@ -90,7 +90,7 @@ def test_two_stream(conserve, method):
         assert 1e-5 < mass_error < 1e-4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_landau_damping():
     problem, times = pb.problems.vlasov_poisson(64, 256, "landau"), np.arange(0, 2501) / 100
     energy = pb.solve(
@@ -156,6 +156,7 @@ def test_landau_damping_from_a_tolerance(dimensions, nx, nv, end):
 
 
 @pytest.mark.parametrize("method", [None, "heun"])
+@pytest.mark.long
 def test_two_stream_in_four_dimensions_against_the_full_grid(method):
     problem = pb.problems.vlasov_poisson(8, 20, dimensions=2)
     exact = dop853(problem.f, problem.y0.to_dense(), [8])[0]

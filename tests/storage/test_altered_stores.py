@@ -107,6 +107,7 @@ def alter(path, rng):
 
 @pytest.mark.parametrize("name", ["solution-v1", "tolerance-v1", "jumps-v3"])
 @pytest.mark.parametrize("count", [40, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_altered_metadata_load_or_give_a_value_error(tmp_path, name, count):
     refusals = 0
     for seed in range(count):

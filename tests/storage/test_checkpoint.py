@@ -41,6 +41,7 @@ def run_script(path, how, count):
 
 
 @pytest.mark.parametrize("count", [1, 2, 9, 19, 38, 39, 60, 100])
+@pytest.mark.long
 def test_killed_in_a_write(tmp_path, count):
     assert run_script(tmp_path, "kill in a write", count) == -signal.SIGKILL
     check_resumes(tmp_path)
@@ -49,6 +50,7 @@ def test_killed_in_a_write(tmp_path, count):
 @pytest.mark.parametrize(
     ("how", "code"), [("kill in a step", -signal.SIGKILL), ("ctrl-c", -signal.SIGINT)]
 )
+@pytest.mark.long
 def test_no_finished_step_is_lost(tmp_path, how, code):
     calls, f = [], long_run.PROBLEM.f
     taken = pb.steps(lambda t, Y: calls.append(t) or f(t, Y), **long_run.OPTIONS)
