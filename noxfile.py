@@ -63,9 +63,10 @@ def long(session: nox.Session) -> None:
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The paper's two-stream runs, other long runs, and more seeds for tolerances, stores and faults."""
+    """The longest runs, more seeds for tolerances, stores and faults, and idioms on a cluster."""
     session.install("-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
+    pytest(session, "distributed", "-m", "shared", "-k", "like_numpy_on_every_backend")
 
 
 @nox.session(name="array-api-strict")
@@ -86,8 +87,7 @@ def dask(session: nox.Session) -> None:
 def distributed(session: nox.Session) -> None:
     """The conformance suite on a cluster of processes, and failures of workers."""
     session.install("-e", ".[test,dask]")
-    chosen = f"{CONFORMANCE} or like_numpy_on_every_backend or padding_is_seeded"
-    pytest(session, "distributed", "-m", "shared", "-k", chosen)
+    pytest(session, "distributed", "-m", "shared", "-k", f"{CONFORMANCE} or padding_is_seeded")
     pytest(session, "numpy", "-m", "cluster and not slow")
 
 
