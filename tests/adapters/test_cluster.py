@@ -48,6 +48,15 @@ def kill(client, *addresses):
         time.sleep(0.02)
 
 
+def wait_for_two_workers(client):
+    """A nanny does not always bring its worker back. Another one then takes its place."""
+    try:
+        client.wait_for_workers(2, timeout=20)
+    except TimeoutError:
+        client.cluster.scale(len(client.cluster.worker_spec) + 1)
+        client.wait_for_workers(2, timeout=60)
+
+
 def busiest(client):
     held = client.has_what()
     return max(held, key=lambda address: len(held[address]))
@@ -102,7 +111,7 @@ def test_workers_may_die_one_after_another(client):
         Y, expected = after(run, count), after(plain, count)
         kill(client, busiest(client))
         assert distance(Y.to("numpy"), expected) < 1e-12
-        client.wait_for_workers(2, timeout=60)
+        wait_for_two_workers(client)
     assert distance(after(run, 1).to("numpy"), after(plain, 1)) < 1e-12
 
 
