@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from portabug._driver import forcing, limits
 from portabug._driver.function import RightHandSide
-from portabug._driver.ranks import RankPolicy
+from portabug._driver.members import Demands, rules_for
 from portabug._driver.settings import Settings
 from portabug._driver.state import Control, State
 from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.types import Small, epsilon
-from portabug._methods.scheme import Scheme
-from portabug._stepping.outcome import Outcome
-from portabug._stepping.probe import Probe
+from portabug._methods.scheme import Scheme, gauges
+from portabug._stepping.members import Member
+from portabug._stepping.outcome import Outcome, Outcomes
 from portabug.backend import small
 
 _TIME_BLUR = 32  # A time is uncertain by this many units in the last place of the elapsed time.
@@ -35,18 +35,18 @@ _SURPRISE_PER_ERROR = 4
 
 
 class Attempt(NamedTuple):
-    """A step and its errors, each in units of what is allowed."""
+    """A step and its errors, each in units of what is allowed, of the member that errs most."""
 
     #: None if the step was not taken, or was not finite.
-    outcome: Outcome | None
+    outcomes: Outcomes | None
     #: The norm of the error, which decides the accuracy.
     size: float
     #: The error relative to the small singular values. If it is large, the rank grows to hold it.
     distortion: float = 0.0
     #: Above 1, the step is too long for its error estimate to mean anything.
     invalidity: float = 0.0
-    #: Random samples of the estimate, and |hλ| for the mode that dominates it.
-    samples: Small | None = None
+    #: Random samples of each member's estimate, and |hλ| for the mode that dominates the largest.
+    samples: tuple[Small, ...] | None = None
     turn: float = 1.0
 
     @property
@@ -60,16 +60,16 @@ UNRESOLVED = Attempt(None, 100.0)
 UNSOLVED = Attempt(None, 50.0)
 
 
-def _roundoff(state: State) -> float:
-    return _ROUNDOFF * epsilon(state.y.dtype)
+def _roundoff(Y: Member) -> float:
+    return _ROUNDOFF * epsilon(Y.dtype)
 
 
-def _turn(control: Control, samples: Small, h: float, power: int) -> float:
+def _turn(control: Control, index: int, samples: Small, h: float, power: int) -> float:
     """The relative change of the estimate since the last step, beyond that due to the length."""
     size = small.norm(samples)
     if control.last_samples is None or not size:
         return 1.0
-    unchanged = control.last_samples * min(h / control.last_h, 1e3) ** power
+    unchanged = control.last_samples[index] * min(h / control.last_h, 1e3) ** power
     return max(small.norm(samples - unchanged) / size, _TURN_MEMORY * control.last_turn)
 
 
@@ -88,8 +88,7 @@ def _discount(method: Scheme, turn: float) -> float:
 class Judge(NamedTuple):
     f: RightHandSide
     settings: Settings
-    policy: RankPolicy
-    probe: Probe
+    demands: tuple[Demands, ...]
 
     def attempt(self, method: Scheme, state: State, h: float, portion: float) -> Attempt:
         """Try the step that `f` has been prepared for.
@@ -97,66 +96,74 @@ class Judge(NamedTuple):
         `portion` is below 1 if an output has shortened it. It may then truncate that much less.
         """
         portion *= _SMOOTH_PORTION if state.control.is_smooth else 1.0
-        rule = self.policy.rule(abs(h), portion * state.budget.truncation_share)
+        rules = rules_for(self.demands, state, abs(h), portion * state.budget.truncation_share)
         try:
             if not self._follows_f(state, h):
                 return UNRESOLVED
-            return self._judged(
-                method, state, abs(h), method.step(self.f, 0, state.y, h, rule, True)
-            )
+            outcomes = method.step(self.f, 0, state.y, h, rules, True)
+            verdicts = [self._judged(method, state, abs(h), *each) for each in enumerate(outcomes)]
         except NonFiniteError:
             return Attempt(None, math.inf)
         except NotConverged:
             return UNSOLVED
+        return max(verdicts, key=lambda verdict: verdict.size)._replace(
+            outcomes=outcomes,
+            distortion=max(verdict.distortion for verdict in verdicts),
+            samples=tuple(samples for verdict in verdicts for samples in verdict.samples or ()),
+        )
 
-    def _allowed(self, state: State, norm: float) -> float:
-        share = state.budget.step_share
-        return max(share * self.settings.tolerance(norm), _roundoff(state) * norm, 5e-324)
+    def _allowed(self, state: State, index: int, norm: float, h: float) -> float:
+        share, noise = state.budget.step_share, abs(h) * state.ledgers[index].noise
+        roundoff = _roundoff(state.y[index]) * norm
+        return max(share * self.demands[index].tolerance(norm), roundoff, noise, 5e-324)
 
-    def _blur(self, state: State, h: float) -> float:
+    def _blur(self, state: State, index: int, h: float) -> float:
         """The share of the step that is lost in the rounding of time.
 
         No state is better defined than that. It matters where a source switches on under a state
         of zero: there no step, however short, has a small relative error.
         """
         elapsed = self.settings.elapsed(state.time)
-        if not (elapsed or state.y.norm()):
+        if not (elapsed or state.y[index].norm()):
             elapsed = 1e-6 * state.control.h
         return min(1.0, _TIME_BLUR * math.ulp(elapsed) / abs(h))
 
     def _follows_f(self, state: State, h: float) -> bool:
         if self.f.ignores_time or state.budget.is_waived:  # Noise would fail every look.
             return True
-        settings = self.settings
-        rtol = max(state.budget.step_share * settings.rtol, _roundoff(state))
-        return forcing.is_resolved(
-            settings.method.watched(self.f, state.y, h),
-            state.y,
-            settings.method.gauge(self.f, h, self.probe),
-            _SURPRISE_PER_ERROR * self._allowed(state, state.y.norm()),
-            _SURPRISE_PER_ERROR * max(rtol, 30 * self._blur(state, h)),
-            limits.is_wary(settings, state, abs(h)),
-        )
+        settings, lookouts = self.settings, []
+        probes = [member.probe for member in self.demands]
+        for i, gauge in enumerate(gauges(settings.method, self.f, h, probes)):
+            Y = state.y[i]
+            rtol = max(state.budget.step_share * self.demands[i].rtol, _roundoff(Y))
+            bounds = self._allowed(state, i, Y.norm(), h), max(rtol, 30 * self._blur(state, i, h))
+            lookouts.append(forcing.Lookout(gauge, *(_SURPRISE_PER_ERROR * x for x in bounds)))
+        watched = settings.method.watched(self.f, state.y, h)
+        return forcing.is_resolved(watched, h, lookouts, limits.is_wary(settings, state, abs(h)))
 
-    def _judged(self, method: Scheme, state: State, h: float, outcome: Outcome) -> Attempt:
-        error, norms = outcome.error, (state.y.norm(), outcome.y.norm())
+    def _judged(
+        self, method: Scheme, state: State, h: float, index: int, outcome: Outcome
+    ) -> Attempt:
+        """The step as one member sees it."""
+        demands, ledger, before = self.demands[index], state.ledgers[index], state.y[index]
+        error, norms = outcome.error, (before.norm(), outcome.y.norm())
         assert error is not None
         estimate, norm = small.norm(error.matrix), max(norms)
         if not math.isfinite(estimate + error.outside):
             raise NonFiniteError
-        tolerance, blur = self.settings.tolerance(norm), self._blur(state, h) * (norm - min(norms))
+        tolerance, blur = demands.tolerance(norm), self._blur(state, index, h) * (norm - min(norms))
 
         droppable, limit = state.budget.truncation_share * tolerance, method.distortion_limit
         # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
         forced = max(0.0, outcome.truncation_error - 2 * droppable)
-        noise = forced + _roundoff(state) * norm + blur
-        weakest = max(_WEAKEST_DIRECTION * droppable, noise / limit)
+        noise = forced + _roundoff(before) * norm + blur + h * ledger.noise
+        weakest = max(_WEAKEST_DIRECTION * droppable * ledger.strictness, noise / limit)
         distortion = error.distortion(weakest) / limit if estimate and weakest else 0.0
 
-        samples = error.samples(self.probe)
-        turn = _turn(state.control, samples, h, (method.error_order or 0) + 1)
+        samples = error.samples(demands.probe)
+        turn = _turn(state.control, index, samples, h, (method.error_order or 0) + 1)
         kept = _discount(method, max(turn, outcome.feedback.stiffness)) * estimate
         slack = blur + min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
-        size = math.hypot(kept, error.outside) / (self._allowed(state, norm) + slack)
+        size = math.hypot(kept, error.outside) / (self._allowed(state, index, norm, h) + slack)
         invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
-        return Attempt(outcome, size, distortion, invalidity, samples, turn)
+        return Attempt((outcome,), size, distortion, invalidity, (samples,), turn)

@@ -7,18 +7,19 @@ import math
 from portabug._driver import limits
 from portabug._driver.attempt import UNRESOLVED, Attempt, Judge
 from portabug._driver.choice import Evidence, chosen
+from portabug._driver.coupling import Coupling
 from portabug._driver.function import RightHandSide
 from portabug._driver.instant import Instant
+from portabug._driver.members import Demands
 from portabug._driver.noise import NoiseWatch
-from portabug._driver.ranks import RankPolicy
 from portabug._driver.settings import Settings
 from portabug._driver.stall import StallWatch
 from portabug._driver.state import Control, State
 from portabug._foundations.errors import StepFailure
 from portabug._methods.extrapolation import Extrapolated
 from portabug._methods.scheme import Scheme
-from portabug._stepping.outcome import Outcome
-from portabug._stepping.probe import Probe
+from portabug._stepping.members import Members
+from portabug._stepping.outcome import Outcomes
 
 TARGET = 0.5  # The error to aim at, in units of what is allowed.
 MIN_FACTOR = 0.2
@@ -39,17 +40,19 @@ class ControlledSteps:
     """A PI controller. A method without an error estimate of its own is extrapolated."""
 
     def __init__(
-        self, f: RightHandSide, settings: Settings, policy: RankPolicy, probe: Probe, norm: float
+        self, f: RightHandSide, settings: Settings, demands: tuple[Demands, ...], Y: Members
     ) -> None:
-        self._f, self._settings, self._first_norm = f, settings, norm
-        self._judge = Judge(f, settings, policy, probe)
-        self._stall, self._noise = StallWatch(settings), NoiseWatch()
+        self._f, self._settings, self._demands = f, settings, demands
+        self._first_norms = [member.norm() for member in Y]
+        self._judge, self._coupling = Judge(f, settings, demands), Coupling(f, settings, demands)
+        self._stall, self._noise = StallWatch(settings, demands), NoiseWatch()
+        probes = [member.probe for member in demands]
         self._methods = [
-            method if method.error_order else Extrapolated(method, probe)
+            method if method.error_order else Extrapolated(method, probes)
             for method in settings.methods
         ]
 
-    def advance(self, state: State, stop: float) -> tuple[State, Outcome]:
+    def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         if not state.control.h:
             state = state._replace(control=self._opening(state))
         method, direction = self._methods[state.control.choice.method], self._settings.direction
@@ -61,9 +64,11 @@ class ControlledSteps:
             h = remaining if arrives else min(proposal, longest, remaining / 2)
             end = Instant(stop) if arrives else state.time.plus(direction * h)
             self._f.begin(state.time, state.y, direction * h, end)
+            if not retried and self._coupling.is_due(state):
+                state = self._coupling.with_noise(state, h)
             portion = max(h / min(proposal, longest), LEAST_PORTION)
             attempt = self._judge.attempt(method, state, direction * h, portion)
-            if attempt.outcome is not None and attempt.error <= 1:
+            if attempt.outcomes is not None and attempt.error <= 1:
                 break
             proposal = h * max(MIN_FACTOR, (TARGET / attempt.error) ** _exponent(method))
             state, retried = state._replace(rejected=state.rejected + 1), True
@@ -72,19 +77,19 @@ class ControlledSteps:
                 state = state._replace(control=state.control._replace(surprise=surprise))
             self._check_length(state, proposal, finite=attempt.error < math.inf)
 
-        self._f.accept(attempt.outcome.y)
+        self._f.accept(tuple(outcome.y for outcome in attempt.outcomes))
         control, is_cut = self._learned(state.control, attempt, h, proposal, retried)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
-            self._stall.follow(state, attempt.outcome, h)
+            self._stall.follow(state, attempt.outcomes, h)
         state = state._replace(control=control, budget=state.budget.after(stepping=attempt.size))
         state = self._noise.followed(state, self._settings.elapsed(end))
-        return state._replace(t=end.t, lag=end.lag), attempt.outcome._replace(error=None)
+        return state._replace(t=end.t, lag=end.lag), attempt.outcomes
 
     def _opening(self, state: State) -> Control:
-        self._f.begin(state.time, state.y, 0.0, state.time)
-        speed = self._f(0.0, state.y).norm()
-        return limits.opening(self._settings, state, speed, _exponent(self._methods[0]))
+        self._f.stay(state.time, state.y)
+        speeds, exponent = [F.norm() for F in self._f(0.0, state.y)], _exponent(self._methods[0])
+        return limits.opening(self._settings, self._demands, state, speeds, exponent)
 
     def _learned(
         self, control: Control, attempt: Attempt, h: float, proposal: float, retried: bool
@@ -119,10 +124,10 @@ class ControlledSteps:
     def _check_length(self, state: State, h: float, finite: bool) -> None:
         if h >= limits.shortest(self._settings, state):
             return
-        norm = state.y.norm()
-        if norm > 1e3 * self._first_norm > 0:
-            cause = f"The norm has grown to {norm:.1e}: the solution likely blows up here"
-        else:
-            cause = "Even the shortest step gives NaN or inf: check f"
-            cause = self._settings.method.advice.collapse if finite else cause
+        cause = "Even the shortest step gives NaN or inf: check f"
+        cause = self._settings.method.advice.collapse if finite else cause
+        for member, Y, first in zip(self._demands, state.y, self._first_norms, strict=True):
+            if Y.norm() > 1e3 * first > 0:
+                grown = f"The norm{member.suffix} has grown to {Y.norm():.1e}"
+                cause = f"{grown}: the solution likely blows up here"
         raise StepFailure(f"the step has collapsed to {h:.1e}. {cause}")

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 from portabug._driver.function import RightHandSide
 from portabug._driver.instant import Instant
-from portabug._driver.ranks import RankPolicy
+from portabug._driver.members import Demands, rules_for
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
 from portabug._foundations.errors import NonFiniteError, NotConverged, StepFailure, warn
-from portabug._stepping.outcome import Outcome
+from portabug._stepping.outcome import Outcome, Outcomes
 
 # A grid point this close to an output time, as a fraction of dt, is that time.
 _SNAP = 1e-9
@@ -23,11 +25,13 @@ _ADVICE = "lower dt, or leave it out to have the step chosen"
 class FixedSteps:
     """Follows the grid start + k·dt, and cuts a step in two where an output time lies within."""
 
-    def __init__(self, f: RightHandSide, settings: Settings, policy: RankPolicy, dt: float) -> None:
-        self._f, self._settings, self._policy, self._dt = f, settings, policy, dt
+    def __init__(
+        self, f: RightHandSide, settings: Settings, demands: tuple[Demands, ...], dt: float
+    ) -> None:
+        self._f, self._settings, self._demands, self._dt = f, settings, demands, dt
         self._warned: set[str] = set()
 
-    def advance(self, state: State, stop: float) -> tuple[State, Outcome]:
+    def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         settings, dt = self._settings, self._dt
         grid_time = settings.start + settings.direction * (state.grid_index + 1) * dt
         past_stop, snap = (
@@ -36,23 +40,26 @@ class FixedSteps:
         )
         t = grid_time if past_stop < -snap else stop
         h = t - state.t
-        rule = self._policy.rule(abs(h), settings.truncation_share(state.budget))
+        rules = rules_for(self._demands, state, abs(h), settings.truncation_share(state.budget))
         self._f.begin(state.time, state.y, h, Instant(t))
         # A fixed step has no use for an embedded estimate, but a method's other checks matter.
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
         checked = is_due and settings.method.error_order is None
         try:
-            outcome = settings.method.step(self._f, 0.0, state.y, h, rule, checked)
+            outcomes = settings.method.step(self._f, 0.0, state.y, h, rules, checked)
         except NonFiniteError:
             raise StepFailure(self._non_finite_cause(state)) from None
         except NotConverged as failure:
             raise StepFailure(f"{failure} at dt={dt:g}: {_ADVICE}") from None
 
-        self._warn_of_doubts(outcome, state.t)
+        growths = []
+        for demands, before, outcome in zip(self._demands, state.y, outcomes, strict=True):
+            self._warn_of_doubts(demands, outcome, state.t)
+            if outcome.overshot:
+                growths.append(outcome.y.norm() / before.norm())
         count, growth = 0, 1.0
-        if outcome.overshot:
-            count = state.overshoots + 1
-            growth = state.overshoot_growth * outcome.y.norm() / state.y.norm()
+        if growths:
+            count, growth = state.overshoots + 1, state.overshoot_growth * max(growths)
         if count >= _UNSTABLE_STEPS and growth > _UNSTABLE_GROWTH:
             raise StepFailure(
                 f"the solution blows up, by a factor of {growth:.1e} in {count} steps. The method "
@@ -62,15 +69,15 @@ class FixedSteps:
         index = state.grid_index + (past_stop <= snap)
         return state._replace(
             t=t, grid_index=index, overshoots=count, overshoot_growth=growth
-        ), outcome
+        ), outcomes
 
-    def _warn_of_doubts(self, outcome: Outcome, t: float) -> None:
+    def _warn_of_doubts(self, demands: Demands, outcome: Outcome, t: float) -> None:
         """Say once, for each cause, that the step is too long for the method to be right."""
         norm, causes = outcome.y.norm(), []
-        tolerance = self._settings.tolerance(norm) or _TOLERANCE_IF_NONE * norm
+        tolerance = demands.tolerance(norm) or _TOLERANCE_IF_NONE * norm
         if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
             causes.append(self._settings.method.advice.unresolved)
-        if outcome.feedback.freezing > 1:
+        if outcome.feedback.freezing > 1 or outcome.feedback.is_outrun:
             causes.append(self._settings.method.advice.explicit_part)
         for cause in causes:
             if cause not in self._warned:
@@ -84,7 +91,8 @@ class FixedSteps:
                 f"the solution blew up to inf. The method is unstable at this step: {_ADVICE}, "
                 f"{self._settings.method.advice.instability}"
             )
+        norm = math.hypot(*(member.norm() for member in state.y))
         return (
-            f"the step from a state of norm {state.y.norm():.3g} gave NaN or inf. Either f is not "
+            f"the step from a state of norm {norm:.3g} gave NaN or inf. Either f is not "
             f"finite there, the solution blows up, or dt={self._dt:g} is unstable: {_ADVICE}"
         )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from portabug._array.matrices import LowRank
-from portabug._methods.function import Call
-from portabug._stepping.probe import Gauge
+from portabug._foundations.types import Small
+from portabug._stepping.members import Slopes
+from portabug._stepping.probe import Gauge, PlainGauge
 
 # Fractions of the step. No two are in a rational ratio, so no period fits between all of them.
 # Each is far from those before it, as interpolation needs.
@@ -38,18 +39,36 @@ class Surprise(NamedTuple):
         return elapsed < self.elapsed + _WARY_STEPS * self.h
 
 
-def is_resolved(f: Call, Y: LowRank, gauge: Gauge, allowed: float, rtol: float, wary: bool) -> bool:
-    """Whether f(t, Y) at this one Y follows a polynomial in t over the step of the gauge.
+class Lookout(NamedTuple):
+    """How closely one member's slope must be predicted: within `allowed`, or `rtol` of its size."""
 
-    Each look is predicted from those before it, until one is right to within `allowed`, or `rtol`
-    of its own size. If f does not depend on t, that is the first. A `wary` check takes them all.
+    gauge: Gauge | PlainGauge
+    allowed: float
+    rtol: float
+
+    def accepts(self, seen: Small, predicted: Small) -> bool:
+        error = self.gauge.effect(seen - predicted)
+        return error <= max(self.allowed, self.rtol * self.gauge.effect(seen))
+
+
+def is_resolved(
+    f: Callable[[float], Slopes], h: float, lookouts: list[Lookout], wary: bool
+) -> bool:
+    """Whether f, at one state, follows a polynomial in t over a step of length h.
+
+    Each look is predicted from those before it, until one is right. If f does not depend on t,
+    that is the first. A `wary` check takes them all.
     """
-    times, samples, is_right = [0.0], [gauge.samples(f(0.0, Y))], False
+
+    def look(time: float) -> list[Small]:
+        return [each.gauge.samples(F) for each, F in zip(lookouts, f(time), strict=True)]
+
+    times, samples, is_right = [0.0], [look(0.0)], False
     for time in _LOOKS:
-        seen = gauge.samples(f(time * gauge.h, Y))
+        seen = look(time * h)
         weights = [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
-        error = gauge.effect(seen - np.tensordot(weights, samples, 1))
-        is_right = error <= max(allowed, rtol * gauge.effect(seen))
+        predicted = (np.tensordot(weights, known, 1) for known in zip(*samples, strict=True))
+        is_right = all(map(Lookout.accepts, lookouts, seen, predicted))
         if not is_right:
             times.append(time)
             samples.append(seen)

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
+from operator import is_
 from typing import Any, NamedTuple
 
-from portabug._algebra.lazy_sum import LazySum
-from portabug._array.matrices import LowRank, backend_of
 from portabug._driver.autonomy import ignores_time
 from portabug._driver.instant import Instant
+from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
+from portabug._driver.symmetry import checked_hermitian
 from portabug._implicit.linear_map import LinearMaps
-from portabug._methods.function import Call, checked_result
+from portabug._methods.function import SystemCall, checked_results
+from portabug._methods.layout import Layout
+from portabug._stepping.jitter import jittered
+from portabug._stepping.members import Members, Slopes
+from portabug.backend import Backend
 
 # Rounding a time by this share of rtol·h does no harm.
 _NEGLIGIBLE_LAG = 0.01
@@ -20,8 +26,12 @@ _NEGLIGIBLE_LAG = 0.01
 
 class _Slope(NamedTuple):
     offset: float
-    Y: LowRank
-    F: LazySum
+    Y: Members
+    F: Slopes
+
+
+def _are_same(Y: Members, Z: Members) -> bool:
+    return all(map(is_, Y, Z))
 
 
 class RightHandSide:
@@ -30,49 +40,70 @@ class RightHandSide:
     Under step control it remembers F where a step starts and where it was last evaluated.
     """
 
-    def __init__(self, f: Callable[[float, Any], Any], Y: LowRank, settings: Settings) -> None:
-        self.given = settings.method.prepared(f, settings.start, Y)
-        self._f = settings.method.evaluated(self.given, Y.shape)
-        self._settings, self.calls = settings, 0
-        self.start_time = settings.start
-        self.ignores_time, self.maps = ignores_time(f), LinearMaps()
+    def __init__(
+        self,
+        f: Callable[[float, Any], Any],
+        Y: Members,
+        layout: Layout,
+        demands: tuple[Demands, ...],
+        settings: Settings,
+        backend: Backend,
+    ) -> None:
+        self.is_hermitian = tuple(member.structure is not None for member in demands)
+        self.given = self._f = f
+        if not layout.is_system:
+            self.given = settings.method.prepared(f, settings.start, Y[0], self.is_hermitian[0])
+            self._f = settings.method.evaluated(self.given, Y[0].shape)
+        #: All of `f`, of which a method may evaluate only parts.
+        self.whole = self.part("f", f)
+        self._layout, self._demands, self._settings = layout, demands, settings
+        self._backend, self._rtol = backend, min(member.rtol or 1e-6 for member in demands)
+        self.calls, self.start_time = 0, settings.start
+        self.ignores_time, self.maps = ignores_time(f), tuple(LinearMaps() for _ in Y)
         self._first: _Slope | None = None
         self._latest: _Slope | None = None
 
-    def begin(self, start: Instant, Y: LowRank, h: float, end: Instant) -> None:
+    def begin(self, start: Instant, Y: Members, h: float, end: Instant) -> None:
         """Prepare for a step of length h from Y."""
         self._start, self._origin, self._h, self._end = start, Y, h, end
         self.start_time = start.t
         self._earliest, self._last = self._settings.smooth_interval(start, h)
 
-    def accept(self, Y: LowRank) -> None:
+    def stay(self, time: Instant, Y: Members) -> None:
+        """Prepare for evaluations at one time, whose offset is zero."""
+        self.begin(time, Y, 0.0, time)
+
+    def accept(self, Y: Members) -> None:
         """End the step at Y. If F is known there and does not jump, the next step reuses it."""
         latest, self._first, self._latest = self._latest, None, None
         is_inside = Instant(self._earliest) <= self._end <= Instant(self._last)
-        if latest is not None and latest.Y is Y and latest.offset == self._h and is_inside:
+        if latest is not None and _are_same(latest.Y, Y) and latest.offset == self._h and is_inside:
             self._first = latest._replace(offset=0.0)
+
+    def jittered(self, Y: Members, seed: int = 0) -> Members:
+        return tuple(map(partial(jittered, seed=seed), Y, self.is_hermitian))
 
     def _snapped(self, offset: float) -> float:
         return self._h if abs(offset - self._h) <= 4 * math.ulp(self._h) else offset
 
-    def __call__(self, offset: float, Y: LowRank) -> LazySum:
+    def __call__(self, offset: float, Y: Members) -> Slopes:
         offset = self._snapped(offset)
         for known in self._first, self._latest:
-            if known is not None and known.Y is Y and known.offset == offset:
+            if known is not None and known.offset == offset and _are_same(known.Y, Y):
                 return known.F
         F = self._value("f", self._f, offset, Y)
         if self._settings.dt is None:
             self._latest = _Slope(offset, Y, F)
-            if offset == 0 and Y is self._origin:
+            if offset == 0 and _are_same(Y, self._origin):
                 self._first = self._latest
         return F
 
-    def part(self, name: str, function: Callable[[float, Any], Any]) -> Call:
+    def part(self, name: str, function: Callable[[float, Any], Any]) -> SystemCall:
         return lambda offset, Y: self._value(name, function, self._snapped(offset), Y)
 
     def _value(
-        self, name: str, function: Callable[[float, Any], Any], offset: float, Y: LowRank
-    ) -> LazySum:
+        self, name: str, function: Callable[[float, Any], Any], offset: float, Y: Members
+    ) -> Slopes:
         time = self._end if offset == self._h else self._start.plus(offset)
         if min(0.0, self._h) <= offset <= max(0.0, self._h):  # A user's node may lie outside.
             time = min(max(time, Instant(self._earliest)), Instant(self._last))
@@ -82,18 +113,35 @@ class RightHandSide:
         # No float holds this time. After a late start, its neighbours are far apart.
         beyond = math.nextafter(time.t, math.copysign(math.inf, time.lag))
         weight = time.lag / (beyond - time.t)
-        return F.scaled(1 - weight).plus(self._at(name, function, beyond, Y).scaled(weight))
+        pairs = zip(F, self._at(name, function, beyond, Y), strict=True)
+        return tuple(here.scaled(1 - weight).plus(there.scaled(weight)) for here, there in pairs)
 
     def _negligible_lag(self, time: Instant) -> float:
         return max(
-            _NEGLIGIBLE_LAG * (self._settings.rtol or 1e-6) * abs(self._h),
+            _NEGLIGIBLE_LAG * self._rtol * abs(self._h),
             16 * math.ulp(self._settings.elapsed(time) + abs(self._h)),
         )
 
-    def _at(
-        self, name: str, function: Callable[[float, Any], Any], t: float, Y: LowRank
-    ) -> LazySum:
+    def _called(
+        self, name: str, function: Callable[[float, Any], Any], t: float, Y: Members
+    ) -> Slopes:
         self.calls += 1
-        with backend_of(Y).calling_user():
-            value = function(t, Y)
-        return checked_result(value, Y, name)
+        given = self._layout.given(Y)
+        with self._backend.calling_user():
+            value = function(t, given)
+        return checked_results(value, Y, self._layout, name)
+
+    def _at(self, name: str, function: Callable[[float, Any], Any], t: float, Y: Members) -> Slopes:
+        slopes = self._called(name, function, t, Y)
+        if not any(self.is_hermitian):
+            return slopes
+
+        def again(i: int) -> Any:
+            return self._called(name, function, t, self.jittered(Y))[i]
+
+        return tuple(
+            checked_hermitian(F, Y[i], self._demands[i], name, t, partial(again, i))
+            if self.is_hermitian[i]
+            else F
+            for i, F in enumerate(slopes)
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import Control, State
 
@@ -17,15 +18,24 @@ _NEAR_END = 0.01
 _HORIZON_GROWTH = 2.5
 
 
-def opening(settings: Settings, state: State, speed: float, exponent: float) -> Control:
-    """The first step is the time in which the state changes by a root of what is allowed."""
-    norm = state.y.norm()
-    scale = norm / speed if 0 < speed < math.inf else 0.0
-    horizon = settings.duration if scale >= _NEAR_END * settings.duration else 1.0
+def opening(
+    settings: Settings,
+    demands: tuple[Demands, ...],
+    state: State,
+    speeds: list[float],
+    exponent: float,
+) -> Control:
+    """The first step is the time in which a member changes by a root of what is allowed."""
+    scales, steps = [], []
+    for member, Y, speed in zip(demands, state.y, speeds, strict=True):
+        if scale := Y.norm() / speed if 0 < speed < math.inf else 0.0:
+            allowed = state.budget.step_share * member.tolerance(Y.norm())
+            scales.append(scale)
+            steps.append(scale * min(1.0, allowed / Y.norm()) ** exponent)
+    is_slow = min(scales, default=0.0) >= _NEAR_END * settings.duration
+    horizon = settings.duration if is_slow else 1.0
     h = _LONGEST_STEP * min(horizon, settings.duration) / 3
-    if scale:
-        allowed = state.budget.step_share * settings.tolerance(norm)
-        h = min(3 * h, scale * min(1.0, allowed / norm) ** exponent)
+    h = min(3 * h, *steps) if steps else h
     return Control(settings.first_step or max(h, 1e4 * shortest(settings, state)), horizon=horizon)
 
 

@@ -24,7 +24,8 @@ def _with_bar(run: Run, tqdm: Any) -> Iterator[Step]:
     total, layout = (duration, _LAYOUT) if math.isfinite(duration) else (None, _OPEN_LAYOUT)
     with tqdm(total=total, initial=abs(before - start), bar_format=layout) as bar:
         for step in run:
-            rank, h = run.history[-1][1], abs(step.t - before)
+            ranks = [rank for rank in run.history[-1].ranks if rank]
+            rank, h = "/".join(map(str, ranks)), abs(step.t - before)
             bar.set_postfix_str(f"t={step.t:.4g}, rank={rank}, dt={h:.2e}", refresh=False)
             bar.n, before = abs(step.t - start), step.t
             bar.update(0)

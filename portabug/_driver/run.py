@@ -6,54 +6,39 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
-from portabug._array.matrices import LowRank, as_matrix, in_dtype, term_of
+from portabug._array.matrices import as_matrix
 from portabug._driver.budget import START_SHARE
 from portabug._driver.control import ControlledSteps
+from portabug._driver.coupling import Coupling
 from portabug._driver.fixed import FixedSteps
 from portabug._driver.function import RightHandSide
+from portabug._driver.history import History, Record, assembled, presented
+from portabug._driver.losses import Losses
+from portabug._driver.members import checked_demands
+from portabug._driver.positivity import PositivityWatch
 from portabug._driver.settings import checked_settings
-from portabug._driver.solution import IntegrationError, Solution, Stats, Step
-from portabug._driver.state import Control, State
-from portabug._foundations.errors import (
-    LostDataError,
-    NonFiniteError,
-    RankWarning,
-    StepFailure,
-    warn,
-)
-from portabug._foundations.types import Small
-from portabug._stepping.outcome import Outcome
-from portabug._stepping.probe import Probe
-from portabug._stepping.states import as_state, conserved_directions, settled
+from portabug._driver.solution import IntegrationError, Solution, Step
+from portabug._driver.state import Control, Ledger, State
+from portabug._foundations.errors import LostDataError, StepFailure
+from portabug._methods.layout import Layout
+from portabug._methods.semilinear import Semilinear
+from portabug._stepping.members import Member, Members, Plain
+from portabug._stepping.outcome import Outcome, Outcomes
+from portabug._stepping.states import settled
 from portabug.backend import Backend, _registry
 from portabug.backend._work import within
 
-# The time, rank and truncation error of each accepted step.
-History: TypeAlias = list[tuple[float, int, float]]
-
-# Losses to a limit on the rank are added up as if none decayed, so a warning leaves a margin.
-_FORCED_TOLERANCES = 2.0
+# Until a step has shown what the other members need of a matrix, it keeps nearly all of its start.
+_SYSTEM_START_SHARE = 1e-6 * START_SHARE
 
 
-def presented(Y: LowRank) -> LowRank:
-    """Y with a square S. Conserved moments can leave V wider than a very short U."""
-    return Y if term_of(Y).core.shape[0] == term_of(Y).core.shape[1] else Y.truncate(Y.rank)
-
-
-def assembled(
-    state: State, history: History, t_eval: Small, outputs: list[Any], saved: bool
-) -> Solution:
-    final = presented(state.y)
-    if not saved:  # A real start of a complex run joins the others.
-        outputs = [Y if Y.dtype == final.dtype else in_dtype(Y, final.dtype) for Y in outputs]
-    times, ranks, errors = np.array(history[: state.steps]).reshape(-1, 3).T
-    stats = Stats(state.nfev, state.rejected, times.copy(), ranks.astype(int), errors.copy())
-    return Solution(t_eval[: len(outputs)].copy(), outputs, final, stats)
+def _settled(Y: Members, steps: int) -> Members:
+    return tuple(X if isinstance(X, Plain) else settled(X, steps) for X in Y)
 
 
 class Run:
@@ -63,62 +48,87 @@ class Run:
         t_span: Any,
         y0: Any,
         *,
+        rank: Any,
+        rtol: Any,
+        atol: Any,
         conserve: Any,
+        structure: Any,
         backend: str | Backend | None,
-        save: Callable[[float, LowRank], Any] | None = None,
+        save: Callable[[float, Any], Any] | None = None,
         **options: Any,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be callable as f(t, Y), got {f!r}")
         if save is not None and not callable(save):
             raise TypeError(f"save must be callable as save(t, Y), got {save!r}")
-        X = as_matrix("y0", y0)
-        self.settings = settings = checked_settings(t_span, X.shape, X.dtype, **options)
-        if conserve is not None and not settings.method.conserves:
-            raise ValueError(
-                f"{settings.method!r} does not support conserve: use RKBUG or ImplicitBUG"
-            )
+        self.layout, starts = Layout.of("y0", y0)
+        starts = [
+            X if isinstance(X, Plain) else as_matrix(self.layout.container.label(i), X)
+            for i, X in enumerate(starts)
+        ]
+        self.settings = settings = checked_settings(t_span, **options)
         self.given_f, self.save, self._keeps_outputs = f, save, settings.must_finish
+        self._refuse_unfit_system()
 
-        X = X if backend is None else X.moved(_registry.named(backend))
-        self.backend, self._stepping = X.backend, X.backend.stepping()
-        self.directions = None if conserve is None else conserved_directions(conserve, X)
-        self.conserved: int = 0 if self.directions is None else self.directions.shape[1]
-        probe = Probe(X.backend, X.shape, X.dtype, settings.seed)
-        self._policy = settings.rank_policy(X.shape, X.dtype, self.conserved, probe)
-        h = settings.dt or 1e-3 * (settings.duration if 0 < settings.duration < math.inf else 1.0)
-        self._start_length = h
-        Y, self._lost_at_start = self.truncated_start(X, START_SHARE)
-
-        self._f = RightHandSide(f, Y, settings)
-        self._stepper = (
-            ControlledSteps(self._f, settings, self._policy, probe, Y.norm())
-            if settings.dt is None
-            else FixedSteps(self._f, settings, self._policy, settings.dt)
+        owners = [X.backend for X in starts if isinstance(X, LazySum)]
+        self.backend = (
+            _registry.common(_registry.host(), *owners)
+            if backend is None
+            else _registry.named(backend)
         )
+        self._stepping = self.backend.stepping()
+        starts = [X if isinstance(X, Plain) else X.moved(self.backend) for X in starts]
+        self.demands = demands = checked_demands(
+            self.layout, starts, settings, rtol,
+            rank=rank, atol=atol, conserve=conserve, structure=structure,
+        )  # fmt: skip
+        h = settings.dt or 1e-3 * (settings.duration if 0 < settings.duration < math.inf else 1.0)
+        self._start_length, share = h, START_SHARE if len(starts) == 1 else _SYSTEM_START_SHARE
+        first = [Outcome(*self.truncated_start(i, X, share)) for i, X in enumerate(starts)]
+        Y = tuple(outcome.y for outcome in first)
+        self._lost_at_start = [outcome.truncation_error for outcome in first]
+
+        self._f = RightHandSide(f, Y, self.layout, demands, settings, self.backend)
+        self._stepper = (
+            ControlledSteps(self._f, settings, demands, Y)
+            if settings.dt is None
+            else FixedSteps(self._f, settings, demands, settings.dt)
+        )
+        self._coupling = Coupling(self._f, settings, demands)
+        self._losses = [Losses(member, settings) for member in demands]
         self.outputs: list[Any] = []
-        self._warned = False
         self.history: History = []
-        start = Outcome(Y, self._lost_at_start)
-        self.state = self._checked_limit(State(Y, settings.start), start, h, START_SHARE)
+        ledgers = [
+            losses.added(Ledger(), outcome, settings.start, h, START_SHARE)
+            for losses, outcome in zip(self._losses, first, strict=True)
+        ]
+        self.state = State(Y, settings.start, tuple(ledgers))
+        self._warn_of_losses(self.state)
+
+    def _refuse_unfit_system(self) -> None:
+        if self.layout.is_system and not self.settings.method.takes_systems:
+            raise ValueError(
+                f"{self.settings.method!r} does not support systems: use RKBUG or ImplicitBUG"
+            )
+        if self.layout.is_system and type(self.given_f).__call__ is Semilinear.__call__:
+            raise TypeError(
+                "a Semilinear is for one matrix: for a system, f is a function or a Split"
+            )
 
     def truncated_start(
-        self, X: LazySum, share: float, spare: bool = True
-    ) -> tuple[LowRank, float]:
-        """The first state, within a share of the tolerance, and its distance from y0."""
-        rule = self._policy.rule(self._start_length, share)
+        self, index: int, X: LazySum | Plain, share: float, spare: bool = True
+    ) -> tuple[Member, float]:
+        """A member's first state, within a share of the tolerance, and its distance from y0."""
+        if isinstance(X, Plain):
+            return X, 0.0
+        rule = self.demands[index].policy.rule(self._start_length, share)
         rule = rule if spare else replace(rule, spare=0)
-        try:
-            work = partial(
-                as_state, X.moved(self.backend), rule, self.directions, self.settings.seed
-            )
-            return within(self.backend, self._stepping, work)
-        except NonFiniteError:
-            raise ValueError("y0 holds NaN or inf") from None
+        work = partial(self.demands[index].start, X.moved(self.backend), rule, self.settings.seed)
+        return within(self.backend, self._stepping, work)
 
     def restore(self, state: State, history: History, outputs: list[Any]) -> None:
         # The store that it was read from will soon be replaced.
-        self.state = state._replace(y=settled(state.y, 0))
+        self.state = state._replace(y=_settled(state.y, 0))
         self.history, self.outputs = history, outputs
         self._f.calls = state.nfev
 
@@ -128,7 +138,7 @@ class Run:
         while self.state.time.since(settings.end):
             self._advance(self._next_stop())
             self.collect_outputs()
-            yield Step(self.state.t, presented(self.state.y))
+            yield Step(self.state.t, self.layout.given(presented(self.state.y)))
 
     def _next_stop(self) -> float:
         """The next output time, jump or end."""
@@ -149,11 +159,8 @@ class Run:
         before = self.state
         try:
             # Overflow is reported once, as an IntegrationError, not as a stream of warnings.
-            work = partial(self._stepper.advance, before, stop)
-            state, outcome = within(self.backend, self._stepping, work)
-            if not outcome.y.norm() < float(np.finfo(outcome.y.dtype).max):
-                raise StepFailure(f"the solution blows up beyond the range of {outcome.y.dtype}")
-            Y = settled(outcome.y, before.steps + 1)
+            state, losses = within(self.backend, self._stepping, partial(self._step, before, stop))
+            Y = _settled(state.y, before.steps + 1)
         except StepFailure as failure:
             raise self.failure(str(failure)) from None
         except self.failures as error:
@@ -163,44 +170,53 @@ class Run:
         state = state._replace(y=Y, steps=before.steps + 1, nfev=self._f.calls)
         if not state.lag and state.t in self.settings.jumps_around(before.time):
             state = state._replace(control=Control())
-        h, share = (
-            abs(state.time.since(before.t) - before.lag),
-            self.settings.truncation_share(before.budget),
-        )
-        allowed = self._policy.rule(h, share).tolerance(state.y.norm())
-        # A loss beyond the allowance is due to a limit on the rank. Later steps do not repay it.
-        used = min(2.0, outcome.truncation_error / allowed) if allowed else 0.0
-        state = state._replace(budget=state.budget.after(truncation=used))
-        state = self._checked_limit(state, outcome, h, share)
-        lost = outcome.truncation_error + outcome.missed + outcome.unresolved
+        self._warn_of_losses(state)
         if not before.steps:
-            lost += self._lost_at_start
-        self.history[before.steps :] = [(state.t, self._rank(state.y), lost)]
+            losses = [a + b for a, b in zip(losses, self._lost_at_start, strict=True)]
+        ranks = tuple(member.rank_of(X) for member, X in zip(self.demands, Y, strict=True))
+        self.history[before.steps :] = [Record(state.t, ranks, tuple(losses))]
         self.state = state
 
-    def _rank(self, Y: LowRank) -> int:
-        return int(term_of(Y).core.shape[1]) - self.conserved
+    def _step(self, before: State, stop: float) -> tuple[State, list[float]]:
+        """The next state, and what each member has lost on the way."""
+        share = self.settings.truncation_share(before.budget)
+        while True:
+            state, outcomes = self._stepper.advance(before, stop)
+            for member, outcome in zip(self.demands, outcomes, strict=True):
+                if not outcome.y.norm() < float(np.finfo(dtype := outcome.y.dtype).max):
+                    raise StepFailure(
+                        f"the solution{member.suffix} blows up beyond the range of {dtype}"
+                    )
+            state = state._replace(y=tuple(outcome.y for outcome in outcomes))
+            h = abs(state.time.since(before.t) - before.lag)
+            if not self._coupling.is_due(before):
+                break
+            state, is_spoilt = self._coupling.reviewed(state, outcomes, h, share)
+            if not is_spoilt:
+                break
+            before = before._replace(ledgers=state.ledgers, rejected=state.rejected + 1)
+        state = self._with_losses(state, before, outcomes, h, share)
+        return state, [each.truncation_error + each.missed + each.unresolved for each in outcomes]
 
-    def _checked_limit(self, state: State, outcome: Outcome, h: float, share: float) -> State:
-        """Add up what the rank limit has forced out, and warn once if that is too much."""
-        settings, policy, norm = self.settings, self._policy, outcome.y.norm()
-        lost = outcome.missed
-        at_limit = self._rank(outcome.y) == policy.whole.max_rank
-        if at_limit and outcome.truncation_error > policy.rule(h, share).tolerance(norm):
-            lost += outcome.truncation_error
-        duration = settings.duration or 1.0
-        if math.isinf(duration):
-            duration = max(abs(state.t - settings.start), 1e3 * h)
-        forced = state.forced + policy.fraction(lost, norm, h, duration)
-        if forced > _FORCED_TOLERANCES and not self._warned:
-            self._warned = True
-            name = "rank" if isinstance(settings.rank, int) else "max_rank"
-            warn(
-                f"{name}={policy.whole.max_rank}, not the tolerance, limits the accuracy from "
-                f"t = {state.t:g} on: raise {name}, or loosen the tolerance",
-                RankWarning,
-            )
-        return state._replace(forced=forced)
+    def _with_losses(
+        self, state: State, before: State, outcomes: Outcomes, h: float, share: float
+    ) -> State:
+        used, ledgers = 0.0, []
+        for i, (losses, outcome) in enumerate(zip(self._losses, outcomes, strict=True)):
+            # A loss beyond the allowance is due to a rank limit. Later steps do not repay it.
+            if allowed := losses.allowed(before.ledgers[i], outcome.y.norm(), h, share):
+                used = max(used, min(2.0, outcome.truncation_error / allowed))
+            ledger = losses.added(state.ledgers[i], outcome, state.t, h, share)
+            if self.demands[i].structure is not None:
+                watch = PositivityWatch(self._f, self.settings, self.demands[i], i)
+                is_last = not state.time.since(self.settings.end)
+                ledger = watch.followed(ledger, state, outcome, h, is_last or losses.is_due(ledger))
+            ledgers.append(ledger)
+        return state._replace(ledgers=tuple(ledgers), budget=state.budget.after(truncation=used))
+
+    def _warn_of_losses(self, state: State) -> None:
+        for losses, ledger in zip(self._losses, state.ledgers, strict=True):
+            losses.warn_if_due(ledger, state.t)
 
     def collect_outputs(self) -> None:
         settings, now = self.settings, self.state.time
@@ -213,12 +229,17 @@ class Run:
         if not self._keeps_outputs:
             return None
         Y = presented(self.state.y)
-        return Y if self.save is None else self.save(t, Y)
+        return Y if self.save is None else self.save(t, self.layout.given(Y))
 
     def solution(self) -> Solution:
         outputs = self.outputs * self._keeps_outputs
         return assembled(
-            self.state, self.history, self.settings.t_eval, outputs, self.save is not None
+            self.state,
+            self.history,
+            self.layout,
+            self.settings.t_eval,
+            outputs,
+            self.save is not None,
         )
 
     def failure(self, cause: str) -> IntegrationError:

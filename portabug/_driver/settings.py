@@ -1,4 +1,4 @@
-"""The arguments of a run, checked and completed."""
+"""The arguments of a run that all members share, checked and completed."""
 
 from __future__ import annotations
 
@@ -10,22 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.compress import ROUNDOFF
 from portabug._driver.budget import Budget
 from portabug._driver.choice import automatic_methods
 from portabug._driver.instant import Instant
-from portabug._driver.ranks import AdaptiveRank, RankPolicy
 from portabug._foundations import checks
-from portabug._foundations.types import DType, Small, epsilon, is_single
+from portabug._foundations.types import Small, epsilon, is_single
 from portabug._methods.base import Method
 from portabug._methods.rkbug import RKBUG
 from portabug._methods.scheme import Scheme, scheme_of
 from portabug._methods.tableau import Tableau, as_tableau
-from portabug._stepping.probe import Probe
-from portabug._stepping.truncation import Truncation
-
-_SPARE_DIRECTIONS = 2
-_SMALLEST_RTOL = 8  # In units of the machine epsilon.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +29,6 @@ class Settings:
     #: The method, or those between which step control may choose.
     methods: tuple[Scheme, ...]
     dt: float | None
-    rank: int | AdaptiveRank
-    rtol: float
-    atol: float
     seed: int
     first_step: float | None
     max_step: float | None
@@ -61,9 +51,6 @@ class Settings:
 
     def elapsed(self, time: Instant) -> float:
         return abs(time.since(self.start))
-
-    def tolerance(self, norm: float) -> float:
-        return self.atol + self.rtol * norm
 
     def truncation_share(self, budget: Budget) -> float:
         # Only steps at the limit of stability have noise to shed, and need the whole share.
@@ -89,37 +76,6 @@ class Settings:
 
         low = low if math.isinf(below) else below + margin(below)
         return low, high if math.isinf(above) else above - margin(above)
-
-    def rank_policy(
-        self, shape: tuple[int, int], dtype: DType, conserved: int, probe: Probe
-    ) -> RankPolicy:
-        rank, room = self.rank, min(shape[0], shape[1] - conserved)
-        low, high = (rank, rank) if isinstance(rank, int) else (rank.min_rank, rank.max_rank)
-        if (low or 1) > room:
-            raise ValueError(
-                f"rank {low or 1} and the {conserved} independent columns of conserve "
-                f"exceed the {shape[1]} columns of y0"
-            )
-        limits = low or 1, min(high or room, room)
-        roundoff = ROUNDOFF * epsilon(dtype)
-        if isinstance(rank, AdaptiveRank) and rank.alpha is not None:
-            whole = Truncation(
-                *limits,
-                roundoff=max(rank.beta, roundoff / 2),
-                conserved=conserved,
-                probe=None if low else probe,
-            )
-            return RankPolicy(whole, (rank.alpha, self.method.order, self.dt))
-        whole = Truncation(
-            *limits,
-            absolute=self.atol,
-            relative=self.rtol,
-            spare=_SPARE_DIRECTIONS if limits[0] < limits[1] else 0,
-            roundoff=roundoff,
-            conserved=conserved,
-            probe=probe if self.rtol or self.atol else None,
-        )
-        return RankPolicy(whole)
 
 
 def _span(t_span: Any, must_finish: bool) -> tuple[float, float]:
@@ -197,41 +153,11 @@ def _methods(method: Any, dt: float | None) -> tuple[Method, ...]:
     return (RKBUG(as_tableau("method", method)),)
 
 
-def _rank(rank: Any, shape: tuple[int, int], method: Scheme) -> int | AdaptiveRank:
-    if rank is not None and not isinstance(rank, AdaptiveRank):
-        return checks.rank_within("rank", rank, shape)
-    if not method.adapts_rank:
-        raise ValueError(f"{method!r} cannot adapt its rank: pass an integer as rank")
-    adaptive = rank or AdaptiveRank()
-    if adaptive.min_rank is not None:
-        checks.rank_within("min_rank", adaptive.min_rank, shape)
-    return adaptive
-
-
-def _tolerances(rtol: Any, atol: Any, dtype: DType, needed: bool) -> tuple[float, float]:
-    if rtol is None and atol is None and not needed:
-        return 0.0, 0.0
-    default = 1e-4 if is_single(dtype) else 1e-6
-    relative = default if rtol is None else checks.non_negative("rtol", rtol)
-    absolute = 0.0 if atol is None else checks.non_negative("atol", atol)
-    smallest = _SMALLEST_RTOL * epsilon(dtype)
-    if relative >= 1:
-        raise ValueError(f"rtol must be below 1, got {rtol}")
-    if relative < smallest and not absolute:
-        raise ValueError(f"rtol={rtol} is below {smallest:.1e}, the least that {dtype} can meet")
-    return max(relative, smallest), absolute
-
-
 def checked_settings(
     t_span: Any,
-    shape: tuple[int, int],
-    dtype: DType,
     *,
     method: Any,
     dt: Any,
-    rank: Any,
-    rtol: Any,
-    atol: Any,
     t_eval: Any,
     seed: Any,
     first_step: Any,
@@ -244,19 +170,10 @@ def checked_settings(
         dt = checks.positive("dt", dt)
     seed = checks.integer("seed", seed, minimum=0)
     methods = tuple(scheme_of(each, seed, dt is None) for each in _methods(method, dt))
-    rank = _rank(rank, shape, methods[0])
-    by_tolerance = isinstance(rank, AdaptiveRank) and rank.alpha is None
-    if (
-        dt is not None
-        and not (by_tolerance or isinstance(rank, int))
-        and (rtol, atol) != (None, None)
-    ):
-        raise ValueError("rtol and atol have no effect when dt and alpha are both given")
-    rtol, atol = _tolerances(rtol, atol, dtype, needed=dt is None or by_tolerance)
     times = _output_times(t_eval, start, end)
     limits = _step_limits(first_step, max_step, dt, abs(end - start))
     settings = Settings(
-        start, end, times, methods, dt, rank, rtol, atol, seed, *limits,
+        start, end, times, methods, dt, seed, *limits,
         _jumps(jumps, start, end), must_finish,
     )  # fmt: skip
     if dt is not None and dt <= 2 * settings.rounding(end if math.isfinite(end) else start):

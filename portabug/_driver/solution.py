@@ -5,16 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from portabug._array.matrices import LowRank
 from portabug._foundations.types import Small
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """An accepted step: its end time `t` and the state `y` there."""
+    """An accepted step: its end time `t` and the state `y` there, in the form of `y0`."""
 
     t: float
-    y: LowRank
+    y: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +33,8 @@ class Stats:
     truncation_errors : ndarray
         The Frobenius norm of what each step dropped. The first includes what was dropped of `y0`.
         With a tolerance, each also holds an estimate of the part of `f` that the bases left out.
+        What a `structure` removes counts too. For a system, this and `ranks` have a column for
+        each member, in the order of `y0`, with zeros for arrays and numbers.
     """
 
     nfev: int
@@ -47,7 +48,8 @@ class Stats:
         return len(self.times)
 
     def __repr__(self) -> str:
-        ranks = f", ranks {self.ranks.min()} to {self.ranks.max()}" if self.steps else ""
+        known = self.ranks[self.ranks > 0]
+        ranks = f", ranks {known.min()} to {known.max()}" if known.size else ""
         return f"<Stats: {self.steps} steps, {self.rejected} rejected, nfev {self.nfev}{ranks}>"
 
 
@@ -60,9 +62,9 @@ class Solution:
     t : ndarray
         The output times.
     y : list
-        A `LowRank` for each output time, or what `save` returned there.
-    final : LowRank
-        The last state.
+        The state at each output time, or what `save` returned there.
+    final : LowRank, tuple or dict
+        The last state. For a system, states have the form of `y0`.
     stats : Stats
         The work done.
 
@@ -75,7 +77,7 @@ class Solution:
 
     t: Small
     y: list[Any]
-    final: LowRank
+    final: Any
     stats: Stats
 
     def __repr__(self) -> str:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from portabug._array.matrices import LowRank
+from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
 from portabug._foundations.errors import StepFailure
-from portabug._stepping.outcome import Outcome
+from portabug._stepping.members import Members, as_slope
+from portabug._stepping.outcome import Outcomes
 
 # The pace is compared between windows of this many steps.
 WINDOW = 200
@@ -26,24 +27,26 @@ class StallWatch:
     A run that must finish is also stopped if its end is out of reach for any other reason.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, demands: tuple[Demands, ...]) -> None:
+        self._demands = demands
         self._settings, self._count, self._length, self._last_length = settings, 0, 0.0, 0.0
         # The state at which the pace became steady, the windows since, and its last distance.
-        self._anchor: LowRank | None = None
+        self._anchor: Members | None = None
         self._windows, self._distance = 0, 0.0
 
-    def follow(self, state: State, outcome: Outcome, h: float) -> None:
+    def follow(self, state: State, outcomes: Outcomes, h: float) -> None:
         """Take note of a step from `state`."""
         self._count, self._length = self._count + 1, self._length + h
         if self._count == WINDOW:
             before, length = self._last_length, self._length
             self._count, self._length, self._last_length = 0, 0.0, length
-            self._check_pace(state, outcome, length / WINDOW, before / 2 < length < 1.2 * before)
+            self._check_pace(state, outcomes, length / WINDOW, before / 2 < length < 1.2 * before)
 
-    def _check_pace(self, state: State, outcome: Outcome, pace: float, is_steady: bool) -> None:
-        settings, Y, advice = self._settings, outcome.y, self._settings.method.advice
+    def _check_pace(self, state: State, outcomes: Outcomes, pace: float, is_steady: bool) -> None:
+        settings, advice = self._settings, self._settings.method.advice
+        Y = tuple(outcome.y for outcome in outcomes)
         hopeless, cause = HOPELESS_STEPS, advice.collapse
-        if outcome.feedback.stiffness > _FELT_STIFFNESS:
+        if outcomes[0].feedback.stiffness > _FELT_STIFFNESS:
             hopeless, cause = _HOPELESS_STIFF_STEPS, advice.explicit_part
         to_the_end = abs(state.time.since(settings.end)) / pace
         if self._anchor is None or not is_steady or to_the_end <= hopeless:
@@ -52,11 +55,16 @@ class StallWatch:
         self._windows += 1
         if self._windows.bit_count() > 1:
             return
-        distance = (Y - self._anchor).norm()
-        change = distance / (self._windows * WINDOW) / max(Y.norm(), 5e-324)
+        distances = [
+            as_slope(now).plus(as_slope(then).scaled(-1.0)).norm()
+            for now, then in zip(Y, self._anchor, strict=True)
+        ]
+        # The member that moves most speaks for all.
+        moved, i = max((d / max(Y[i].norm(), 5e-324), i) for i, d in enumerate(distances))
+        distance, change = distances[i], moved / (self._windows * WINDOW)
         # The solution is not at rest if it has moved about twice as far in twice as many steps, and
         # farther than its error explains.
-        error = _ERRORS_AT_REST * state.budget.step_share * settings.tolerance(Y.norm())
+        error = _ERRORS_AT_REST * state.budget.step_share * self._demands[i].tolerance(Y[i].norm())
         is_drifting, self._distance = error < 1.8 * self._distance <= distance, distance
         if settings.must_finish and change > _CREEPING:
             raise StepFailure(

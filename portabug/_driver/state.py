@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from portabug._array.matrices import LowRank
 from portabug._driver.budget import Budget
 from portabug._driver.forcing import Surprise
 from portabug._driver.instant import Instant
 from portabug._foundations.types import Small
+from portabug._stepping.members import Members
 
 
 class Choice(NamedTuple):
@@ -32,9 +32,9 @@ class Control(NamedTuple):
     h: float = 0.0
     #: The last error, in units of what was allowed.
     last_error: float = 1.0
-    #: The last step's length, random samples of its estimated error, and their relative change.
+    #: The last step's length, samples of each member's error in it, and their relative change.
     last_h: float = 0.0
-    last_samples: Small | None = None
+    last_samples: tuple[Small, ...] | None = None
     last_turn: float = 0.0
     #: Whether that error was too small to have set the step.
     is_unchecked: bool = True
@@ -46,19 +46,34 @@ class Control(NamedTuple):
     surprise: Surprise = Surprise()
 
 
+class Ledger(NamedTuple):
+    """What a run remembers of one member."""
+
+    #: What a limit on the rank and a structure have forced out, in units of the tolerance, and the
+    #: structure's part of that.
+    forced: float = 0.0
+    by_structure: float = 0.0
+    #: The norm of all that a structure has removed, and how much of it errors would explain.
+    removed: float = 0.0
+    excused: float = 0.0
+    #: In a system: the share of its own allowance that it may truncate, for the sake of the others.
+    strictness: float = 1.0
+    #: In a system: a bound on the roundoff that the others put into its slope.
+    noise: float = 0.0
+
+
 class State(NamedTuple):
     """A run after an accepted step. It is replaced as a whole, so an interrupt cannot tear it."""
 
-    y: LowRank
+    y: Members
     t: float
+    ledgers: tuple[Ledger, ...]
     #: What rounding has left out of `t`.
     lag: float = 0.0
     steps: int = 0
     rejected: int = 0
     nfev: int = 0
     budget: Budget = Budget()
-    #: What a limit on the rank has forced out, in units of the tolerance.
-    forced: float = 0.0
     #: Fixed steps: the grid points passed, and the growth over the overshooting steps in a row.
     grid_index: int = 0
     overshoots: int = 0

@@ -23,6 +23,7 @@ class Stream(IntEnum):
     FINGERPRINT = 6
     GAUGE = 7
     IMPLICIT = 8
+    JITTER = 9
 
 
 class RowGenerator(Protocol):

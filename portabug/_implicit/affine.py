@@ -13,7 +13,9 @@ from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, epsilon
 from portabug._implicit.tracing import AtOneTime
+from portabug._stepping.hermitian_states import as_hermitian_state
 from portabug._stepping.probe import DIRECTIONS
+from portabug._stepping.truncation import Truncation
 from portabug.backend import small
 
 # The points are Y, Y + Z and Y − _BACK·Z. Equal distances would miss an odd function around zero.
@@ -26,12 +28,18 @@ _NOT_AFFINE = (
 )
 
 
-def _disturbance(Y: LowRank) -> LazySum:
+def _disturbance(Y: LowRank, is_hermitian: bool) -> LazySum:
     """A random matrix of rank 1, about as large as Y."""
     backend, (n, m) = backend_of(Y), Y.shape
     u, w = (gaussian(backend, k, 1, Y.dtype, (1, Stream.IMPLICIT, i)) for i, k in enumerate((n, m)))
     core = np.array([[(Y.norm() or 1.0) / math.sqrt(n * m)]])
-    return value_of(Y).only((FactoredTerm(u, core, w),))
+    return value_of(Y).only((FactoredTerm(u, core, u if is_hermitian else w),))
+
+
+def _as_state(X: LazySum, is_hermitian: bool) -> LowRank:
+    if is_hermitian:
+        return as_hermitian_state(X, Truncation(1, X.shape[0]), 0)[0]
+    return orthonormal("Y", expression(X))
 
 
 def _samples(F: LazySum) -> tuple[Small, float]:
@@ -49,15 +57,15 @@ def _samples(F: LazySum) -> tuple[Small, float]:
     return samples.sum(axis=0), sum(map(small.norm, samples))
 
 
-def depends_on_state(stiff: AtOneTime, Y: LowRank) -> bool:
+def depends_on_state(stiff: AtOneTime, Y: LowRank, is_hermitian: bool) -> bool:
     """False if it is a constant. A function that is not affine is refused."""
     centre, size = _samples(stiff(Y))
     if not math.isfinite(size):
         raise NonFiniteError
-    Z, changes, eps = _disturbance(Y), [], epsilon(Y.dtype)
+    Z, changes, eps = _disturbance(Y, is_hermitian), [], epsilon(Y.dtype)
     for distance in 1.0, -_BACK:
         moved = value_of(Y).plus(Z.scaled(distance))
-        samples, scale = _samples(stiff(orthonormal("Y", expression(moved))))
+        samples, scale = _samples(stiff(_as_state(moved, is_hermitian)))
         changes.append((samples - centre) / distance)
         size += scale
     if not small.norm(changes[0] - changes[1]) <= eps ** (2 / 3) * size < math.inf:

@@ -56,7 +56,7 @@ def solve_with_hidden(
     def term(S: Small) -> Small:
         # At the size of the state, where taking off the constant part loses no digits.
         scale = small.norm(S) / size
-        return gamma * scale * projected(frame, hidden(Point.of(S / scale))) if scale else S
+        return gamma * scale * projected(frame, hidden(frame.point(S / scale))) if scale else S
 
     def product(X: Small) -> Small:
         X = X.view(R.dtype)
@@ -70,7 +70,7 @@ def solve_with_hidden(
         if noise > max(_MOST_NOISE * tolerance, math.sqrt(eps) * small.norm(S)):
             raise NotConverged(_CANCELLATION)
         if small.norm(residual) <= max(tolerance, noise):
-            return S, hidden(Point.of(S))
+            return S, hidden(frame.point(S))
         X = X + gmres(product, residual.view(float), tolerance / 2, _ITERATIONS).view(R.dtype)
         residual = R - product(X.view(float)).view(R.dtype)
     raise NotConverged("the iteration for the part of stiff without operators did not converge")

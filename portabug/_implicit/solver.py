@@ -165,9 +165,11 @@ class Solver:
         if not math.isfinite(scale):
             raise NonFiniteError
         hidden = hidden and hidden.scaled(1 / scale)
+        sides = range(len(frame.growing))
         defects = together(
-            frame.backend, *(self._defect(i, system, S / scale, hidden) for i in (0, 1))
+            frame.backend, *(self._defect(i, system, S / scale, hidden) for i in sides)
         )
+        defects = [defects[0], defects[-1]]  # A Hermitian equation has the same on both sides.
         inside = R - system.product(S) if frame.rule.conserved else R
         return _Round(system, S, inside, defects, scale)
 
@@ -232,7 +234,7 @@ class Solver:
         self, defects: list[Defect], errors: list[Small], negligible: float, is_real: bool
     ) -> None:
         routines = []
-        for basis, defect, importance in zip(self._bases, defects, errors, strict=True):
+        for basis, defect, importance in zip(self._frame.growing, defects, errors, strict=False):
             parts = [(defect.correction, defect.corrections, importance)]
             if self._takes_residuals:
                 raw = importance if defect.is_whole else defect.residuals

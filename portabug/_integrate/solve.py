@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
-from portabug._array.matrices import LowRank
 from portabug._driver.progress import followed
 from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.run import Run
@@ -18,6 +17,8 @@ from portabug._storage.checkpoint import Checkpoint
 from portabug.backend import Backend
 from portabug.backend._devices import on_own_device
 
+_ByMember: TypeAlias = Sequence[Any] | Mapping[Any, Any]
+
 
 @on_own_device
 def solve(
@@ -27,15 +28,16 @@ def solve(
     *,
     method: str | Tableau | Method | None = None,
     dt: float | None = None,
-    rank: int | AdaptiveRank | None = None,
+    rank: int | AdaptiveRank | _ByMember | None = None,
     rtol: float | None = None,
-    atol: float | None = None,
+    atol: float | _ByMember | None = None,
     first_step: float | None = None,
     max_step: float | None = None,
     jumps: Any = None,
     conserve: Any = None,
+    structure: str | _ByMember | None = None,
     t_eval: Any = None,
-    save: Callable[[float, LowRank], Any] | None = None,
+    save: Callable[[float, Any], Any] | None = None,
     backend: str | Backend | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -47,10 +49,13 @@ def solve(
     ----------
     f : callable
         `f(t, Y)` is given a `LowRank`, and returns an expression, a `LowRank` or a dense array.
+        For a system, it is given a tuple or dict like `y0`, and returns one.
     t_span : pair of floats
         The start and the end, in either direction.
-    y0 : LowRank, Expression or array
-        The state at the start. It sets the precision of the run.
+    y0 : LowRank, Expression or array, or a tuple or dict
+        The state at the start. It sets the precision of the run. A tuple or dict is a system,
+        whose `LowRank` members stay low rank, and whose arrays and numbers stay as they are.
+        `rank`, `atol`, `conserve` and `structure` are then one value, or one for each member.
     method : Method, Tableau or str, optional
         A tableau or its name stands for `RKBUG` with it. The default is "rk4" with `dt`. Without
         `dt`, the run changes between pairs of orders 4 and 5, to whichever is faster.
@@ -59,7 +64,7 @@ def solve(
     rank : int or AdaptiveRank, optional
         A fixed rank, or a rule for it. Without it, the rank follows the tolerances.
     rtol : float, default 1e-6, or 1e-4 in single precision
-        The tolerance is `atol` + `rtol`·‖Y‖, in the Frobenius norm.
+        The tolerance is `atol` + `rtol`·‖Y‖, in the Frobenius norm, for each member.
     atol : float, default 0
         See `rtol`.
     first_step : float, optional
@@ -71,12 +76,15 @@ def solve(
         step's own side of it, and step control starts afresh.
     conserve : array of shape (m,) or (m, k), optional
         Weights W. The moments X W are never truncated, and `rank` counts the remainder.
+    structure : {"hermitian", "positive", "density"}, optional
+        Every state is U S Uᴴ. With "positive", outputs are also semidefinite, and with "density"
+        they keep the trace of `y0` as well.
     t_eval : sequence of floats, optional
         The output times. A step ends on each. The default is both ends of `t_span`.
     save : callable, optional
         `save(t, Y)` turns the state at an output time into what `Solution.y` keeps.
     backend : str or Backend, optional
-        Where to move `y0` first: "numpy", "dask", "cupy", "torch" or "jax".
+        Where to move the matrices of `y0` first: "numpy", "dask", "cupy", "torch" or "jax".
     progress : bool, default False
         Whether to show a bar with the time, rank and step. It needs the extra `progress`.
     checkpoint : path or URL, optional
@@ -93,11 +101,14 @@ def solve(
     IntegrationError
         If the run cannot go on. Its attribute `solution` holds the solution so far, as does that
         of a `KeyboardInterrupt`.
+    ValueError
+        If `y0` or `f` lacks the `structure`.
 
     Warns
     -----
     RankWarning
-        If the rank was too low for the accuracy that was asked for.
+        If the rank was too low for the accuracy that was asked for, or a `structure` has removed
+        more than that allows.
     RuntimeWarning
         If the result is in doubt for another reason, such as an `f` that has changed since the
         checkpoint was written.
@@ -116,7 +127,8 @@ def solve(
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
-        t_eval=t_eval, save=save, backend=backend, seed=seed, must_finish=True,
+        structure=structure, t_eval=t_eval, save=save, backend=backend, seed=seed,
+        must_finish=True,
     )  # fmt: skip
     taken = followed(run, progress)
     if checkpoint is None:
@@ -160,13 +172,14 @@ def steps(
     *,
     method: str | Tableau | Method | None = None,
     dt: float | None = None,
-    rank: int | AdaptiveRank | None = None,
+    rank: int | AdaptiveRank | _ByMember | None = None,
     rtol: float | None = None,
-    atol: float | None = None,
+    atol: float | _ByMember | None = None,
     first_step: float | None = None,
     max_step: float | None = None,
     jumps: Any = None,
     conserve: Any = None,
+    structure: str | _ByMember | None = None,
     t_eval: Any = None,
     backend: str | Backend | None = None,
     progress: bool = False,
@@ -178,9 +191,9 @@ def steps(
 
     Parameters
     ----------
-    f, y0, method, dt, rank, rtol, atol, first_step, max_step, jumps, conserve, t_eval
+    f, y0, method, dt, rank, rtol, atol, first_step, max_step, jumps, conserve, structure
         As in `solve`.
-    backend, progress, seed
+    t_eval, backend, progress, seed
         As in `solve`.
     t_span : pair of floats
         The start and the end, which may be infinite.
@@ -206,6 +219,6 @@ def steps(
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
-        t_eval=t_eval, backend=backend, seed=seed, must_finish=False,
+        structure=structure, t_eval=t_eval, backend=backend, seed=seed, must_finish=False,
     )  # fmt: skip
     return followed(run, progress)

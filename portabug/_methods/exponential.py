@@ -7,14 +7,15 @@ from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Small, epsilon
 from portabug._methods.advice import FOR_EXPONENTIAL
-from portabug._methods.built_in import BuiltIn
-from portabug._methods.feedback import measure_feedback
-from portabug._methods.function import Function
+from portabug._methods.as_semilinear import as_semilinear
+from portabug._methods.built_in import ForOneMatrix
+from portabug._methods.feedback import Undisturbed, measure_feedback
+from portabug._methods.function import Function, SystemFunction
 from portabug._methods.linear_flow import LinearFlow, shift_for
-from portabug._methods.partition import as_semilinear
-from portabug._methods.semilinear import Semilinear, source_of
+from portabug._methods.semilinear import Semilinear, require_adjoint_pair, source_of
 from portabug._methods.split import Split
 from portabug._stepping.frame import Frame, Slope
+from portabug._stepping.frames import matrix_frame
 from portabug._stepping.outcome import Feedback, Outcome
 from portabug._stepping.probe import Gauge, Probe
 from portabug._stepping.truncation import Truncation
@@ -28,7 +29,7 @@ _ROUNDOFF = 2000  # In units of the machine epsilon.
 _CLOSE_ENOUGH = 1e-8
 
 
-class ExponentialBUG(BuiltIn):
+class ExponentialBUG(ForOneMatrix):
     """An integrator for a `Semilinear`, whose step A and B do not limit.
 
     The bases are enriched by solves with I − γA and I − γBᵀ, and the linear part of the projected
@@ -54,26 +55,29 @@ class ExponentialBUG(BuiltIn):
            [3., 3.]])
     """
 
+    _keeps_structure = True
     _advice = FOR_EXPONENTIAL
 
     def __init__(self, order: int = 2) -> None:
         self.order = checks.one_of("order", order, (1, 2, 3))
 
-    def _prepared(self, f: Any, t: float, Y: LowRank) -> Any:
-        return as_semilinear(f, t, Y) if isinstance(f, Split) else f
+    def _prepared(self, f: Any, t: float, Y: LowRank, is_hermitian: bool) -> Any:
+        if is_hermitian:
+            require_adjoint_pair(f, Y)
+        return as_semilinear(f, t, Y, is_hermitian) if isinstance(f, Split) else f
 
     def _evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         if not isinstance(f, Semilinear):
             raise TypeError(f"{self!r} needs f as a Semilinear(A, B, g) or a Split, got {f!r}")
         return source_of(f, shape)
 
-    def _gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
+    def _gauge(self, f: SystemFunction, h: float, probe: Probe) -> Gauge:
         return Gauge(h, probe, (f.given.A, f.given.B and f.given.B.T), shift_for(h))
 
     def _step(
         self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
     ) -> Outcome:
-        nodes, frame = _NODES[self.order], Frame(Y, h, rule, self.order + 2)
+        nodes, frame = _NODES[self.order], matrix_frame(Y, h, rule, self.order + 2)
         flow, first = LinearFlow(frame, f.given.A, f.given.B), f(t, Y)
         point, slopes, unresolved = frame.start, [], 0.0
         for c, reach in zip(nodes, (*nodes[1:], 1.0), strict=True):
@@ -86,14 +90,18 @@ class ExponentialBUG(BuiltIn):
                 seeds = [frame.increment([-1 / c, 1 / c], [slopes[0], slopes[-1]])]
             flow.enrich(seeds, tolerance)
             S, error = flow.converged(partial(_stage, frame, flow, slopes, c, reach), target)
-            point, unresolved = frame.truncate(S), max(unresolved, error)
+            point = frame.result(S) if len(slopes) == len(nodes) else frame.truncate(S)
+            unresolved = max(unresolved, error)
         outcome = frame.outcome(point, slopes[0])
         if not (estimate or outcome.overshot):
             return outcome._replace(unresolved=unresolved)
         feedback = Feedback()
         if callable(f.given.g):
-            rate, response = flow.rate(frame.origin), lambda G: flow.response(h, G, 0 * G)
-            feedback = measure_feedback(partial(f, t), first, frame, rate, response)
+            feedback = measure_feedback(
+                lambda Z: (f(t, Z[0]),),
+                [Undisturbed(frame, first, flow.rate(frame.origin))],
+                lambda G: [flow.response(h, G[0], 0 * G[0])],
+            )
         overshot = outcome.overshot and feedback.amplification > 1
         return outcome._replace(overshot=overshot, unresolved=unresolved, feedback=feedback)
 

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from portabug._algebra.round_trips import together
-from portabug._array.matrices import LowRank, term_of
 from portabug._foundations.types import Small
-from portabug._methods.function import Function
-from portabug._methods.scheme import Scheme
-from portabug._stepping.frame import Frame
-from portabug._stepping.outcome import Outcome
+from portabug._methods.function import SystemFunction
+from portabug._methods.scheme import Scheme, gauges
+from portabug._stepping.frames import frame_for
+from portabug._stepping.members import Member, Members
+from portabug._stepping.outcome import Outcome, Outcomes
 from portabug._stepping.probe import Probe
-from portabug._stepping.truncation import Truncation
-from portabug.backend import small
+from portabug._stepping.structure import HERMITIAN
+from portabug._stepping.truncation import Rules, Truncation
 
 # A jump of F shows in full in a difference of its values. This weight keeps the difference below
 # the ordinary estimate where F is smooth, and a missed jump within 50 times what is allowed.
@@ -37,8 +39,8 @@ class Extrapolated(Scheme):
     # The parts are truncated separately, which leaves more noise in the estimate.
     distortion_limit = 0.1
 
-    def __init__(self, method: Scheme, probe: Probe) -> None:
-        self._method, self._probe, p = method, probe, method.order
+    def __init__(self, method: Scheme, probes: Sequence[Probe | None]) -> None:
+        self._method, self._probes, p = method, probes, method.order
         self.advice = method.advice
         # From order 4 on, a check of the ends would need too many parts to be the rule.
         self._checks_jumps = p < 4 or not method.has_nodes_at_both_ends
@@ -52,48 +54,64 @@ class Extrapolated(Scheme):
         self._truncation_share = min(_PARTS_SHARE, _NOISE_SHARE / amplification)
 
     def step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
-        gauge, samples, results = self._method.gauge(f, h, self._probe), [], []
-        taken: list[Outcome] = []
+        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    ) -> Outcomes:
+        measures, samples = gauges(self._method, f, h, self._probes), []
+
+        def look(t: float, Z: Members) -> None:
+            samples.append([gauge.samples(F) for gauge, F in zip(measures, f(t, Z), strict=True)])
+
+        runs: list[list[Outcomes]] = []
         for count in self._counts:
             # In proportion to their length, so that long and short parts drop the same sources.
-            parts, state, part_rule = [], Y, rule.scaled(self._truncation_share / count)
+            part_rules = tuple(_for_a_part(rule, self._truncation_share / count) for rule in rules)
+            parts, state = [], Y
             for i in range(count):
                 start = t + i * h / count
                 if self._checks_jumps and count == self._counts[-1]:
-                    samples.append(gauge.samples(f(start, state)))
-                parts.append(self._method.step(f, start, state, h / count, part_rule, count == 1))
-                state = parts[-1].y
-            results.append(state)
-            taken += parts
+                    look(start, state)
+                taken = self._method.step(f, start, state, h / count, part_rules, count == 1)
+                parts.append(tuple(map(Outcome.without_frame, taken)))
+                state = tuple(outcome.y for outcome in taken)
+                del taken
+            runs.append(parts)
 
-        frame = Frame(Y, h, rule, len(results))
-        *others, finest = _in_frame(frame, results)
+        outcomes = tuple(
+            self._combined(Y[i], h, rule, [[part[i] for part in run] for run in runs])
+            for i, rule in enumerate(rules)
+        )
+        if not self._checks_jumps:
+            return outcomes
+        look(t + h, tuple(outcome.y for outcome in outcomes))
+        return tuple(map(_with_jump, outcomes, measures, zip(*samples, strict=True)))
+
+    def _combined(
+        self, Y: Member, h: float, rule: Truncation, runs: list[list[Outcome]]
+    ) -> Outcome:
+        """The step of one member, from its outcomes in each number of parts."""
+        frame = frame_for(Y, h, rule, len(runs))
+        *others, finest = map(frame.widened, [frame.included(run[-1].y) for run in runs])
         correction, error = (
             np.tensordot(weights[:-1], np.subtract(others, finest), 1)
             for weights in (self._weights, self._error_weights)
         )
-        point = frame.truncate(finest + correction)
-        outside = max(part.unresolved for part in taken)
-        if self._checks_jumps:
-            samples.append(gauge.samples(f(t + h, frame.matrix(point))))
-            jump = gauge.effect(np.diff(samples, len(samples) - 1, axis=0)[0])
-            outside = math.hypot(outside, _JUMP_WEIGHT * jump)
-        return Outcome(
-            frame.matrix(point),
-            point.dropped + sum(part.truncation_error for part in parts),
-            sum(part.missed for part in parts),
-            frame.local_error(error, point, outside),
-            feedback=taken[0].feedback,
+        point = frame.result(finest + correction)
+        outside = max(part.unresolved for run in runs for part in run)
+        outcome: Outcome = frame.outcome(point, None, frame.local_error(error, point, outside))
+        return outcome._replace(
+            truncation_error=sum(part.truncation_error for part in (outcome, *runs[-1])),
+            missed=sum(part.missed for part in runs[-1]),
+            feedback=runs[0][0].feedback,
         )
 
 
-def _in_frame(frame: Frame, matrices: list[LowRank]) -> list[Small]:
-    """The matrices in the frame's bases, which are extended to hold them."""
-    held = []
-    for Y in matrices:
-        U, core, W = term_of(Y)
-        left, right = together(frame.backend, frame.left.include(U), frame.right.include(W))
-        held.append(left @ core @ right.T)
-    return [small.padded(S, frame.left.width, frame.right.width) for S in held]
+def _for_a_part(rule: Truncation, share: float) -> Truncation:
+    """Removing negative eigenvalues would spoil the smooth errors that extrapolation cancels."""
+    return replace(rule.scaled(share), structure=rule.structure and HERMITIAN)
+
+
+def _with_jump(outcome: Outcome, gauge: Any, samples: tuple[Small, ...]) -> Outcome:
+    error: Any = outcome.error
+    jump = gauge.effect(np.diff(samples, len(samples) - 1, axis=0)[0])
+    outside = math.hypot(error.outside, _JUMP_WEIGHT * jump)
+    return outcome._replace(error=error._replace(outside=outside))

@@ -6,15 +6,16 @@ Steps of different lengths then agree, so no comparison of them can show the err
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from portabug._algebra.lazy_sum import LazySum
-from portabug._array.matrices import LowRank
 from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.types import Small
-from portabug._stepping.frame import Frame, Point
+from portabug._stepping.frames import AnyFrame
+from portabug._stepping.members import Members, Slopes, as_slope
 from portabug._stepping.outcome import Feedback
 from portabug.backend import small
 
@@ -23,52 +24,114 @@ _DISTURBANCE = 1e-3
 _DISTURBANCE_RANK = 4
 # Below this stiffness, a second look could not find a feedback that matters.
 _MILD = 0.05
+# A slope has died away if it falls by this factor. That matters if it moves this share of a member.
+_DIED, _OUTRUN_SHARE = 4.0, 0.1
+
+# The coordinates of each member in its frame.
+Parts: TypeAlias = list[Small]
+
+
+class Undisturbed(NamedTuple):
+    """A member at the start of its step, where g is `G` and the stiff part is `rate`."""
+
+    frame: AnyFrame
+    G: Any
+    rate: Small
+    #: The least size that it counts as having.
+    reach: float = 0.0
+
+
+def _norm(parts: Parts) -> float:
+    return math.hypot(*map(small.norm, parts))
 
 
 def _unit(S: Small) -> Small:
     return S / (small.norm(S) or 1.0)
 
 
-def _dominant(S: Small) -> Small:
-    left, core, right, _ = Point.of(S, _DISTURBANCE_RANK)
-    return _unit(left @ core @ right.T)
+def _jointly_unit(parts: Parts) -> Parts:
+    return [S / (_norm(parts) or 1.0) for S in parts]
+
+
+def _dominant(frame: AnyFrame, S: Small) -> Small:
+    dominant: Small = frame.coordinates(frame.point(S, _DISTURBANCE_RANK))
+    return dominant
 
 
 def measure_feedback(
-    g: Callable[[LowRank], LazySum],
-    G: LazySum,
-    frame: Frame,
-    rate: Small,
-    response: Callable[[Small], Small],
+    g: Callable[[Members], Slopes],
+    members: Sequence[Undisturbed],
+    response: Callable[[Parts], Parts],
 ) -> Feedback:
     """Two rounds of power iteration on the map from a disturbance to what a step makes of it.
 
-    At the start of the step, g is `G` and the stiff part is `rate`. `response` is what the step
-    makes of a constant slope. The frame's own states are not used after this.
+    `response` is what the step makes of a constant slope. Each member is measured in units of its
+    own size. The frames' own states are not used after this.
     """
-    S, h, rank = frame.origin, frame.h, len(frame.start.core) + _DISTURBANCE_RANK
-    undisturbed = frame.projected(frame.slope(G, frame.start))
-    size = _DISTURBANCE * (small.norm(S) or abs(h) * small.norm(undisturbed))
-    if not size:
+    frames, h = [member.frame for member in members], members[0].frame.h
+    before = [frame.projected(frame.slope(G, frame.start)) for frame, G, *_ in members]
+    sizes = [
+        max(small.norm(member.frame.origin), member.reach) or abs(h) * small.norm(G)
+        for member, G in zip(members, before, strict=True)
+    ]
+    if not any(sizes):
         return Feedback()
+    relative = [size / max(sizes) for size in sizes]
 
-    def reaction(disturbance: Small) -> Small:
-        point = Point.of(S + size * disturbance, rank)
-        disturbed = frame.projected(frame.slope(g(frame.matrix(point)), point))
-        change: Small = (disturbed - undisturbed) / size
-        return change
+    def in_units(parts: Parts) -> Parts:
+        return [S / unit if unit else 0 * S for S, unit in zip(parts, relative, strict=True)]
+
+    def reaction(disturbance: Parts) -> Parts:
+        points = [
+            frame.point(frame.origin + _DISTURBANCE * size * S, frame.rank + _DISTURBANCE_RANK)
+            for frame, size, S in zip(frames, sizes, disturbance, strict=True)
+        ]
+        after = g(tuple(frame.matrix(point) for frame, point in zip(frames, points, strict=True)))
+        return [
+            (frame.projected(frame.slope(F, point)) - G) / (_DISTURBANCE * max(sizes))
+            for frame, F, point, G in zip(frames, after, points, before, strict=True)
+        ]
 
     try:
         # A stiff mode shows in the state or, if it is still empty, in the slope.
-        change = reaction(_unit(_unit(S) + _dominant(rate + undisturbed) / 2))
-        if abs(h) * small.norm(change) < _MILD:
-            return Feedback(abs(h) * small.norm(change))
-        disturbance = _dominant(response(change))
+        first = [
+            _unit(frame.origin) + _unit(_dominant(frame, rate + G)) / 2
+            for (frame, _, rate, _), G in zip(members, before, strict=True)
+        ]
+        change = reaction(_jointly_unit(first))
+        if (stiffness := abs(h) * _norm(in_units(change))) < _MILD:
+            return Feedback(stiffness)
+        disturbance = _jointly_unit(list(map(_dominant, frames, in_units(response(change)))))
         change = reaction(disturbance)
-        result = response(change)
-        if not np.isfinite(result).all():
+        result = in_units(response(change))
+        if not math.isfinite(_norm(result)):
             raise NonFiniteError
     except (NonFiniteError, NotConverged):  # The disturbed state is outside the domain of g.
         return Feedback()
-    gain = float(np.vdot(disturbance, result).real)
-    return Feedback(abs(h) * small.norm(change), gain, small.norm(result))
+    gain = float(sum(map(np.vdot, disturbance, result)).real)
+    return Feedback(abs(h) * _norm(in_units(change)), gain, _norm(result))
+
+
+def is_outrun(
+    f: Callable[[Members], Slopes],
+    Y: Members,
+    Z: Members,
+    first: Sequence[Any],
+    last: Slopes,
+    h: float,
+) -> bool:
+    """Whether a step from Y to Z has gone on with an explicit slope that soon died away.
+
+    That slope was `first` at Y and is `last` at Z, and some member has decayed within the step.
+    """
+    speeds = [abs(h) * G.norm() for G in first]
+    if not any(
+        speed > _OUTRUN_SHARE * max(before.norm(), after.norm())
+        and speed > _DIED * abs(h) * G.norm()
+        for speed, before, after, G in zip(speeds, Y, Z, last, strict=True)
+    ):
+        return False
+    return any(
+        abs(h) * F.norm() > _DIED * as_slope(after).plus(as_slope(before).scaled(-1.0)).norm()
+        for F, before, after in zip(f(Y), Y, Z, strict=True)
+    )

@@ -3,34 +3,58 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
-from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Small
 from portabug._implicit.tracing import without_zeros
 from portabug._methods.advice import FOR_IMPLICIT
 from portabug._methods.built_in import BuiltIn
-from portabug._methods.feedback import measure_feedback
-from portabug._methods.function import Call, Function
+from portabug._methods.feedback import Parts, Undisturbed, is_outrun, measure_feedback
+from portabug._methods.function import SystemFunction
 from portabug._methods.imex import imex_tableau
-from portabug._methods.partition import partition_of
-from portabug._methods.stage_solver import STAGE_SHARE, StageSolver, widened
+from portabug._methods.lockstep import Stages, in_lockstep, with_others
+from portabug._methods.partition import Partition, Stiff, partitions_of
+from portabug._methods.semilinear import Semilinear, require_adjoint_pair
+from portabug._methods.stage_solver import (
+    STAGE_SHARE,
+    ArraySolver,
+    StageSolver,
+    response_of_user,
+    solved_by_user,
+)
 from portabug._stepping.frame import Frame, Point, Slope
-from portabug._stepping.outcome import Outcome
-from portabug._stepping.truncation import Truncation
+from portabug._stepping.frames import AnyFrame, frame_for
+from portabug._stepping.members import Members, Plain, Slopes
+from portabug._stepping.outcome import Outcome, Outcomes
+from portabug._stepping.truncation import Rules, Truncation
 
 # A direction far below the tolerance can drive the solution, as the flux does in a diffusion limit.
 _RESERVE = 2
+
+
+class _Taken(NamedTuple):
+    """The step of one member, and what it takes to test its explicit part."""
+
+    outcome: Outcome
+    start: Undisturbed
+    solver: StageSolver | ArraySolver
+    #: The implicit part and the solution of the last stage.
+    stiff: Stiff
+    S: Small
+    is_explicit: bool
 
 
 class ImplicitBUG(BuiltIn):
     """An implicit–explicit integrator for stiff problems. It is L-stable and stiffly accurate.
 
     Of a plain `f`, the terms that apply operators and coefficients to Y are implicit, and the
-    others are explicit. A `Semilinear` or a `Split` chooses the implicit part itself.
+    others are explicit. A `Semilinear` or a `Split` chooses the implicit part itself. In a
+    system, what the other members add to a slope is explicit, unless a `Split` has a `solve`.
 
     The explicit part must not be stiff. Without `dt`, one that is shortens the step, as does a
     solve that does not converge. With `dt`, they give a warning or an `IntegrationError`.
@@ -53,7 +77,7 @@ class ImplicitBUG(BuiltIn):
            [3., 3.]])
     """
 
-    _conserves = True
+    _conserves = _keeps_structure = True
     _advice = FOR_IMPLICIT
     # Errors in the weak directions are damped, and do not feed them.
     _distortion_limit = 1.0
@@ -68,17 +92,59 @@ class ImplicitBUG(BuiltIn):
         vars(pair).update(order=3, _error_order=2)
         return pair
 
-    def _watched(self, f: Function, Y: LowRank, h: float) -> Call:
-        partition = partition_of(f, Y)
-        return lambda t, _: partition.watched(t, h)
+    def _prepared(self, f: Any, t: float, Y: LowRank, is_hermitian: bool) -> Any:
+        if is_hermitian and type(f).__call__ is Semilinear.__call__:
+            require_adjoint_pair(f, Y)
+        return f
+
+    def _watched(self, f: SystemFunction, Y: Members, h: float) -> Callable[[float], Slopes]:
+        partitions = partitions_of(f, Y, h)
+        return lambda t: tuple(partition.watched(t, h) for partition in partitions)
+
+    def _step_all(
+        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    ) -> Outcomes:
+        partitions = partitions_of(f, Y, h)
+        taken = in_lockstep(
+            self._step(f, partitions[i], t, Y, i, h, rule, estimate) for i, rule in enumerate(rules)
+        )
+        outcomes = tuple(member.outcome for member in taken)
+        is_explicit = any(member.is_explicit for member in taken)
+        if not (is_explicit and (estimate or any(outcome.overshot for outcome in outcomes))):
+            return outcomes
+
+        def explicit(t: float, Z: Members) -> Slopes:
+            return tuple(partition.explicit(t, Z) for partition in partitions)
+
+        members = [member.start for member in taken]
+        feedback = measure_feedback(partial(explicit, t), members, partial(_response, taken))
+        if len(Y) > 1 and self._error_order is None:
+            results = tuple(outcome.y for outcome in outcomes)
+            slopes = [member.G for member in members], explicit(t + h, results)
+            feedback = feedback._replace(is_outrun=is_outrun(partial(f, t), Y, results, *slopes, h))
+        return tuple(
+            outcome._replace(
+                overshot=outcome.overshot and feedback.amplification > 1, feedback=feedback
+            )
+            for outcome in outcomes
+        )
 
     def _step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
-        tableau, partition = imex_tableau(self.order), partition_of(f, Y)
-        frame = Frame(Y, h, replace(rule, reserve=_RESERVE), 2 * len(tableau.nodes))
+        self,
+        f: SystemFunction,
+        partition: Partition,
+        t: float,
+        Y: Members,
+        index: int,
+        h: float,
+        rule: Truncation,
+        estimate: bool,
+    ) -> Stages[_Taken]:
+        tableau = imex_tableau(self.order)
+        frame = frame_for(Y[index], h, replace(rule, reserve=_RESERVE), 2 * len(tableau.nodes))
         frame.is_damped = True
-        solver, gamma, first = StageSolver(frame, f.maps), tableau.gamma, partition.explicit(t, Y)
+        solver = StageSolver(frame, f.maps[index]) if isinstance(frame, Frame) else ArraySolver(h)
+        gamma, first = tableau.gamma, partition.explicit(t, Y)
         # A source that balances stiff terms costs accuracy if it is explicit. So under control,
         # what the explicit part does in time alone is implicit.
         moves_sources = self._error_order is not None and not f.ignores_time
@@ -92,35 +158,46 @@ class ImplicitBUG(BuiltIn):
             source = _absorbed(frame, stiff.source.plus(moved), frame.start)
             R = frame.origin + frame.increment(tableau.explicit[i], slopes)
             for weight, change in zip(tableau.implicit[i, 1:], changes, strict=False):
-                R = R + weight * widened(frame, change)
-            S = solver.solved(stiff, gamma * h, R + frame.increment([gamma], [source]))
+                R = R + weight * frame.widened(change)
+            load = R + frame.increment([gamma], [source])
+            if stiff.solve is None:
+                S = solver.solved(stiff, gamma * h, load)
+            else:
+                S = yield from solved_by_user(frame, stiff.solve, gamma * h, load)
             stages.append(S)
             # Evaluating the stiff part instead would multiply the error of S by its stiffness.
-            changes.append((S - widened(frame, R)) / gamma)
-            is_last = i == len(tableau.nodes) - 1
-            point = frame.truncate(S, share=1.0 if is_last else STAGE_SHARE)
-            if not is_last:
-                F = partition.explicit(t + c * h, frame.matrix(point)).plus(moved.scaled(-1.0))
-                slopes.append(_absorbed(frame, F, point))
+            changes.append((S - frame.widened(R)) / gamma)
+            if i < len(tableau.nodes) - 1:
+                point = frame.truncate(S, share=STAGE_SHARE)
+                F = partition.explicit(t + c * h, (yield from with_others(frame.matrix(point))))
+                slopes.append(_absorbed(frame, F.plus(moved.scaled(-1.0)), point))
+                del F
 
-        error = None
+        point, error = frame.result(S), None
         if estimate and self._error_order and tableau.embedded:
-            difference = S - widened(frame, stages[tableau.embedded - 1])
+            difference = S - frame.widened(stages[tableau.embedded - 1])
             error = frame.local_error(difference, point, solver.unresolved)
         outcome = frame.outcome(point, slopes[0], error)._replace(unresolved=solver.unresolved)
-        is_explicit = any(slope.projected.any() for slope in slopes)
-        if not (is_explicit and (estimate or outcome.overshot)):
-            return outcome
-        rate = widened(frame, changes[0]) / h
-        explicit, response = partial(partition.explicit, t), solver.response(stiff, S)
-        feedback = measure_feedback(explicit, first, frame, rate, response)
-        overshot = outcome.overshot and feedback.amplification > 1
-        return outcome._replace(overshot=overshot, feedback=feedback)
+        # A member that is just leaving zero would make any coupling look stiff.
+        reach = outcome.y.norm() if len(Y) > 1 else 0.0
+        start = Undisturbed(frame, first, frame.widened(changes[0]) / h, reach)
+        is_explicit = any(frame.projected(slope).any() for slope in slopes)
+        return _Taken(outcome, start, solver, stiff, S, is_explicit)
 
     def __repr__(self) -> str:
         return f"ImplicitBUG(order={self.order})"
 
 
-def _absorbed(frame: Frame, F: LazySum, point: Point) -> Slope:
+def _absorbed(frame: AnyFrame, F: Any, point: Point) -> Any:
+    if isinstance(F, Plain):
+        return frame.absorb(F, point)
     F = without_zeros(F)
     return frame.absorb(F, point) if F.factored or F.unfactored else Slope(point, [], F)
+
+
+def _response(taken: Sequence[_Taken], F: Parts) -> Parts:
+    solves = [member.stiff.solve for member in taken if member.stiff.solve is not None]
+    if solves:
+        frames = [member.start.frame for member in taken]
+        return response_of_user(frames, solves, [member.S for member in taken], F)
+    return [member.solver.response(member.stiff, G) for member, G in zip(taken, F, strict=True)]

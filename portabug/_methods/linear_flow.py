@@ -39,6 +39,7 @@ class LinearFlow:
     def __init__(self, frame: Frame, A: Operator | None, B: Operator | None) -> None:
         self._frame, self._shift = frame, shift_for(frame.h)
         self._sides = (frame.left, A), (frame.right, B and B.T)
+        self._growing = self._sides[: len(frame.growing)]
         self.A = self.B = np.zeros((0, 0))
 
     def _project(self) -> None:
@@ -51,7 +52,9 @@ class LinearFlow:
         """Add the directions into which A and B spread the matrices `seeds`."""
         routines = (
             enrich(*side, self._shift, seed, _NEGLIGIBLE * tolerance)
-            for side, seed in zip(self._sides, (np.hstack(seeds), np.vstack(seeds).T), strict=True)
+            for side, seed in zip(
+                self._growing, (np.hstack(seeds), np.vstack(seeds).T), strict=False
+            )
         )
         together(self._frame.backend, *routines)
         self._project()
@@ -69,7 +72,7 @@ class LinearFlow:
             tolerance = max(least_tolerance, _SHARE_OF_FORCED * self._forced_out(S))
             routines = (
                 follow_residual(*side, self._shift, frame.h * seed, _NEGLIGIBLE * tolerance, levels)
-                for side, seed in zip(self._sides, (S, S.T), strict=True)
+                for side, seed in zip(self._growing, (S, S.T), strict=False)
             )
             together(frame.backend, *routines)
             if S.shape == (frame.left.width, frame.right.width):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from portabug._array.matrices import LowRank
-from portabug._methods.built_in import BuiltIn
+from portabug._methods.built_in import ForOneMatrix
 from portabug._methods.function import Function
 from portabug._stepping.frame import Frame, Point
 from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
 
 
-class MidpointBUG(BuiltIn):
+class MidpointBUG(ForOneMatrix):
     """The first variant of midpoint BUG, of order 2, with explicit substeps.
 
     Unlike `RKBUG("midpoint")` it does not truncate at the half step, so its bases grow to 4r.

@@ -4,7 +4,7 @@ import numpy as np
 
 from portabug._algebra.round_trips import together
 from portabug._array.matrices import LowRank, backend_of, term_of
-from portabug._methods.built_in import BuiltIn
+from portabug._methods.built_in import ForOneMatrix
 from portabug._methods.function import Function
 from portabug._methods.substeps import Substeps
 from portabug._methods.tableau import Tableau, as_tableau, describe
@@ -14,7 +14,7 @@ from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
 
 
-class ParallelBUG(BuiltIn):
+class ParallelBUG(ForOneMatrix):
     """The parallel BUG integrator, of order 1: its K-, L- and S-steps do not wait for each other.
 
     There is no Galerkin step on the enlarged bases.

@@ -1,157 +1,243 @@
-"""Which part of a right-hand side one implicit–explicit step takes implicitly."""
+"""Which part of a member's slope one implicit–explicit step takes implicitly.
+
+That is the part that is linear in the member itself. What the other members add to it is explicit,
+unless the user's solve takes them all together.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cache, cached_property, partial
+from operator import is_
 from typing import Any, NamedTuple
 
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.traced import LinearTerm
-from portabug._array.matrices import LowRank, backend_of, expression, from_term, term_of, value_of
+from portabug._array.matrices import LowRank, backend_of, from_term, term_of
+from portabug._foundations.types import Small
 from portabug._implicit.affine import depends_on_state
+from portabug._implicit.hermitian import keep_hermitian, with_plain_terms
+from portabug._implicit.jacobian import Jacobian, jacobian
 from portabug._implicit.tracing import (
     AtOneTime,
     Linearised,
     Terms,
-    applied,
-    difference,
-    traced,
     without_zeros,
 )
-from portabug._methods.function import Function, checked_result
-from portabug._methods.semilinear import Semilinear, source_of, value_at
+from portabug._methods.function import SystemCall, SystemFunction
+from portabug._methods.lockstep import OwnCall, Shared
+from portabug._methods.semilinear import Semilinear, source_of, terms_of, value_at
 from portabug._methods.split import Split
-from portabug.operators import Identity
-from portabug.operators._base import Combination
+from portabug._stepping.members import Members, Plain, as_slope, replaced
 
 
 class Stiff(NamedTuple):
     """The implicit part at one time: terms + hidden + source, or what `solve` inverts."""
 
-    source: LazySum
+    source: Any
     terms: Terms = ()
     #: A linear function whose terms could not be read.
     hidden: AtOneTime | None = None
-    solve: Callable[[float, LowRank], LazySum] | None = None
+    #: From γ and the right-hand sides of all members to this one's solution.
+    solve: OwnCall | None = None
+    #: What an array has in the place of terms.
+    jacobian: Jacobian | None = None
 
 
 class Partition(ABC):
     """For a step from Y. Coefficients that depend on the state are implicit as they are at Y."""
 
-    def __init__(self, f: Function, Y: LowRank) -> None:
-        self._f, self._Y, self._zero = f, Y, value_of(Y).only()
+    def __init__(self, Y: Members, index: int) -> None:
+        self._Y, self._index, self._zero = Y, index, as_slope(Y[index]).only()
 
     @abstractmethod
     def stiff(self, t: float) -> Stiff: ...
 
     @abstractmethod
-    def explicit(self, t: float, Z: LowRank) -> LazySum: ...
+    def explicit(self, t: float, Z: Members) -> Any: ...
 
-    @abstractmethod
-    def watched(self, t: float, h: float) -> LazySum:
+    def watched(self, t: float, h: float) -> Any:
         """F(t, Y), up to a constant. Large terms that do not change would hide those that do."""
+        return self.explicit(t, self._Y)
 
 
 class _OfSemilinear(Partition):
+    def __init__(self, f: SystemFunction, Y: Members) -> None:
+        super().__init__(Y, 0)
+        self._given, self._g = f.given, f.part("g", source_of(f.given, Y[0].shape))
+
     def stiff(self, t: float) -> Stiff:
-        A, B = self._f.given.A, self._f.given.B
-        terms = A and LinearTerm(1.0, A), B and LinearTerm(1.0, None, B.T)
-        return Stiff(self._zero, tuple(term for term in terms if term is not None))
+        return Stiff(self._zero, terms_of(self._given))
 
-    def explicit(self, t: float, Z: LowRank) -> LazySum:
-        return without_zeros(self._f.part("g", source_of(self._f.given, Z.shape))(t, Z))
-
-    def watched(self, t: float, h: float) -> LazySum:
-        return self.explicit(t, self._Y)
+    def explicit(self, t: float, Z: Members) -> LazySum:
+        return without_zeros(self._g(t, Z)[0])
 
 
 class _Traced(Partition):
     """The terms are read from what `function` returns."""
 
-    def __init__(self, f: Function, Y: LowRank, name: str, function: Callable[..., object]) -> None:
-        super().__init__(f, Y)
-        self._function = f.part(name, function)
-        self._known: dict[float, Linearised] = {}
+    def __init__(self, f: SystemFunction, Y: Members, index: int, function: SystemCall) -> None:
+        super().__init__(Y, index)
+        self._function, self._ignores_time = function, f.ignores_time
+        self._is_hermitian, self._own = f.is_hermitian[index], Y[index]
+        self._known: dict[float, tuple[Linearised, bool]] = {}
 
-    def _linearised(self, t: float) -> Linearised:
-        key = 0.0 if self._f.ignores_time else t
+    def _at(self, t: float, others: Members, symmetrised: bool) -> AtOneTime:
+        def function(Z: LowRank) -> LazySum:
+            F: LazySum = self._function(t, replaced(others, self._index, Z))[self._index]
+            return with_plain_terms(F, symmetrised) if self._is_hermitian else F
+
+        return function
+
+    def _linearised(self, t: float) -> tuple[Linearised, bool]:
+        """Also whether the terms had to be symmetrised."""
+        key = 0.0 if self._ignores_time else t
         if key not in self._known:
-            self._known[key] = Linearised(partial(self._function, t), self._Y)
+            known = Linearised(self._at(t, self._Y, False), self._own)
+            symmetrised = self._is_hermitian and not keep_hermitian(known.terms, self._own)
+            if symmetrised:
+                known = Linearised(self._at(t, self._Y, True), self._own)
+            self._known[key] = known, symmetrised
         return self._known[key]
 
-    def stiff(self, t: float) -> Stiff:
-        self._linearised(t).restore()
-        return Stiff(self._zero, self._linearised(t).terms)
+    def _others_moved(self, Z: Members) -> bool:
+        return not all(map(is_, replaced(Z, self._index, self._own), self._Y))
 
-    def explicit(self, t: float, Z: LowRank) -> LazySum:
-        return self._linearised(t).remainder(Z)
+    def stiff(self, t: float) -> Stiff:
+        known, _ = self._linearised(t)
+        known.restore()
+        return Stiff(self._zero, known.terms)
+
+    def explicit(self, t: float, Z: Members) -> LazySum:
+        known, symmetrised = self._linearised(t)
+        function = self._at(t, Z, symmetrised) if self._others_moved(Z) else None
+        return known.remainder(Z[self._index], function)
 
     def watched(self, t: float, h: float) -> LazySum:
-        return self._linearised(0.0).remainder(self._Y, partial(self._function, t) if t else None)
+        known, symmetrised = self._linearised(0.0)
+        return known.remainder(self._own, self._at(t, self._Y, symmetrised) if t else None)
 
 
-class _OfSplit(_Traced):
-    def __init__(self, f: Function, Y: LowRank) -> None:
-        super().__init__(f, Y, "stiff", f.given.stiff)
+class _Affine(_Traced):
+    """All of `function` is implicit, with the other members as they are at the start."""
+
+    def __init__(self, f: SystemFunction, Y: Members, index: int, function: SystemCall) -> None:
+        super().__init__(f, Y, index, function)
         self._affine: dict[Linearised, Stiff] = {}
 
     def _affine_form(self, known: Linearised) -> Stiff:
-        if not depends_on_state(known.remainder, self._Y):
-            return Stiff(known.remainder(self._Y), known.terms)
-        term = term_of(self._Y)
-        zero = from_term(backend_of(self._Y), term._replace(core=0 * term.core))
+        Y = self._own
+        if not depends_on_state(known.remainder, Y, self._is_hermitian):
+            return Stiff(known.remainder(Y), known.terms)
+        term = term_of(Y)
+        zero = from_term(backend_of(Y), term._replace(core=0 * term.core))
         source = without_zeros(known.remainder(zero))
         return Stiff(source, known.terms, lambda Z: known.remainder(Z).plus(source.scaled(-1.0)))
 
-    def _solved(self, t: float, gamma: float, R: LowRank) -> LazySum:
-        solve = self._f.given.solve
-        return self._f.part("solve", lambda time, R: solve(time, gamma, R))(t, R)
-
     def stiff(self, t: float) -> Stiff:
-        if self._f.given.solve is not None:
-            return Stiff(self._zero, solve=partial(self._solved, t))
-        if (known := self._linearised(t)) not in self._affine:
+        if (known := self._linearised(t)[0]) not in self._affine:
             self._affine[known] = self._affine_form(known)
         known.restore()
         return self._affine[known]
 
-    def explicit(self, t: float, Z: LowRank) -> LazySum:
-        if (rest := self._f.given.rest) is None:
-            return self._zero
-        return without_zeros(self._f.part("rest", partial(value_at, "rest", rest))(t, Z))
-
-    def watched(self, t: float, h: float) -> LazySum:
-        if self._f.given.solve is None:
-            return super().watched(t, h).plus(self.explicit(t, self._Y))
-        change = self._solved(t, h, self._Y).plus(value_of(self._Y).scaled(-1.0))
-        return change.scaled(1 / h).plus(self.explicit(t, self._Y))
+    def explicit(self, t: float, Z: Members) -> LazySum:
+        if not self._others_moved(Z):
+            return self._zero  # type: ignore[no-any-return]
+        frozen = self._linearised(t)[0].remainder(Z[self._index])
+        return without_zeros(super().explicit(t, Z).plus(frozen.scaled(-1.0)))
 
 
-def as_semilinear(f: Split, t: float, Y: LowRank) -> Semilinear:
-    """A and B are the terms of `stiff` at (t, Y) that act on one side. g is all the rest."""
+class _OfArray(Partition):
+    def __init__(self, Y: Members, index: int, function: OwnCall, h: float) -> None:
+        super().__init__(Y, index)
+        self._function, self._h = function, h
 
-    def stiff(t: float, Z: LowRank) -> LazySum:
-        return checked_result(value_at("stiff", f.stiff, t, Z), Z, "stiff")
+    @cached_property
+    def _jacobian(self) -> Jacobian | None:
+        def slope(x: Small) -> Small:
+            F: Plain = self._function(0.0, replaced(self._Y, self._index, Plain(x)))
+            return F.entries
 
-    terms = traced(partial(stiff, t), Y)[0]
-    terms = tuple(w for w in terms if w.is_plain and (w.left is None or w.right is None))
-    lefts = [(w.weight, w.left or Identity(Y.shape[0])) for w in terms if w.right is None]
-    rights = [(w.weight, w.right.T) for w in terms if w.right is not None]
+        return jacobian(slope, self._Y[self._index].entries, self._h)
 
-    def g(t: float, Z: LowRank) -> Any:
-        found, rest = traced(partial(stiff, t), Z)
-        G = expression(rest.plus(applied(difference(found, terms), Z)))
-        return G if f.rest is None else G + value_at("rest", f.rest, t, Z)
+    def stiff(self, t: float) -> Stiff:
+        return Stiff(self._zero, jacobian=self._jacobian)
 
-    A, B = (Combination(side) if side else None for side in (lefts, rights))
-    return Semilinear(A, B, g)
+    def explicit(self, t: float, Z: Members) -> Plain:
+        F: Plain = self._function(t, Z)
+        if self._jacobian is None:
+            return F
+        return Plain(F.entries - self._jacobian.times(Z[self._index].entries))
+
+    def watched(self, t: float, h: float) -> Any:
+        return self._function(t, self._Y)
 
 
-def partition_of(f: Function, Y: LowRank) -> Partition:
-    """A subclass that has its own `__call__` is read like any other function."""
-    call = type(f.given).__call__
-    if call is Semilinear.__call__:
-        return _OfSemilinear(f, Y)
-    return _OfSplit(f, Y) if call is Split.__call__ else _Traced(f, Y, "f", f.given)
+class _Solved(Partition):
+    def __init__(self, Y: Members, index: int, solves: Callable[[float], Shared]) -> None:
+        super().__init__(Y, index)
+        self._solves = solves
+
+    def stiff(self, t: float) -> Stiff:
+        return Stiff(self._zero, solve=lambda gamma, R: self._solves(gamma)(self._index, t, R))
+
+    def explicit(self, t: float, Z: Members) -> Any:
+        return self._zero
+
+    def watched(self, t: float, h: float) -> Any:
+        solved = self._solves(h)(self._index, t, self._Y)
+        return solved.plus(as_slope(self._Y[self._index]).scaled(-1.0)).scaled(1 / h)
+
+
+class _WithRest(Partition):
+    """The `stiff` of a `Split`, as `inner` takes it, and its `rest`."""
+
+    def __init__(self, inner: Partition, Y: Members, index: int, rest: Shared) -> None:
+        super().__init__(Y, index)
+        self._inner, self._rest = inner, rest
+
+    def _with_rest(self, F: Any, t: float, Z: Members) -> Any:
+        rest = self._rest(self._index, t, Z)
+        return F.plus(rest if isinstance(rest, Plain) else without_zeros(rest))
+
+    def stiff(self, t: float) -> Stiff:
+        return self._inner.stiff(t)
+
+    def explicit(self, t: float, Z: Members) -> Any:
+        return self._with_rest(self._inner.explicit(t, Z), t, Z)
+
+    def watched(self, t: float, h: float) -> Any:
+        return self._with_rest(self._inner.watched(t, h), t, self._Y)
+
+
+def _read(
+    f: SystemFunction, Y: Members, h: float, kind: type[_Traced], function: SystemCall
+) -> list[Partition]:
+    shared = Shared(function, (i for i, X in enumerate(Y) if isinstance(X, Plain)))
+    return [
+        _OfArray(Y, i, partial(shared, i), h) if isinstance(X, Plain) else kind(f, Y, i, function)
+        for i, X in enumerate(Y)
+    ]
+
+
+def partitions_of(f: SystemFunction, Y: Members, h: float) -> list[Partition]:
+    """One for each member. A subclass that has its own `__call__` is read like any function."""
+    given, everyone = f.given, range(len(Y))
+    if type(given).__call__ is Semilinear.__call__:
+        return [_OfSemilinear(f, Y)]
+    if type(given).__call__ is not Split.__call__:
+        return _read(f, Y, h, _Traced, f.part("f", given))
+
+    @cache
+    def solves(gamma: float) -> Shared:
+        return Shared(f.part("solve", lambda t, R: given.solve(t, gamma, R)), everyone)
+
+    parts: list[Partition]
+    if given.solve is None:
+        parts = _read(f, Y, h, _Affine, f.part("stiff", given.stiff))
+    else:
+        parts = [_Solved(Y, i, solves) for i in everyone]
+    if given.rest is None:
+        return parts
+    rest = Shared(f.part("rest", partial(value_at, "rest", given.rest)), everyone)
+    return [_WithRest(part, Y, i, rest) for i, part in enumerate(parts)]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from portabug._array.matrices import LowRank
-from portabug._methods.built_in import BuiltIn
+from portabug._methods.built_in import ForOneMatrix
 from portabug._methods.function import Function
 from portabug._methods.tableau import Tableau, as_tableau, describe, stages_of
 from portabug._methods.tangent import Widened, stage_tangent, widened
@@ -13,7 +13,7 @@ from portabug._stepping.truncation import Truncation
 from portabug.backend import small
 
 
-class PRK(BuiltIn):
+class PRK(ForOneMatrix):
     """Projected Runge–Kutta: each slope is projected on its own stage's tangent space.
 
     It sees nothing of F outside that space, and so is less accurate than `RKBUG` where that part

@@ -1,9 +1,11 @@
 """The Runge–Kutta basis-update & Galerkin integrator of Nobile and Riffaud."""
 
-from portabug._array.matrices import LowRank
+from functools import partial
+
 from portabug._foundations.types import Small
 from portabug._methods.built_in import BuiltIn
-from portabug._methods.function import Function
+from portabug._methods.function import SystemFunction
+from portabug._methods.lockstep import OwnCall, Shared, Stages, in_lockstep, with_others
 from portabug._methods.tableau import (
     Tableau,
     Weights,
@@ -14,16 +16,18 @@ from portabug._methods.tableau import (
     stages_of,
 )
 from portabug._stepping.frame import Frame, Point, Slope
-from portabug._stepping.local_error import LocalError
-from portabug._stepping.outcome import Outcome
-from portabug._stepping.truncation import Truncation
+from portabug._stepping.frames import AnyFrame, frame_for
+from portabug._stepping.members import Member, Members
+from portabug._stepping.outcome import Estimate, Outcome, Outcomes
+from portabug._stepping.truncation import Rules, Truncation
 from portabug.backend import small
 
 
 class RKBUG(BuiltIn):
     """The Runge–Kutta basis-update and Galerkin integrator of Nobile and Riffaud.
 
-    It has the order of its tableau, down to an error that the rank decides. It takes `conserve`.
+    It has the order of its tableau, down to an error that the rank decides. It takes `conserve`,
+    `structure` and systems.
 
     Parameters
     ----------
@@ -38,7 +42,7 @@ class RKBUG(BuiltIn):
     0.3679
     """
 
-    _conserves = True
+    _conserves = _keeps_structure = True
 
     def __init__(self, tableau: str | Tableau = "rk4") -> None:
         self.tableau = as_tableau("tableau", tableau)
@@ -48,30 +52,43 @@ class RKBUG(BuiltIn):
         # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
         self._stage_share = min(0.4, 3 / max(1, *(sum(map(abs, row)) for row in self.tableau.a)))
 
+    def _step_all(
+        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    ) -> Outcomes:
+        shared, estimate = Shared(f, range(len(Y))), estimate and self._error_order is not None
+        return in_lockstep(
+            self._step(partial(shared, i), t, Y[i], h, rule, estimate)
+            for i, rule in enumerate(rules)
+        )
+
     def _step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
-        estimate = estimate and self._error_order is not None
-        F = f(t + self._stages[0][0] * h, Y)
-        frame = Frame(Y, h, rule, len(self._stages), F)
+        self, f: OwnCall, t: float, Y: Member, h: float, rule: Truncation, estimate: bool
+    ) -> Stages[Outcome]:
+        F = f(t + self._stages[0][0] * h, (yield from with_others(Y)))
+        frame = frame_for(Y, h, rule, len(self._stages), F)
         point = frame.start
         slopes: list[Slope] = []
         for c, weights in self._stages:
             # K- and L-steps: the bases take in F V and Fᴴ U.
             if slopes:
-                F = f(t + c * h, frame.matrix(point))
+                F = f(t + c * h, (yield from with_others(frame.matrix(point))))
             slopes.append(frame.absorb(F, point))
             del F  # The bases keep what they need of it.
             # S-step: the Runge–Kutta sum, projected.
-            S = frame.origin + frame.increment(weights, slopes)
-            share = self._stage_share if estimate and len(slopes) < len(self._stages) else 1.0
-            point = frame.truncate(S, _spaces(frame, weights, slopes), share)
-        error = self._error(f, t, frame, slopes, point) if estimate else None
-        return frame.outcome(point, slopes[0], error)
+            S, spaces = (
+                frame.origin + frame.increment(weights, slopes),
+                _spaces(frame, weights, slopes),
+            )
+            if len(slopes) < len(self._stages):
+                point = frame.truncate(S, spaces, self._stage_share if estimate else 1.0)
+        result = frame.result(S, spaces)
+        error = (yield from self._error(f, t, frame, slopes, result)) if estimate else None
+        outcome: Outcome = frame.outcome(result, slopes[0], error)
+        return outcome
 
     def _error(
-        self, f: Function, t: float, frame: Frame, slopes: list[Slope], result: Point
-    ) -> LocalError:
+        self, f: OwnCall, t: float, frame: AnyFrame, slopes: list[Slope], result: Point
+    ) -> Stages[Estimate]:
         a, b, c, embedded = self.tableau.a, self.tableau.b, self.tableau.c, self.tableau.embedded
         assert embedded is not None
         differences, outside = [high - low for high, low in zip(b, embedded, strict=True)], 0.0
@@ -82,7 +99,7 @@ class RKBUG(BuiltIn):
                 if a[i] == b
                 else frame.truncate(frame.origin + frame.increment(a[i], slopes))
             )
-            F = f(t + c[i] * frame.h, frame.matrix(point))
+            F = f(t + c[i] * frame.h, (yield from with_others(frame.matrix(point))))
             if i < len(b) - 1:
                 slopes.append(frame.absorb(F, point))
             else:
@@ -90,7 +107,8 @@ class RKBUG(BuiltIn):
                 outside = abs(differences[i]) * frame.beyond(F, slopes[i])
         if c[-1] == 1:
             outside += _incoherence(frame, slopes[0], slopes[-1], frame.increment(b, slopes))
-        return frame.local_error(frame.increment(differences, slopes), result, outside)
+        error: Estimate = frame.local_error(frame.increment(differences, slopes), result, outside)
+        return error
 
     def __repr__(self) -> str:
         return f"RKBUG({describe(self.tableau)})"

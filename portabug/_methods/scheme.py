@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,14 @@ from portabug._foundations import checks
 from portabug._methods.advice import Advice
 from portabug._methods.base import Method
 from portabug._methods.built_in import DISTORTION_LIMIT, MOST_GROWTH, BuiltIn
-from portabug._methods.function import Call, Function
+from portabug._methods.function import Function, SystemFunction
 from portabug._methods.semilinear import Semilinear, source_of, value_at
 from portabug._methods.split import Split
 from portabug._methods.step_arguments import InAbsoluteTime, Truncate
-from portabug._stepping.outcome import Outcome
-from portabug._stepping.probe import Gauge, Probe
-from portabug._stepping.truncation import Truncation
+from portabug._stepping.members import Members, Slopes
+from portabug._stepping.outcome import Outcome, Outcomes
+from portabug._stepping.probe import Gauge, PlainGauge, Probe
+from portabug._stepping.truncation import Rules, Truncation
 
 
 class Scheme(ABC):
@@ -27,7 +29,7 @@ class Scheme(ABC):
     error_order: int | None = None
     #: Whether F at the very start and at the very end of a step are known to enter it.
     has_nodes_at_both_ends = False
-    conserves = False
+    conserves = keeps_structure = takes_systems = False
     adapts_rank = True
     #: The estimated relative error in weak directions above which a step would feed them.
     distortion_limit = DISTORTION_LIMIT
@@ -35,16 +37,16 @@ class Scheme(ABC):
     most_growth = MOST_GROWTH
     advice = Advice()
 
-    def watched(self, f: Function, Y: LowRank, h: float) -> Call:
-        """The function in which the driver looks for changes in time, during a step from Y."""
-        return f
+    def watched(self, f: SystemFunction, Y: Members, h: float) -> Callable[[float], Slopes]:
+        """The slopes at Y in which the driver looks for changes, during a step from there."""
+        return lambda t: f(t, Y)
 
-    def gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
-        """What a slope, as `f` gives it, does to the state in one step."""
+    def gauge(self, f: SystemFunction, h: float, probe: Probe) -> Gauge:
+        """What a slope, as `f` gives it, does to a matrix in one step."""
         return Gauge(h, probe)
 
-    def prepared(self, f: Any, t: float, Y: LowRank) -> Any:
-        """The user's `f` in the form that the method needs, for a run that starts at (t, Y)."""
+    def prepared(self, f: Any, t: float, Y: LowRank, is_hermitian: bool) -> Any:
+        """The `f` of a single matrix in the form that the method needs, for a start at (t, Y)."""
         return f
 
     def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
@@ -53,9 +55,9 @@ class Scheme(ABC):
 
     @abstractmethod
     def step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
-        """One step from an orthonormal Y. With `estimate`, it also checks its error if it can."""
+        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    ) -> Outcomes:
+        """One step from orthonormal members. With `estimate`, it checks its error if it can."""
 
 
 class _BuiltInScheme(Scheme):
@@ -64,24 +66,25 @@ class _BuiltInScheme(Scheme):
         self.has_nodes_at_both_ends = method._has_nodes_at_both_ends
         self.conserves, self.adapts_rank = method._conserves, method._adapts_rank
         self.distortion_limit, self.most_growth = method._distortion_limit, method._most_growth
+        self.keeps_structure, self.takes_systems = method._keeps_structure, method._takes_systems
         self.advice = method._advice
 
-    def watched(self, f: Function, Y: LowRank, h: float) -> Call:
+    def watched(self, f: SystemFunction, Y: Members, h: float) -> Callable[[float], Slopes]:
         return self._method._watched(f, Y, h)
 
-    def gauge(self, f: Function, h: float, probe: Probe) -> Gauge:
+    def gauge(self, f: SystemFunction, h: float, probe: Probe) -> Gauge:
         return self._method._gauge(f, h, probe)
 
-    def prepared(self, f: Any, t: float, Y: LowRank) -> Any:
-        return self._method._prepared(f, t, Y)
+    def prepared(self, f: Any, t: float, Y: LowRank, is_hermitian: bool) -> Any:
+        return self._method._prepared(f, t, Y, is_hermitian)
 
     def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         return self._method._evaluated(f, shape)
 
     def step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
-        return self._method._step(f, t, Y, h, rule, estimate)
+        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    ) -> Outcomes:
+        return self._method._step_all(f, t, Y, h, rules, estimate)
 
     def __repr__(self) -> str:
         return repr(self._method)
@@ -97,8 +100,11 @@ class _UserScheme(Scheme):
         return source_of(f, shape) if type(f) is Semilinear else f
 
     def step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
+        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    ) -> Outcomes:
+        return (self._step(Function(f), t, Y[0], h, rules[0]),)
+
+    def _step(self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> Outcome:
         given, truncate = f.given, Truncate(Y, rule, self._seed)
         called = partial(InAbsoluteTime, f, t, h, Y.shape)
         whole: Any = called(f)
@@ -112,6 +118,13 @@ class _UserScheme(Scheme):
 
     def __repr__(self) -> str:
         return repr(self._method)
+
+
+def gauges(
+    method: Scheme, f: SystemFunction, h: float, probes: Sequence[Probe | None]
+) -> list[Any]:
+    """A `Gauge` for each matrix, and a `PlainGauge` for each array, which has no probe."""
+    return [PlainGauge(h) if probe is None else method.gauge(f, h, probe) for probe in probes]
 
 
 def scheme_of(method: Method, seed: int, is_controlled: bool) -> Scheme:

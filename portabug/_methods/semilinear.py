@@ -6,7 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from portabug._array.matrices import Expression, as_matrix, expression
+from portabug._algebra.traced import LinearTerm
+from portabug._array.matrices import Expression, LowRank, as_matrix, expression
+from portabug._implicit.hermitian import keep_hermitian
+from portabug._implicit.tracing import Terms
+from portabug._stepping.structure import slack
 from portabug.operators import Operator, wrap
 from portabug.operators._matrices import as_operator
 
@@ -74,3 +78,19 @@ def source_of(f: Semilinear, shape: tuple[int, int]) -> Callable[[float, Any], A
         if operator is not None and operator.shape[0] != n:
             raise ValueError(f"{name} has shape {operator.shape}, but y0 has shape {shape}")
     return partial(value_at, "g", f.g)
+
+
+def terms_of(f: Semilinear) -> Terms:
+    left = () if f.A is None else (LinearTerm(1.0, f.A),)
+    return left if f.B is None else (*left, LinearTerm(1.0, None, f.B.T))
+
+
+def require_adjoint_pair(f: Any, Y: LowRank) -> None:
+    """For a method that takes A and B apart from g, in a run with a structure."""
+    if isinstance(f, Semilinear):
+        source_of(f, Y.shape)
+        if not keep_hermitian(terms_of(f), Y, slack(Y.dtype)):
+            raise ValueError(
+                "structure needs a Hermitian X', but A Y + Y B is not Hermitian for a Hermitian Y: "
+                "the Semilinear's B must be the conjugate transpose of its A"
+            )

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
+import numpy as np
+
+from portabug._methods.layout import Container, is_system
 from portabug._methods.semilinear import function_or_constant, value_at
 
 
@@ -22,6 +27,7 @@ class Split:
         A function like `f`, or a constant.
     solve : callable, optional
         `solve(t, gamma, R)` returns the Y with Y − gamma·stiff(t, Y) = R, for a `LowRank` R.
+        For a system, it takes and returns all members, which it may couple.
 
     Examples
     --------
@@ -44,11 +50,30 @@ class Split:
             raise TypeError(f"stiff must be callable as stiff(t, Y), got {stiff!r}")
         if solve is not None and not callable(solve):
             raise TypeError(f"solve must be callable as solve(t, gamma, R), got {solve!r}")
-        self.stiff, self.rest, self.solve = stiff, function_or_constant("rest", rest), solve
+        self.stiff, self.solve = stiff, solve
+        self.rest = copy.deepcopy(rest) if is_system(rest) else function_or_constant("rest", rest)
 
     def __call__(self, t: float, Y: Any) -> Any:
         F = value_at("stiff", self.stiff, t, Y)
-        return F if self.rest is None else F + value_at("rest", self.rest, t, Y)
+        if self.rest is None:
+            return F
+        G = value_at("rest", self.rest, t, Y)
+        if not is_system(Y):
+            return F + G
+        container = Container.of(Y)
+        parts = container.unpacked("stiff", F), container.unpacked("rest", G)
+        return container.packed(list(map(_sum, range(len(Y)), repeat(container), *parts)))
 
     def __repr__(self) -> str:
         return f"Split({self.stiff!r}, {self.rest!r}, solve={self.solve!r})"
+
+
+def _sum(index: int, container: Container, stiff: Any, rest: Any) -> Any:
+    stiff, rest = (np.asarray(x) if isinstance(x, list | tuple) else x for x in (stiff, rest))
+    shapes = [tuple(getattr(x, "shape", ())) for x in (stiff, rest)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"stiff returned shape {shapes[0]} for the member {container.label(index)}, "
+            f"but rest returned shape {shapes[1]}"
+        )
+    return stiff + rest

@@ -4,7 +4,7 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations import checks
 from portabug._foundations.types import Small, Tall, double
-from portabug._methods.built_in import BuiltIn
+from portabug._methods.built_in import ForOneMatrix
 from portabug._methods.function import Function
 from portabug._methods.substeps import Substeps
 from portabug._methods.tableau import Tableau, as_tableau, describe
@@ -13,7 +13,7 @@ from portabug._stepping.outcome import Outcome
 from portabug._stepping.truncation import Truncation
 
 
-class ProjectorSplitting(BuiltIn):
+class ProjectorSplitting(ForOneMatrix):
     """The splitting of the tangent-space projector into K-, S- and L-steps.
 
     The rank is fixed, and F is projected on the tangent space. The S-step runs backward in time,

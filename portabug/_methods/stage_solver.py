@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Any
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.traced import LinearTerm
-from portabug._array.matrices import value_of
 from portabug._foundations.types import Small
 from portabug._implicit.linear_map import LinearMaps
 from portabug._implicit.solver import Equation, Solver
 from portabug._implicit.tracing import applied
+from portabug._methods.feedback import Parts
+from portabug._methods.lockstep import OwnCall, Stages, with_others
 from portabug._methods.partition import Stiff
 from portabug._stepping.frame import Frame, Point
+from portabug._stepping.frames import AnyFrame
+from portabug._stepping.members import Member, Members, as_slope
 from portabug.backend import small
 
 #: What a stage may truncate before a function sees it, as a share of what the step may.
 STAGE_SHARE = 0.25
 # The size of a disturbance beside the state.
 _DISTURBANCE = 1e-3
-
-
-def widened(frame: Frame, S: Small) -> Small:
-    """Coordinates from before the bases grew."""
-    return small.padded(S, frame.left.width, frame.right.width)
 
 
 class StageSolver:
@@ -49,38 +48,65 @@ class StageSolver:
         is_complex = hidden(frame.start).dtype.kind == "c"
         return Equation(L, gamma, R.astype(complex) if is_complex else R, hidden)
 
-    def _change(self, stiff: Stiff, gamma: float, point: Point) -> LazySum:
-        """What the user's solve adds to a point."""
-        assert stiff.solve is not None
-        R = self._frame.matrix(point)
-        return stiff.solve(gamma, R).plus(value_of(R).scaled(-1.0))
-
     def solved(self, stiff: Stiff, gamma: float, R: Small) -> Small:
         """Z, in bases that have grown to hold it."""
-        frame = self._frame
-        if stiff.solve is None:
-            is_trivial = not stiff.terms and stiff.hidden is None
-            return R if is_trivial else self._solver.solve(self._equation(stiff, gamma, R))
-        point = frame.truncate(R, share=STAGE_SHARE)
-        slope = self._change(stiff, gamma, point).scaled(1 / frame.h)
+        is_trivial = not stiff.terms and stiff.hidden is None
+        return R if is_trivial else self._solver.solve(self._equation(stiff, gamma, R))
+
+    def response(self, stiff: Stiff, F: Small) -> Small:
+        """What an implicit Euler step makes of a slope, in the present bases."""
+        h = self._frame.h
+        return self._solver.projected_solution(self._equation(stiff, h, h * F))
+
+
+class ArraySolver:
+    """A `StageSolver` for an array."""
+
+    unresolved = 0.0
+
+    def __init__(self, h: float) -> None:
+        self._h = h
+
+    def solved(self, stiff: Stiff, gamma: float, R: Small) -> Small:
+        return R if stiff.jacobian is None else stiff.jacobian.solved(gamma, R)
+
+    def response(self, stiff: Stiff, F: Small) -> Small:
+        return self.solved(stiff, self._h, self._h * F)
+
+
+def _change(solve: OwnCall, gamma: float, R: Members, own: Member) -> Any:
+    """What the user's solve adds to a member."""
+    return solve(gamma, R).plus(as_slope(own).scaled(-1.0))
+
+
+def solved_by_user(frame: AnyFrame, solve: OwnCall, gamma: float, R: Small) -> Stages[Small]:
+    point = frame.truncate(R, share=STAGE_SHARE)
+    own = frame.matrix(point)
+    slope = _change(solve, gamma, (yield from with_others(own)), own).scaled(1 / frame.h)
+    change = frame.increment([1.0], [frame.absorb(slope, point)])
+    if frame.rule.probe is None:  # The change is not small, so its own directions count too.
+        point = frame.truncate(frame.widened(R) + change)
         change = frame.increment([1.0], [frame.absorb(slope, point)])
-        if frame.rule.probe is None:  # The change is not small, so its own directions count too.
-            point = frame.truncate(widened(frame, R) + change)
-            change = frame.increment([1.0], [frame.absorb(slope, point)])
-        return widened(frame, R) + change
+    S: Small = frame.widened(R) + change
+    return S
 
-    def response(self, stiff: Stiff, S: Small) -> Callable[[Small], Small]:
-        """From a slope to what an implicit Euler step from S makes of it, in these bases."""
-        frame, h = self._frame, self._frame.h
-        if stiff.solve is None:
-            return lambda F: self._solver.projected_solution(self._equation(stiff, h, h * F))
 
-        def solved(R: Small) -> Small:
-            point = Point.of(R, 2 * len(frame.start.core) + 4)
-            return R + frame.projected(frame.slope(self._change(stiff, h, point), point))
+def response_of_user(
+    frames: Sequence[AnyFrame], solves: Sequence[OwnCall], S: Parts, F: Parts
+) -> Parts:
+    """What an implicit Euler step from S makes of a slope, by differences of the user's solve."""
+    h = frames[0].h
 
-        def response(F: Small) -> Small:
-            scale = _DISTURBANCE * small.norm(S) / (small.norm(F) or 1.0)
-            return h * (solved(S + scale * F) - solved(S)) / scale if scale else h * F
+    def solved(R: Parts) -> Parts:
+        points = [frame.point(X, 2 * frame.rank + 4) for frame, X in zip(frames, R, strict=True)]
+        Z = tuple(frame.matrix(point) for frame, point in zip(frames, points, strict=True))
+        return [
+            X + frame.projected(frame.slope(_change(solve, h, Z, own), point))
+            for X, frame, solve, own, point in zip(R, frames, solves, Z, points, strict=True)
+        ]
 
-        return response
+    ratios = [small.norm(X) / (small.norm(G) or 1.0) for X, G in zip(S, F, strict=True) if G.any()]
+    if not (scale := _DISTURBANCE * min(filter(None, ratios), default=0.0)):
+        return [h * G for G in F]
+    moved = solved([X + scale * G for X, G in zip(S, F, strict=True)])
+    return [h * (after - before) / scale for after, before in zip(moved, solved(S), strict=True)]

@@ -40,7 +40,8 @@ class Truncate:
 
     def recorded(self, outcome: Outcome) -> LowRank:
         self._outcomes.append(outcome)
-        return outcome.y
+        result: LowRank = outcome.y
+        return result
 
     def outcome(self, result: Any) -> Outcome:
         """The end of the step, from what `step` returned."""

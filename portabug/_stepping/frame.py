@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug._stepping.local_error import LocalError
-from portabug._stepping.outcome import Outcome
+from portabug._stepping.outcome import Outcome, Removal, has_overshot
 from portabug._stepping.probe import DIRECTIONS, Probe
 from portabug._stepping.truncation import NEGLIGIBLE, Truncation
 from portabug.backend import small
@@ -29,6 +30,8 @@ from portabug.backend import small
 # Multiples of the machine epsilon.
 _RANGE_FLOOR = 64
 _PROBE_FLOOR = 256
+# So many of the directions that a result has lost stand for all of them.
+_RESTORED_RANK = 4
 
 
 class Point(NamedTuple):
@@ -39,12 +42,6 @@ class Point(NamedTuple):
     right: Small
     #: The norm of what truncation dropped to get here.
     dropped: float = 0.0
-
-    @staticmethod
-    def of(S: Small, rank: int | None = None) -> Point:
-        """S, or its best approximation of that rank."""
-        left, sigma, right = small.svd(S)
-        return Point(left[:, :rank], np.diag(sigma[:rank]), right[:, :rank])
 
 
 class Slope:
@@ -63,24 +60,22 @@ class Slope:
 
 
 class Frame:
+    #: The argument of `result`.
+    _untruncated: Small | None = None
+    removal: Removal | None = None
+
     def __init__(
         self, Y: LowRank, h: float, rule: Truncation, extensions: int, first: LazySum | None = None
     ) -> None:
         """If the `first` F to be absorbed is given, it shares the trip that measures Y."""
         self.backend, self.h, self.rule = backend_of(Y), h, rule
-        U, core, W = term_of(Y)
-        capacity = (extensions + 1) * max(core.shape)
-        kind = SketchedBasis if self.backend.sketches else Basis
-        self.left, self.right = (kind(self.backend, n, Y.dtype, capacity) for n in Y.shape)
-        routines: list[Routine[Any]] = [self.left.adopt(U), self.right.adopt(W, rule.conserved)]
-        if first is not None and not self.backend.is_host:
-            routines += self._locating(first)
-        left, right, *_ = together(self.backend, *routines)
+        core = term_of(Y).core
+        left, right = self._open(Y, (extensions + 1) * max(core.shape), first)
         if rule.conserved:
             # The remainder's overlap with Vc is roundoff. It is dropped, not added to the moments.
             right = right.copy()
             right[: rule.conserved, rule.conserved :] = 0
-        self.start = Point(left, core, right)
+        self.start, self.rank = Point(left, core, right), len(core)
         self._origin = left @ core @ right.T
         self._norm, self._eps = small.norm(core), epsilon(Y.dtype)
         self._first = self._latest = self.start, Y
@@ -95,10 +90,52 @@ class Frame:
         if rule.probe is not None and (rule.absolute or rule.relative):
             self._negligible = NEGLIGIBLE * rule.tolerance(self._norm) / abs(h)
 
+    def _open(self, Y: LowRank, capacity: int, first: LazySum | None) -> tuple[Small, Small]:
+        """Start the bases, and give the coordinates of the factors of Y."""
+        U, _, W = term_of(Y)
+        self.left, self.right = (self._new_basis(Y, side, capacity) for side in (0, 1))
+        adopting = self.left.adopt(U), self.right.adopt(W, self.rule.conserved)
+        left, right, *_ = together(self.backend, *adopting, *self._locating_early(first))
+        return left, right
+
+    def _new_basis(self, Y: LowRank, side: int, capacity: int) -> Basis:
+        kind = SketchedBasis if self.backend.sketches else Basis
+        return kind(self.backend, Y.shape[side], Y.dtype, capacity)
+
+    def _locating_early(self, F: LazySum | None) -> list[Routine[Any]]:
+        return [] if F is None or self.backend.is_host else self._locating(F)
+
+    @property
+    def growing(self) -> tuple[Basis, ...]:
+        """The bases that new directions must be added to."""
+        return self.left, self.right
+
+    def widened(self, S: Small) -> Small:
+        """Coordinates from before the bases grew."""
+        return small.padded(S, self.left.width, self.right.width)
+
     @property
     def origin(self) -> Small:
         """The state at the start of the step, in the present bases."""
-        return small.padded(self._origin, self.left.width, self.right.width)
+        return self.widened(self._origin)
+
+    def point(self, S: Small, rank: int | None = None) -> Point:
+        """S, or its best approximation of that rank."""
+        left, sigma, right = small.svd(S)
+        return Point(left[:, :rank], np.diag(sigma[:rank]), right[:, :rank])
+
+    def coordinates(self, point: Point) -> Small:
+        return self.widened(point.left @ point.core @ point.right.T)
+
+    def included(self, Y: LowRank) -> Small:
+        """The coordinates of another state, in bases that are extended to hold it."""
+        U, core, W = term_of(Y)
+        left, right = together(self.backend, self.left.include(U), self.right.include(W))
+        S: Small = left @ core @ right.T
+        return S
+
+    def _factors(self, point: Point) -> list[Tall]:
+        return self.backend.defer([self.left.expand(point.left), self.right.expand(point.right)])
 
     def matrix(self, point: Point) -> LowRank:
         """The point as an ordinary low-rank matrix."""
@@ -106,8 +143,7 @@ class Frame:
             return self._first[1]
         if point is not self._latest[0]:
             self._release_latest()
-            factors = [self.left.expand(point.left), self.right.expand(point.right)]
-            U, W = self.backend.defer(factors)
+            U, W = self._factors(point)
             self.left.declare(U, point.left)
             self.right.declare(W, point.right)
             self._latest = point, from_term(self.backend, FactoredTerm(U, point.core, W))
@@ -121,25 +157,35 @@ class Frame:
 
     # The basis update
 
-    def _locating(self, F: LazySum) -> list[Routine[list[BasisCoordinates]]]:
+    def _locating(self, F: LazySum) -> list[Routine[Any]]:
         return [
             self.left.locate([term.left for term in F.factored]),
             self.right.locate([term.right for term in F.factored]),
         ]
 
+    def _located(self, F: LazySum) -> list[list[BasisCoordinates]]:
+        return together(self.backend, *self._locating(F))
+
     def slope(self, F: LazySum, point: Point) -> Slope:
         """Make F ready for projection, and leave the bases as they are."""
-        lefts, rights = together(self.backend, *self._locating(F))
+        lefts, rights = self._located(F)
         terms = [(A, term.core, B) for A, term, B in zip(lefts, F.factored, rights, strict=True)]
         return Slope(point, terms, F.only(unfactored=F.unfactored))
 
     def absorb(self, F: LazySum, point: Point) -> Slope:
         """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""
         slope = self.slope(F, point)
+        self._extend(F, slope)
+        if self.rule.probe is not None:
+            self._capture(F, slope, self.rule.probe)
+            self._release(F, slope)
+        return slope
+
+    def _extend(self, F: LazySum, slope: Slope) -> None:
+        point = slope.point
         rank = self._rank(point) if self.rule.conserved else point.left.shape[1]
         # Conserved moments need F·W on the left, but add nothing on the right.
-        u, w = point.left[:, :rank].conj(), point.right.conj()
-        columns = [(A, core.dot(_overlap(B.coordinates, w))) for A, core, B in slope.terms]
+        u = point.left[:, :rank].conj()
         rows = [(B, core.T.dot(_overlap(A.coordinates, u))) for A, core, B in slope.terms]
         rest_columns = rest_rows = None
         if F.unfactored:
@@ -150,13 +196,14 @@ class Frame:
             )
         together(
             self.backend,
-            _extended(self.left, columns, rest_columns, self._negligible, self._emphasis(w)),
+            self._extending_left(slope, rest_columns),
             _extended(self.right, rows, rest_rows, self._negligible),
         )
-        if self.rule.probe is not None:
-            self._capture(F, slope, self.rule.probe)
-            self._release(F, slope)
-        return slope
+
+    def _extending_left(self, slope: Slope, rest: Tall | None) -> Routine[None]:
+        w = slope.point.right.conj()
+        columns = [(A, core.dot(_overlap(B.coordinates, w))) for A, core, B in slope.terms]
+        return _extended(self.left, columns, rest, self._negligible, self._emphasis(w))
 
     def _emphasis(self, w: Small) -> Small | None:
         """Weights for the columns of F V, so that the conserved ones lose only roundoff."""
@@ -184,7 +231,7 @@ class Frame:
             if count <= 0:
                 self._missed = max(self._missed, missed)
                 return
-            probe.enlarge(F, self.left, self.right, count, self._negligible)
+            probe.enlarge(F, self.growing, count, self._negligible)
             if projected.shape == (self.left.width, self.right.width):
                 self._neglected = max(self._neglected, missed)
                 return  # What is left is roundoff, or spread thinly over many directions.
@@ -194,11 +241,14 @@ class Frame:
         """Stop projecting the factors of a held F, unless an earlier slope may share them."""
         self._all_held = self._all_held and slope.is_held
         if self._all_held:
-            for term, (A, _, B) in zip(F.factored, slope.terms, strict=True):
-                for basis, X, located in (self.left, term.left, A), (self.right, term.right, B):
-                    if located.outside is not None:
-                        basis.forget(X)
+            self._forget(F, slope)
             slope.terms = []
+
+    def _forget(self, F: LazySum, slope: Slope) -> None:
+        for term, (A, _, B) in zip(F.factored, slope.terms, strict=True):
+            for basis, X, located in (self.left, term.left, A), (self.right, term.right, B):
+                if located.outside is not None:
+                    basis.forget(X)
 
     def beyond(self, F: LazySum, slope: Slope) -> float:
         """An estimate of the part of h·F outside the bases, less what earlier slopes had there."""
@@ -292,6 +342,11 @@ class Frame:
         point = Point(left, np.diag(sigma[:rank]), right, float(tails[rank]))
         return _with_moments(point, moments) if rule.conserved else point
 
+    def result(self, S: Small, spaces: tuple[Small, Small] | None = None) -> Point:
+        """`truncate`, for the end of the step."""
+        self._untruncated = S
+        return self.truncate(S, spaces)
+
     def _outlasting(self, rank: int, left: Small, sigma: Small, right: Small, norm: float) -> int:
         """Raise `rank` to include weak directions that decay far less than the matrix as a whole.
 
@@ -311,20 +366,22 @@ class Frame:
         self, point: Point, first: Slope | None = None, error: LocalError | None = None
     ) -> Outcome:
         """The end of the step. An explicit method passes its `first` slope to have it judged."""
-        overshot = first is not None and self._overshot(point, first.projected)
+        reached, S = small.norm(point.core), self._untruncated
         return Outcome(
-            self.matrix(point), point.dropped + self._neglected, self._missed, error, overshot
+            self.matrix(point),
+            point.dropped + self._neglected,
+            self._missed,
+            error,
+            first is not None and has_overshot(self._origin, first.projected, self.h, reached),
+            removal=self.removal,
+            restored=None if S is None else partial(self._restored, S, point),
         )
 
-    def _overshot(self, point: Point, F: Small) -> bool:
-        if not 0 < self._norm < small.norm(point.core):
-            return False
-        speed = small.norm(F)
-        if abs(self.h) * speed <= self._norm:
-            return False
-        rows, columns = self._origin.shape
-        alignment = np.vdot(self._origin / self._norm, F[:rows, :columns] / speed).real
-        return bool(math.copysign(1, self.h) * alignment < 0.1)
+    def _restored(self, S: Small, result: Point) -> tuple[LowRank, float]:
+        kept = self.coordinates(result)
+        lost = self.coordinates(self.point(self.widened(S) - kept, _RESTORED_RANK))
+        point = self.point(kept + lost, max(result.core.shape) + _RESTORED_RANK)
+        return self.matrix(point), small.norm(lost)
 
 
 def _overlap(A: Small, B: Small) -> Small:

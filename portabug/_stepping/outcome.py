@@ -1,9 +1,28 @@
 """What a step reports to the driver."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
 
 from portabug._array.matrices import LowRank
-from portabug._stepping.local_error import LocalError
+from portabug._foundations.types import Small, Tall
+from portabug.backend import small
+
+
+class Estimate(Protocol):
+    """`LocalError` describes these."""
+
+    @property
+    def matrix(self) -> Small: ...
+
+    @property
+    def outside(self) -> float: ...
+
+    def distortion(self, floor: float) -> float: ...
+
+    def samples(self, probe: Any) -> Small: ...
 
 
 class Feedback(NamedTuple):
@@ -14,6 +33,8 @@ class Feedback(NamedTuple):
     #: What the step makes of that reaction, over the disturbance: the part along it, and the norm.
     gain: float = 0.0
     amplification: float = 0.0
+    #: Whether it follows another member that decays within a small part of the step.
+    is_outrun: bool = False
 
     @property
     def freezing(self) -> float:
@@ -23,16 +44,54 @@ class Feedback(NamedTuple):
         return min(self.gain / 0.5, 0.7 * self.stiffness / self.gain)
 
 
+class Removal(NamedTuple):
+    """What a structure took from the result of a step, beyond what the rank did."""
+
+    size: float
+    #: The size of the most negative eigenvalue, and its eigenvector on demand.
+    negative: float
+    direction: Callable[[], Tall]
+    #: How far the state moved in the step.
+    change: float
+
+
 class Outcome(NamedTuple):
-    y: LowRank
+    """The step of one member."""
+
+    y: Any
     #: The norm of what was truncated, plus an estimate of what the bases were allowed to neglect.
     truncation_error: float
     #: An estimate of the part of h·F that the bases could not hold, because of the rank limit.
     missed: float = 0.0
     #: An estimate of the local error, if the method has one.
-    error: LocalError | None = None
+    error: Estimate | None = None
     #: Whether the norm grew, in a step too long to follow an F that does not make it grow.
     overshot: bool = False
     #: The last change of an iteration within the step that has not converged.
     unresolved: float = 0.0
     feedback: Feedback = Feedback()
+    removal: Removal | None = None
+    #: On demand, the result with most of what was truncated put back, and the norm of that part.
+    restored: Callable[[], tuple[LowRank, float]] | None = None
+
+    def without_frame(self) -> "Outcome":
+        """The same, less all that would keep the bases of the step in memory."""
+        return self._replace(error=None, removal=None, restored=None)
+
+
+Outcomes: TypeAlias = tuple[Outcome, ...]
+
+
+def has_overshot(start: Small, F: Small, h: float, reached: float) -> bool:
+    """Whether the norm grew to `reached`, in a step too long to follow an F that does not raise it.
+
+    F may have more rows and columns than `start`.
+    """
+    norm = small.norm(start)
+    if not 0 < norm < reached:
+        return False
+    speed = small.norm(F)
+    if abs(h) * speed <= norm:
+        return False
+    alignment = np.vdot(start / norm, F[tuple(map(slice, start.shape))] / speed).real
+    return bool(math.copysign(1, h) * alignment < 0.1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections import deque
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from portabug._algebra.round_trips import together
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall
+from portabug._stepping.members import Plain
 from portabug.backend import Backend, small
 from portabug.operators import Operator
 from portabug.operators._base import solve_shifted
@@ -61,12 +63,13 @@ class Probe:
         ((_, G, scale),) = together(backend, left.measure(residual))
         return float(scale * math.sqrt(G.trace().real / DIRECTIONS))
 
-    def enlarge(self, F: LazySum, left: Basis, right: Basis, count: int, negligible: float) -> None:
-        """Extend both bases by `count` random samples of the columns and rows of F."""
-        backend, key = self._backend, (self._seed, Stream.ENLARGE, left.width, right.width)
-        columns = F.times(gaussian(backend, right.rows, count, self._dtype, (*key, 0)))
-        rows = F.T.times(gaussian(backend, left.rows, count, self._dtype, (*key, 1)))
-        together(backend, left.include(columns, negligible), right.include(rows, negligible))
+    def enlarge(self, F: LazySum, bases: Sequence[Basis], count: int, negligible: float) -> None:
+        """Extend the bases by `count` random samples of the columns and rows of F."""
+        key, routines = (self._seed, Stream.ENLARGE, bases[0].width, bases[-1].width), []
+        for side, basis in enumerate(bases):
+            X = gaussian(self._backend, F.shape[1 - side], count, self._dtype, (*key, side))
+            routines.append(basis.include((F.T if side else F).times(X), negligible))
+        together(self._backend, *routines)
 
 
 class Gauge(NamedTuple):
@@ -100,3 +103,17 @@ class Gauge(NamedTuple):
     def effect(self, samples: Small) -> float:
         # Both sides damp at once, so each alone gives an upper estimate.
         return abs(self.h) * min(map(small.norm, samples)) / DIRECTIONS
+
+
+class PlainGauge(NamedTuple):
+    """A `Gauge` for an array, whose entries are its samples."""
+
+    h: float
+
+    def samples(self, F: Plain) -> Small:
+        if not np.isfinite(F.entries).all():
+            raise NonFiniteError
+        return F.entries
+
+    def effect(self, samples: Small) -> float:
+        return abs(self.h) * small.norm(samples)

@@ -54,7 +54,7 @@ def conserved_directions(W: Any, X: LazySum) -> Tall:
     return directions
 
 
-def _filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
+def filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
     """Pad with generic directions, through which the first steps can see a source."""
     while (missing := min(width, basis.rows) - basis.width) > 0:
         key = (*key, basis.width)
@@ -92,10 +92,10 @@ def as_state(
         _, w = together(backend, left.adopt(U), right.include(W) if conserved else right.adopt(W))
         core = core @ w.T if conserved else core
     key = (seed, Stream.PADDING)
-    together(backend, _filled(left, rank, (*key, 0)), _filled(right, conserved + rank, (*key, 1)))
+    together(backend, filled(left, rank, (*key, 0)), filled(right, conserved + rank, (*key, 1)))
     if moments is not None:
         (K,) = together(backend, left.include(moments))
-        together(backend, _filled(left, rank + conserved, (*key, 0)))
+        together(backend, filled(left, rank + conserved, (*key, 0)))
         shape = left.width, right.width
         core = small.padded(core, *shape) + small.padded(K, *shape)
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from portabug._algebra.compress import rank_for
 from portabug._foundations.types import Small
 from portabug._stepping.probe import Probe
+from portabug._stepping.structure import Structure
 
 # Below this share of what a step may truncate, a direction is not followed at all.
 NEGLIGIBLE = 0.01
@@ -33,6 +35,7 @@ class Truncation:
     conserved: int = 0
     #: If given, the bases are enlarged until they hold each F to within the tolerance.
     probe: Probe | None = None
+    structure: Structure | None = None
 
     @property
     def is_fixed(self) -> bool:
@@ -60,3 +63,7 @@ class Truncation:
             significant = rank_for(tails, _ABOVE_ROUNDOFF * self.roundoff * tails[0])
             wanted = max(wanted, min(wanted + self.reserve, significant))
         return min(max(wanted, self.min_rank), self.max_rank, len(tails) - 1)
+
+
+# One for each member. An array ignores its own.
+Rules: TypeAlias = tuple[Truncation, ...]

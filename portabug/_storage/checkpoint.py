@@ -15,11 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from portabug._array.matrices import LowRank, as_matrix
-from portabug._driver.run import History, Run, assembled
+from portabug._array.matrices import as_matrix
+from portabug._driver.history import History, as_table, assembled, from_table
+from portabug._driver.run import Run
 from portabug._driver.solution import Solution
 from portabug._driver.state import State
 from portabug._foundations.errors import warn
+from portabug._methods.layout import Layout
+from portabug._stepping.members import Members
 from portabug._storage import fingerprints, states, stores
 from portabug._storage.arrays import zarr
 from portabug._storage.folders import Folder, as_folder
@@ -33,18 +36,32 @@ _AUTOMATIC = "chosen automatically"
 _OWN_NAME = re.compile(r"(state|outputs)-[0-9a-f]{32}")
 
 
-def _settings(run: Run) -> dict[str, Any]:
-    settings, Y = run.settings, run.state.y
+def _of_member(run: Run, index: int) -> dict[str, Any]:
+    member, Y, form = run.demands[index], run.state.y[index], run.layout.forms[index]
+    of_matrix = {
+        "rank": repr(member.rank),
+        "number of conserved moments": member.policy.whole.conserved,
+        "structure": member.structure and member.structure.name,
+    }
+    named = {**of_matrix, "rtol": member.rtol, "atol": member.atol}
     return {
-        "shape of y0": list(Y.shape),
-        "dtype of y0": Y.dtype.name,
+        f"shape of {member.label}": list((form or Y).shape),
+        f"dtype of {member.label}": Y.dtype.name,
+        **{name + member.suffix: value for name, value in named.items()},
+    }
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    settings, labels = run.settings, [member.label for member in run.demands]
+    return {
+        "members": labels if run.layout.is_system else None,
+        **{name: value for i in range(len(labels)) for name, value in _of_member(run, i).items()},
         "t_span": [settings.start, settings.end],
         "t_eval": settings.t_eval.tolist(),
         "method": repr(settings.method) if len(settings.methods) == 1 else _AUTOMATIC,
-        "rank": repr(settings.rank),
         "use of save": run.save is not None,
-        "number of conserved moments": run.conserved,
-        **{name: getattr(settings, name) for name in ("dt", "rtol", "atol", "seed")},
+        "dt": settings.dt,
+        "seed": settings.seed,
         "first_step": settings.first_step,
         "max_step": "inf" if settings.max_step == math.inf else settings.max_step,
         "jumps": list(settings.jumps) or None,
@@ -68,46 +85,47 @@ def _upgraded(header: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     return header | {"settings": settings}
 
 
-def _start_of_version_1(run: Run, y0: Any) -> tuple[LowRank, float]:
+def _start_of_version_1(run: Run, y0: Any) -> tuple[Members, float]:
     """y0 as it was truncated for the fingerprints of that version, and what that lost."""
     duration = run.settings.duration or 1.0
     share = (run.settings.dt or 1e-3 * duration) / duration / 2
-    return run.truncated_start(as_matrix("y0", y0), share, spare=False)
+    Y, lost = run.truncated_start(0, as_matrix("y0", y0), share, spare=False)
+    return (Y,), lost
 
 
 def _contents(
     folder: Folder, header: dict[str, Any], backend: Backend
-) -> tuple[State, History, list[Any]]:
+) -> tuple[State, History, Layout, list[Any]]:
     with stores.reporting_damage(folder):
         names = [header["state"], *header["outputs"]]
         if not all(map(_OWN_NAME.fullmatch, names)) or len(set(names)) < len(names):
             raise ValueError("it names a store that is not one of its own")
         # The state comes first, since a running writer soon deletes it. Outputs stay.
         stored, *lists = [stores.read_store(folder.child(name), backend) for name in names]
-        history = [(t, int(rank), error) for t, rank, error in stored["history"].tolist()]
         state = states.from_fields(stored["state"], header["format"])
+        history = from_table(stored["history"], len(state.y))
         if state.steps != len(history) or not all(isinstance(item, list) for item in lists):
             raise ValueError("its state, history and outputs do not fit together")
         outputs = [y for item in lists for y in item]
-        are_states = all(isinstance(y, LowRank) for y in outputs)
-        if len(outputs) > len(header["settings"]["t_eval"]) or not (
-            are_states or header["settings"]["use of save"]
-        ):
+        if len(outputs) > len(header["settings"]["t_eval"]):
             raise ValueError("its outputs do not fit its settings")
-        return state, history, outputs
+        if not header["settings"]["use of save"]:
+            outputs = [states.members_in(y)[1] for y in outputs]
+            states.check_shapes(outputs, state.y)
+        return state, history, states.members_in(stored["state"]["y"])[0], outputs
 
 
 def checkpointed_solution(folder: Folder, header: dict[str, Any], backend: Backend) -> Solution:
     if header.get("state") is None:
         raise ValueError(f"the checkpoint at {folder} holds no state yet")
     zarr()
-    state, history, outputs = _contents(folder, header, backend)
+    state, history, layout, outputs = _contents(folder, header, backend)
     with stores.reporting_damage(folder):
         times, saved = (
             np.array(header["settings"]["t_eval"], float),
             header["settings"]["use of save"],
         )
-        return assembled(state, history, times, outputs, saved)
+        return assembled(state, history, layout, times, outputs, saved)
 
 
 class Checkpoint(ExitStack):
@@ -154,7 +172,8 @@ class Checkpoint(ExitStack):
         return header
 
     def _resume(self, header: dict[str, Any]) -> None:
-        run, is_first_version = self._run, header["format"] == 1
+        run = self._run
+        is_first_version = header["format"] == 1 and not run.layout.is_system
         start, lost = _start_of_version_1(run, self._y0) if is_first_version else (run.state.y, 0.0)
         now = (
             fingerprints.of_start(run, start) if is_first_version else self._header["fingerprints"]
@@ -174,11 +193,11 @@ class Checkpoint(ExitStack):
             )
         if not has_state:
             return
-        state, history, outputs = _contents(self._folder, header, run.backend)
+        state, history, _, outputs = _contents(self._folder, header, run.backend)
         with stores.reporting_damage(self._folder):
-            states.check_fit(state, run.settings, start.shape)
+            states.check_fit(state, run.settings, start)
         if is_first_version and history:  # It left the start out of the losses.
-            history[0] = (*history[0][:2], history[0][2] + lost)
+            history[0] = history[0]._replace(losses=(history[0].losses[0] + lost,))
         run.restore(state, history, outputs)
         self._header |= {name: header.get(name) for name in ("slope", "state", "outputs")}
         self._written = run.state.steps, len(run.outputs)
@@ -198,11 +217,11 @@ class Checkpoint(ExitStack):
             )
 
     def _other_settings(self, header: dict[str, Any]) -> list[str]:
-        return [
-            _difference(name, header["settings"].get(name), now)
-            for name, now in self._header["settings"].items()
-            if header["settings"].get(name) != now
-        ]
+        then, now = header["settings"], self._header["settings"]
+        names = [name for name in now if then.get(name) != now[name]]
+        # With other members, all that is said of them differs too.
+        names = ["members"] if "members" in names else names
+        return [_difference(name, then.get(name), now[name]) for name in names]
 
     def write_if_due(self) -> None:
         if len(self._run.outputs) > self._written[1] or time.monotonic() >= self._due:
@@ -222,13 +241,15 @@ class Checkpoint(ExitStack):
         now = time.monotonic()
         self._due = now + max(SHORTEST_INTERVAL, _WAIT_PER_WRITE * (now - began))
 
-    def _write(self, slope: dict[str, Any] | None) -> None:
+    def _write(self, slope: Any) -> None:
         run, header = self._run, {**self._header, "slope": slope}
         state, new_outputs = run.state, run.outputs[self._written[1] :]
+        if run.save is None:
+            new_outputs = list(map(run.layout.given, new_outputs))
         self._lock.check()
         try:
-            history = np.array(run.history[: state.steps], float).reshape(-1, 3)
-            fields = {"state": states.as_fields(state), "history": history}
+            history = as_table(run.history[: state.steps], len(state.y))
+            fields = {"state": states.as_fields(state, run.layout), "history": history}
             header["state"] = self._store("state", fields)
             if new_outputs:
                 header["outputs"] = [*header["outputs"], self._store("outputs", new_outputs)]

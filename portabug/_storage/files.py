@@ -7,6 +7,7 @@ from typing import Any
 
 from portabug._array.matrices import LowRank
 from portabug._driver.solution import Solution
+from portabug._methods.layout import is_system
 from portabug._storage import arrays, stores
 from portabug._storage.checkpoint import checkpointed_solution
 from portabug._storage.folders import Folder, as_folder
@@ -31,7 +32,7 @@ def _replaceable_arrays(folder: Folder) -> list[str]:
     return own
 
 
-def _replace(folder: Folder, obj: LowRank | Solution, lock: Lock) -> None:
+def _replace(folder: Folder, obj: Any, lock: Lock) -> None:
     old, is_new = _replaceable_arrays(folder), not stores.contents(folder)
     writer = Writer(folder, max(map(int, old), default=-1) + 1)
     try:
@@ -49,16 +50,18 @@ def _replace(folder: Folder, obj: LowRank | Solution, lock: Lock) -> None:
         folder.remove(name)
 
 
-def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
-    """Write a `LowRank` or a `Solution` to a Zarr folder. It needs the extra `io`.
+def save(
+    path: str | os.PathLike[str], obj: LowRank | Solution | tuple[Any, ...] | dict[Any, Any]
+) -> None:
+    """Write a `LowRank`, the state of a system or a `Solution` to a Zarr folder.
 
-    Dask workers write their own chunks.
+    It needs the extra `io`. Dask workers write their own chunks.
 
     Parameters
     ----------
     path : path or URL
         A store that `save` wrote there before is replaced once the new one is whole.
-    obj : LowRank or Solution
+    obj : LowRank, tuple, dict or Solution
 
     Raises
     ------
@@ -74,8 +77,10 @@ def save(path: str | os.PathLike[str], obj: LowRank | Solution) -> None:
     3
     """
     folder = as_folder("path", path)
-    if not isinstance(obj, LowRank | Solution):
-        raise TypeError(f"obj must be a LowRank or a Solution, got {type(obj).__name__}")
+    if not (isinstance(obj, LowRank | Solution) or is_system(obj)):
+        raise TypeError(
+            f"obj must be a LowRank or a Solution, or a tuple or dict, got {type(obj).__name__}"
+        )
     arrays.zarr()
     _replaceable_arrays(folder)  # Not even a lock is put into a folder of someone else's.
     existed = folder.exists()
@@ -100,7 +105,8 @@ def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
 
     Returns
     -------
-    LowRank or Solution
+    LowRank, tuple, dict or Solution
+        The arrays of a system are NumPy's, and a named tuple comes back as a plain one.
 
     Raises
     ------

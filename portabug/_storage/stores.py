@@ -20,7 +20,7 @@ from portabug.backend import Backend
 T = TypeVar("T")
 
 # By the kind of store.
-FORMAT_VERSIONS = {"value": 1, "checkpoint": 3}
+FORMAT_VERSIONS = {"value": 1, "checkpoint": 4}
 _LARGEST_HEADER = 2**28
 # A read starts again so many times if a writer has changed the store under it.
 _MOST_READS = 50

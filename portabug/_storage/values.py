@@ -18,7 +18,8 @@ from portabug.backend import Backend, _registry
 # How deep lists, tuples, dicts and solutions may lie within each other.
 DEEPEST = 100
 _STATS = ("nfev", "rejected", "times", "ranks", "truncation_errors")
-_SOLUTION_TYPES = np.ndarray, list, LowRank, int, int, np.ndarray, np.ndarray, np.ndarray
+_STATE = LowRank, tuple, dict
+_SOLUTION_TYPES = np.ndarray, list, _STATE, int, int, np.ndarray, np.ndarray, np.ndarray
 
 
 class Writer:
@@ -146,7 +147,10 @@ class Reader:
             case "solution":
                 names = zip(("t", "y", "final", *_STATS), _SOLUTION_TYPES, strict=True)
                 t, y, final, *stats = (_typed(inner(content[name]), kind) for name, kind in names)
-                if t.shape != (len(y),) or {x.shape for x in stats[2:]} != {(stats[2].size,)}:
+                steps = (stats[2].size,)
+                by_member = steps if isinstance(final, LowRank) else (*steps, len(final))
+                shapes = [x.shape for x in (t, *stats[2:])]
+                if shapes != [(len(y),), steps, by_member, by_member]:
                     raise ValueError("the parts of a solution do not fit together")
                 return Solution(t, y, final, Stats(*stats))
         raise ValueError(f"unknown kind of value {kind!r}")

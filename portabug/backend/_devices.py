@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -29,8 +29,10 @@ def _selecting(values: Iterable[Any]) -> Backend | None:
         backend: Backend | None = None
         if (find := getattr(kind, "__portabug_backend__", None)) is not None:
             backend = find(value)
-        elif kind is tuple or kind is list:
+        elif isinstance(value, tuple | list):
             backend = _selecting(value[:_LONGEST_SEARCHED])
+        elif isinstance(value, Mapping):
+            backend = _selecting(value.values())
         elif isinstance(value, Backend):
             backend = value
         elif not hasattr(kind, "device"):

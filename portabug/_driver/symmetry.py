@@ -1,0 +1,41 @@
+"""Making sure that each value of f is Hermitian where the state is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from portabug._algebra.hermitian import sampled, with_shared_factors
+from portabug._algebra.lazy_sum import LazySum
+from portabug._array.matrices import LowRank, term_of
+from portabug._driver.members import Demands
+from portabug._stepping.structure import slack
+from portabug.backend import small
+
+# An asymmetry up to this many times the roundoff of f is that roundoff.
+_MARGIN = 30
+
+
+def checked_hermitian(
+    F: LazySum, Y: LowRank, demands: Demands, name: str, t: float, again: Callable[[], LazySum]
+) -> LazySum:
+    """F, in the form that costs a step least. `again` gives it for a state with other roundoff."""
+    assert demands.probe is not None
+    assert demands.structure is not None
+    directions = demands.probe.right_directions
+    seen = sampled(F, directions)
+    if not math.isfinite(seen.scale):
+        return F  # The step reports it.
+    gap = small.norm(seen.asymmetry)
+    # A stiff operator or an inverse has far more roundoff than the size of its result suggests.
+    if gap > slack(Y.dtype) * seen.scale and not gap <= _MARGIN * small.norm(
+        seen.asymmetry - sampled(again(), directions).asymmetry
+    ):
+        whole = "" if name == "f" else f" The parts of f, such as {name}, must each be Hermitian."
+        raise ValueError(
+            f"structure={demands.structure.name!r}{demands.suffix} needs a Hermitian X', but at "
+            f"t = {t:g} the result of {name} is not Hermitian, by about {gap / seen.scale:.0e} of "
+            f"the size of its terms. Look for a missing adjoint or conjugate.{whole} If that is an "
+            "error of approximation, return (F + F.H) / 2"
+        )
+    return F if F.is_traced else with_shared_factors(F, seen, term_of(Y))

@@ -1,0 +1,84 @@
+"""Hermitian matrices as states U S Uᴴ."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from portabug._algebra.basis import Basis
+from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.round_trips import together
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import LowRank, expression, from_term
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.random import Stream
+from portabug._foundations.types import Small, Tall, double, epsilon
+from portabug._stepping.states import filled
+from portabug._stepping.structure import HERMITIAN, Spectrum, Structure, slack
+from portabug._stepping.truncation import Truncation
+from portabug.backend import small
+
+
+def trace_of(X: LazySum) -> float:
+    trace = expression(X).trace()
+    return float(X.backend.evaluate([trace])[0][0].real if hasattr(trace, "shape") else trace.real)
+
+
+def checked_structure(name: str, label: str, X: LazySum) -> Structure:
+    """The structure of that name, for a start X that is known as `label`."""
+    if X.shape[0] != X.shape[1]:
+        raise ValueError(f"structure={name!r} needs a square matrix: {label} has shape {X.shape}")
+    norm, gap = X.norm(), X.plus(X.conj().T.scaled(-1.0)).norm() / 2
+    if not math.isfinite(norm):
+        raise NonFiniteError
+    if gap > slack(X.dtype) * norm:
+        raise ValueError(
+            f"structure={name!r} needs a Hermitian start, but {label} is not Hermitian, by "
+            f"{gap / norm:.1e} of its norm. If that is an error of rounding, pass (X + X.H) / 2"
+        )
+    if name != "density":
+        return Structure(name)
+    if not (trace := trace_of(X)) > 0:
+        raise ValueError(f"structure='density' needs a positive trace, but {label} has {trace:g}")
+    return Structure(name, trace)
+
+
+def _compressed(X: LazySum, rule: Truncation) -> tuple[Tall, Small, float]:
+    """U, Uᴴ X U, and the norm of what U misses of X."""
+    backend, loose = X.backend, rule.min_rank == 1
+    (U, core, W), missed = orthonormal_form(
+        X, rule.max_rank, loose * rule.relative, loose * rule.absolute
+    )
+    (overlap,), _ = backend.evaluate([backend.gram([backend.conj(W)], [U])])
+    return U, core @ overlap.astype(double(overlap.dtype)), math.sqrt(2) * missed
+
+
+def as_hermitian_state(
+    X: LazySum, rule: Truncation, seed: int, label: str = "y0"
+) -> tuple[LowRank, float]:
+    """As `as_state`, for a Hermitian X. One that is not as positive as the rule asks is refused."""
+    backend, structure = X.backend, rule.structure or HERMITIAN
+    U, S, missed = _compressed(X, rule)
+    spectrum = Spectrum(S, structure)
+    tails, lowest = spectrum.tails(), float(spectrum.values.min())
+    if structure.is_positive and lowest < -slack(X.dtype) * small.norm(S):
+        raise ValueError(
+            f"structure={structure.name!r} needs a positive semidefinite start, but {label} has "
+            f"the negative eigenvalue {lowest:.1e}"
+        )
+    norm, sizes = tails[0], spectrum.sizes
+    kept = rule.spare_rank(rule.rank(tails, rule.tolerance(norm)), sizes, norm)
+    kept = min(kept, rank_for(tail_norms(sizes), ROUNDOFF * epsilon(X.dtype) * norm))
+
+    basis, rank = Basis(backend, X.shape[0], X.dtype), max(kept, rule.min_rank)
+    if kept:
+        _, (U,) = backend.evaluate([], [backend.combine([U], spectrum.vectors[:, :kept])])
+        together(backend, basis.adopt(U))
+    together(backend, filled(basis, rank, (seed, Stream.PADDING, 0)))
+    _, (U,) = backend.evaluate([], [backend.cast(basis.expand(np.eye(rank)), X.dtype)])
+    W = backend.evaluate([], [backend.conj(U)])[1][0] if X.dtype.kind == "c" else U
+    core = small.padded(np.diag(spectrum.kept(kept)), rank, rank)
+    lost = math.hypot(missed, spectrum.distance(kept))
+    return from_term(backend, FactoredTerm(U, core, W)), lost
