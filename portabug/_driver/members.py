@@ -149,7 +149,9 @@ def _rank_policy(
     return RankPolicy(replace(rule, spare=0 if rule.is_fixed else _SPARE_DIRECTIONS, probe=probe))
 
 
-def _structure(name: Any, label: str, X: LazySum, method: Scheme, conserve: Any) -> Structure:
+def _structure(
+    name: Any, label: str, X: LazySum, method: Scheme, conserve: Any, probe: Probe
+) -> Structure:
     if not isinstance(name, str) or name not in structures.NAMES:
         choices = ", ".join(map(repr, structures.NAMES))
         raise ValueError(f"structure must be one of {choices}, got {name!r}")
@@ -163,7 +165,7 @@ def _structure(name: Any, label: str, X: LazySum, method: Scheme, conserve: Any)
             "(structure='density' keeps the trace)"
         )
     with _finite(label), np.errstate(all="ignore"):
-        return checked_structure(name, label, X)
+        return checked_structure(name, label, X, probe)
 
 
 def _of_matrix(
@@ -173,12 +175,12 @@ def _of_matrix(
     rank = _rank(options["rank"], X.shape, method)
     needed = settings.dt is None or _follows_tolerance(rank)
     rtol, atol = _tolerances(rtol, options["atol"], lowest, needed)
+    probe = Probe(X.backend, X.shape, X.dtype, settings.seed)
     if structure is not None:
-        structure = _structure(structure, label, X, method, conserve)
+        structure = _structure(structure, label, X, method, conserve, probe)
     if conserve is not None and not method.conserves:
         raise ValueError(f"{method!r} does not support conserve: use RKBUG or ImplicitBUG")
     directions = None if conserve is None else conserved_directions(conserve, X)
-    probe = Probe(X.backend, X.shape, X.dtype, settings.seed)
     asked = Truncation(
         1,
         1,

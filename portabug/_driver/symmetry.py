@@ -23,7 +23,7 @@ def checked_hermitian(
     assert demands.probe is not None
     assert demands.structure is not None
     directions = demands.probe.right_directions
-    seen = sampled(F, directions)
+    seen = sampled(F, directions, term_of(Y))
     if not math.isfinite(seen.scale):
         return F  # The step reports it.
     gap = small.norm(seen.asymmetry)
@@ -38,4 +38,4 @@ def checked_hermitian(
             f"the size of its terms. Look for a missing adjoint or conjugate.{whole} If that is an "
             "error of approximation, return (F + F.H) / 2"
         )
-    return F if F.is_traced else with_shared_factors(F, seen, term_of(Y))
+    return F if F.is_traced else with_shared_factors(F, seen, term_of(Y).left)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -44,15 +44,14 @@ class Point(NamedTuple):
     dropped: float = 0.0
 
 
+# A factored term, with the coordinates of its tall factors.
+LocatedTerm: TypeAlias = tuple[BasisCoordinates, Small, BasisCoordinates]
+
+
 class Slope:
     """F at a point. `projected` is its projection on the bases, which is renewed if they grow."""
 
-    def __init__(
-        self,
-        point: Point,
-        terms: list[tuple[BasisCoordinates, Small, BasisCoordinates]],
-        rest: LazySum,
-    ) -> None:
+    def __init__(self, point: Point, terms: list[LocatedTerm], rest: LazySum) -> None:
         self.point, self.terms, self.rest = point, terms, rest
         self.projected: Small = np.zeros((0, 0))
         #: Whether the bases hold F to within the tolerance, so that later columns need not see it.
@@ -163,14 +162,13 @@ class Frame:
             self.right.locate([term.right for term in F.factored]),
         ]
 
-    def _located(self, F: LazySum) -> list[list[BasisCoordinates]]:
-        return together(self.backend, *self._locating(F))
+    def _located(self, F: LazySum) -> list[LocatedTerm]:
+        lefts, rights = together(self.backend, *self._locating(F))
+        return [(A, term.core, B) for A, term, B in zip(lefts, F.factored, rights, strict=True)]
 
     def slope(self, F: LazySum, point: Point) -> Slope:
         """Make F ready for projection, and leave the bases as they are."""
-        lefts, rights = self._located(F)
-        terms = [(A, term.core, B) for A, term, B in zip(lefts, F.factored, rights, strict=True)]
-        return Slope(point, terms, F.only(unfactored=F.unfactored))
+        return Slope(point, self._located(F), F.only(unfactored=F.unfactored))
 
     def absorb(self, F: LazySum, point: Point) -> Slope:
         """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""

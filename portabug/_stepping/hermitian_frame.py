@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.basis import Basis, BasisCoordinates
+from portabug._algebra.basis import Basis
 from portabug._algebra.hermitian import HermitianSum
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mirror import MirroredBasis, MirroredCoordinates
 from portabug._algebra.round_trips import Routine, together
 from portabug._array.matrices import LowRank, term_of
 from portabug._foundations.types import Small, Tall
-from portabug._stepping.frame import Frame, Point, Slope
+from portabug._stepping.frame import Frame, LocatedTerm, Point, Slope
 from portabug._stepping.outcome import Removal
 from portabug._stepping.structure import HERMITIAN, Spectrum, Structure
 from portabug.backend import small
@@ -54,27 +54,30 @@ class HermitianFrame(Frame):
     def _locating(self, F: LazySum) -> list[Routine[Any]]:
         if not isinstance(F, HermitianSum):
             return super()._locating(F)
-        return [self.left.locate([*(term.left for term in F.factored), *F.conjugates])]
+        return [self.left.locate([X for A, _, Z in F.one_sided for X in (A, Z)])]
 
-    def _located(self, F: LazySum) -> list[list[BasisCoordinates]]:
+    def _located(self, F: LazySum) -> list[LocatedTerm]:
         if not isinstance(F, HermitianSum):
             return super()._located(F)
-        (both,), count = together(self.backend, *self._locating(F)), len(F.factored)
-        return [both[:count], list(map(MirroredCoordinates, both[count:]))]
+        (found,) = together(self.backend, *self._locating(F))
+        cores, rights = (term.core for term in F.one_sided), map(MirroredCoordinates, found[1::2])
+        return list(zip(found[::2], cores, rights, strict=True))
 
     def _forget(self, F: LazySum, slope: Slope) -> None:
         if not isinstance(F, HermitianSum):
-            return super()._forget(F, slope)
-        for term, Z, (A, _, B) in zip(F.factored, F.conjugates, slope.terms, strict=True):
-            for X, located in (term.left, A), (Z, B):
+            super()._forget(F, slope)
+            return
+        for term, (A, _, B) in zip(F.one_sided, slope.terms, strict=True):
+            for X, located in (term.left, A), (term.right, B):
                 if located.outside is not None:
                     self.left.forget(X)
-        return None
 
     def _extend(self, F: LazySum, slope: Slope) -> None:
         rest = None
         if F.unfactored:
             rest, _ = F.unfactored_products(term_of(self.matrix(slope.point)).left, None)
+        elif self.rule.probe is None:
+            self._release_latest()  # The conjugate of U need not outlast the call of f.
         together(self.backend, self._extending_left(slope, rest))
 
     def truncate(

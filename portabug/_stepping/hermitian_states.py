@@ -8,6 +8,7 @@ import numpy as np
 
 from portabug._algebra.basis import Basis
 from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
+from portabug._algebra.hermitian import sampled
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import together
 from portabug._algebra.terms import FactoredTerm
@@ -15,6 +16,7 @@ from portabug._array.matrices import LowRank, expression, from_term
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream
 from portabug._foundations.types import Small, Tall, double, epsilon
+from portabug._stepping.probe import Probe
 from portabug._stepping.states import filled
 from portabug._stepping.structure import HERMITIAN, Spectrum, Structure, slack
 from portabug._stepping.truncation import Truncation
@@ -26,17 +28,17 @@ def trace_of(X: LazySum) -> float:
     return float(X.backend.evaluate([trace])[0][0].real if hasattr(trace, "shape") else trace.real)
 
 
-def checked_structure(name: str, label: str, X: LazySum) -> Structure:
+def checked_structure(name: str, label: str, X: LazySum, probe: Probe) -> Structure:
     """The structure of that name, for a start X that is known as `label`."""
     if X.shape[0] != X.shape[1]:
         raise ValueError(f"structure={name!r} needs a square matrix: {label} has shape {X.shape}")
-    norm, gap = X.norm(), X.plus(X.conj().T.scaled(-1.0)).norm() / 2
-    if not math.isfinite(norm):
+    seen = sampled(X, probe.right_directions)
+    if not math.isfinite(seen.scale):
         raise NonFiniteError
-    if gap > slack(X.dtype) * norm:
+    if (gap := small.norm(seen.asymmetry)) > slack(X.dtype) * seen.scale:
         raise ValueError(
-            f"structure={name!r} needs a Hermitian start, but {label} is not Hermitian, by "
-            f"{gap / norm:.1e} of its norm. If that is an error of rounding, pass (X + X.H) / 2"
+            f"structure={name!r} needs a Hermitian start, but {label} is not Hermitian, by about "
+            f"{gap / seen.scale:.0e} of its size. If that is rounding, pass (X + X.H) / 2"
         )
     if name != "density":
         return Structure(name)
