@@ -18,6 +18,7 @@ from portabug._stepping.outcome import Outcome, Outcomes
 from portabug.backend import small
 
 _TIME_BLUR = 32  # A time is uncertain by this many units in the last place of the elapsed time.
+_STEEP = 2.5  # A power of t from which an onset is hard to follow.
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
 # Directions below this many times what is truncated are judged as if they had that size.
 _WEAKEST_DIRECTION = 4
@@ -113,7 +114,8 @@ class Judge(NamedTuple):
         )
 
     def _allowed(self, state: State, index: int, norm: float, h: float) -> float:
-        share, noise = state.budget.step_share, abs(h) * state.ledgers[index].noise
+        ledger = state.ledgers[index]
+        share, noise = state.budget.step_share * ledger.strictness, abs(h) * ledger.noise
         roundoff = _roundoff(state.y[index]) * norm
         return max(share * self.demands[index].tolerance(norm), roundoff, noise, 5e-324)
 
@@ -127,6 +129,17 @@ class Judge(NamedTuple):
         if not (elapsed or state.y[index].norm()):
             elapsed = 1e-6 * state.control.h
         return min(1.0, _TIME_BLUR * math.ulp(elapsed) / abs(h))
+
+    def _onset_blur(self, state: State, index: int, h: float, growth: float) -> float:
+        """The same for a member that has left zero as a high power of t, and has grown by a factor.
+
+        A chain of couplings gives such powers, and only steps far shorter than t would follow them.
+        So the onset may be late or early by the tolerance's share of the time that it takes.
+        """
+        onset, elapsed = state.ledgers[index].onset, self.settings.elapsed(state.time)
+        if elapsed >= onset or (elapsed and growth ** (1 / _STEEP) < 1 + h / elapsed):
+            return 0.0
+        return min(1.0, state.budget.step_share * self.demands[index].rtol * onset / h)
 
     def _follows_f(self, state: State, h: float) -> bool:
         if self.f.ignores_time or state.budget.is_waived:  # Noise would fail every look.
@@ -151,13 +164,15 @@ class Judge(NamedTuple):
         estimate, norm = small.norm(error.matrix), max(norms)
         if not math.isfinite(estimate + error.outside):
             raise NonFiniteError
-        tolerance, blur = demands.tolerance(norm), self._blur(state, index, h) * (norm - min(norms))
+        onset = self._onset_blur(state, index, h, norms[1] / norms[0] if norms[0] else math.inf)
+        blur = max(self._blur(state, index, h), onset) * (norm - min(norms))
+        tolerance = demands.tolerance(norm) * ledger.strictness
 
         droppable, limit = state.budget.truncation_share * tolerance, method.distortion_limit
         # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
         forced = max(0.0, outcome.truncation_error - 2 * droppable)
         noise = forced + _roundoff(before) * norm + blur + h * ledger.noise
-        weakest = max(_WEAKEST_DIRECTION * droppable * ledger.strictness, noise / limit)
+        weakest = max(_WEAKEST_DIRECTION * droppable, noise / limit)
         distortion = error.distortion(weakest) / limit if estimate and weakest else 0.0
 
         samples = error.samples(demands.probe)

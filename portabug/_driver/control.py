@@ -55,6 +55,7 @@ class ControlledSteps:
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         if not state.control.h:
             state = state._replace(control=self._opening(state))
+            state = limits.with_onsets(state, abs(state.time.since(stop)))
         method, direction = self._methods[state.control.choice.method], self._settings.direction
         remaining, longest = abs(state.time.since(stop)), limits.longest(self._settings, state)
         proposal, retried = state.control.h, False
@@ -64,8 +65,8 @@ class ControlledSteps:
             h = remaining if arrives else min(proposal, longest, remaining / 2)
             end = Instant(stop) if arrives else state.time.plus(direction * h)
             self._f.begin(state.time, state.y, direction * h, end)
-            if not retried and self._coupling.is_due(state):
-                state = self._coupling.with_noise(state, h)
+            if not retried:
+                state = self._coupling.reviewed(state, direction * h)
             portion = max(h / min(proposal, longest), LEAST_PORTION)
             attempt = self._judge.attempt(method, state, direction * h, portion)
             if attempt.outcomes is not None and attempt.error <= 1:

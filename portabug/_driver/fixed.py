@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from portabug._driver.coupling import Coupling
 from portabug._driver.function import RightHandSide
 from portabug._driver.instant import Instant
 from portabug._driver.members import Demands, rules_for
@@ -29,6 +30,7 @@ class FixedSteps:
         self, f: RightHandSide, settings: Settings, demands: tuple[Demands, ...], dt: float
     ) -> None:
         self._f, self._settings, self._demands, self._dt = f, settings, demands, dt
+        self._coupling = Coupling(f, settings, demands)
         self._warned: set[str] = set()
 
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
@@ -40,8 +42,9 @@ class FixedSteps:
         )
         t = grid_time if past_stop < -snap else stop
         h = t - state.t
-        rules = rules_for(self._demands, state, abs(h), settings.truncation_share(state.budget))
         self._f.begin(state.time, state.y, h, Instant(t))
+        state = self._coupling.reviewed(state, h)
+        rules = rules_for(self._demands, state, abs(h), settings.truncation_share(state.budget))
         # A fixed step has no use for an embedded estimate, but a method's other checks matter.
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
         checked = is_due and settings.method.error_order is None

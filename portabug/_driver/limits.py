@@ -39,6 +39,16 @@ def opening(
     return Control(settings.first_step or max(h, 1e4 * shortest(settings, state)), horizon=horizon)
 
 
+def with_onsets(state: State, until_stop: float) -> State:
+    """Give the members of a system that start at zero the planned first step to leave it."""
+    if state.steps or len(state.y) == 1:
+        return state
+    onset = min(state.control.h, until_stop)
+    pairs = zip(state.ledgers, state.y, strict=True)
+    ledgers = (ledger if Y.norm() else ledger._replace(onset=onset) for ledger, Y in pairs)
+    return state._replace(ledgers=tuple(ledgers))
+
+
 def shortest(settings: Settings, state: State) -> float:
     return max(1e-3 * math.ulp(settings.elapsed(state.time)), 1e-300)
 

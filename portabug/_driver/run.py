@@ -14,7 +14,6 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import as_matrix
 from portabug._driver.budget import START_SHARE
 from portabug._driver.control import ControlledSteps
-from portabug._driver.coupling import Coupling
 from portabug._driver.fixed import FixedSteps
 from portabug._driver.function import RightHandSide
 from portabug._driver.history import History, Record, assembled, presented
@@ -94,7 +93,6 @@ class Run:
             if settings.dt is None
             else FixedSteps(self._f, settings, demands, settings.dt)
         )
-        self._coupling = Coupling(self._f, settings, demands)
         self._losses = [Losses(member, settings) for member in demands]
         self.outputs: list[Any] = []
         self.history: History = []
@@ -179,32 +177,22 @@ class Run:
 
     def _step(self, before: State, stop: float) -> tuple[State, list[float]]:
         """The next state, and what each member has lost on the way."""
-        share = self.settings.truncation_share(before.budget)
-        while True:
-            state, outcomes = self._stepper.advance(before, stop)
-            for member, outcome in zip(self.demands, outcomes, strict=True):
-                if not outcome.y.norm() < float(np.finfo(dtype := outcome.y.dtype).max):
-                    raise StepFailure(
-                        f"the solution{member.suffix} blows up beyond the range of {dtype}"
-                    )
-            state = state._replace(y=tuple(outcome.y for outcome in outcomes))
-            h = abs(state.time.since(before.t) - before.lag)
-            if not self._coupling.is_due(before):
-                break
-            state, is_spoilt = self._coupling.reviewed(state, outcomes, h, share)
-            if not is_spoilt:
-                break
-            before = before._replace(ledgers=state.ledgers, rejected=state.rejected + 1)
-        state = self._with_losses(state, before, outcomes, h, share)
+        state, outcomes = self._stepper.advance(before, stop)
+        for member, outcome in zip(self.demands, outcomes, strict=True):
+            if not outcome.y.norm() < float(np.finfo(dtype := outcome.y.dtype).max):
+                raise StepFailure(
+                    f"the solution{member.suffix} blows up beyond the range of {dtype}"
+                )
+        state = state._replace(y=tuple(outcome.y for outcome in outcomes))
+        h = abs(state.time.since(before.t) - before.lag)
+        state = self._with_losses(state, outcomes, h, self.settings.truncation_share(before.budget))
         return state, [each.truncation_error + each.missed + each.unresolved for each in outcomes]
 
-    def _with_losses(
-        self, state: State, before: State, outcomes: Outcomes, h: float, share: float
-    ) -> State:
+    def _with_losses(self, state: State, outcomes: Outcomes, h: float, share: float) -> State:
         used, ledgers = 0.0, []
         for i, (losses, outcome) in enumerate(zip(self._losses, outcomes, strict=True)):
             # A loss beyond the allowance is due to a rank limit. Later steps do not repay it.
-            if allowed := losses.allowed(before.ledgers[i], outcome.y.norm(), h, share):
+            if allowed := losses.allowed(state.ledgers[i], outcome.y.norm(), h, share):
                 used = max(used, min(2.0, outcome.truncation_error / allowed))
             ledger = losses.added(state.ledgers[i], outcome, state.t, h, share)
             if self.demands[i].structure is not None:

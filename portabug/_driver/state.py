@@ -56,10 +56,12 @@ class Ledger(NamedTuple):
     #: The norm of all that a structure has removed, and how much of it errors would explain.
     removed: float = 0.0
     excused: float = 0.0
-    #: In a system: the share of its own allowance that it may truncate, for the sake of the others.
+    #: In a system: the share of its own tolerance that it may use, for the sake of the others.
     strictness: float = 1.0
     #: In a system: a bound on the roundoff that the others put into its slope.
     noise: float = 0.0
+    #: In a system, for a member that starts at zero: the time that it is given to leave zero.
+    onset: float = 0.0
 
 
 class State(NamedTuple):

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -30,8 +29,6 @@ from portabug.backend import small
 # Multiples of the machine epsilon.
 _RANGE_FLOOR = 64
 _PROBE_FLOOR = 256
-# So many of the directions that a result has lost stand for all of them.
-_RESTORED_RANK = 4
 
 
 class Point(NamedTuple):
@@ -59,8 +56,7 @@ class Slope:
 
 
 class Frame:
-    #: The argument of `result`.
-    _untruncated: Small | None = None
+    #: What a structure took from the `result`.
     removal: Removal | None = None
 
     def __init__(
@@ -342,7 +338,6 @@ class Frame:
 
     def result(self, S: Small, spaces: tuple[Small, Small] | None = None) -> Point:
         """`truncate`, for the end of the step."""
-        self._untruncated = S
         return self.truncate(S, spaces)
 
     def _outlasting(self, rank: int, left: Small, sigma: Small, right: Small, norm: float) -> int:
@@ -364,7 +359,7 @@ class Frame:
         self, point: Point, first: Slope | None = None, error: LocalError | None = None
     ) -> Outcome:
         """The end of the step. An explicit method passes its `first` slope to have it judged."""
-        reached, S = small.norm(point.core), self._untruncated
+        reached = small.norm(point.core)
         return Outcome(
             self.matrix(point),
             point.dropped + self._neglected,
@@ -372,14 +367,7 @@ class Frame:
             error,
             first is not None and has_overshot(self._origin, first.projected, self.h, reached),
             removal=self.removal,
-            restored=None if S is None else partial(self._restored, S, point),
         )
-
-    def _restored(self, S: Small, result: Point) -> tuple[LowRank, float]:
-        kept = self.coordinates(result)
-        lost = self.coordinates(self.point(self.widened(S) - kept, _RESTORED_RANK))
-        point = self.point(kept + lost, max(result.core.shape) + _RESTORED_RANK)
-        return self.matrix(point), small.norm(lost)
 
 
 def _overlap(A: Small, B: Small) -> Small:

@@ -87,7 +87,6 @@ class HermitianFrame(Frame):
 
     def result(self, S: Small, spaces: tuple[Small, Small] | None = None) -> Point:
         assert self.rule.structure is not None
-        self._untruncated = S
         return self._truncated(S, spaces, 1.0, self.rule.structure)
 
     def _truncated(

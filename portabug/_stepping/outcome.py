@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from portabug._array.matrices import LowRank
 from portabug._foundations.types import Small, Tall
 from portabug.backend import small
 
@@ -71,12 +70,10 @@ class Outcome(NamedTuple):
     unresolved: float = 0.0
     feedback: Feedback = Feedback()
     removal: Removal | None = None
-    #: On demand, the result with most of what was truncated put back, and the norm of that part.
-    restored: Callable[[], tuple[LowRank, float]] | None = None
 
     def without_frame(self) -> "Outcome":
         """The same, less all that would keep the bases of the step in memory."""
-        return self._replace(error=None, removal=None, restored=None)
+        return self._replace(error=None, removal=None)
 
 
 Outcomes: TypeAlias = tuple[Outcome, ...]
