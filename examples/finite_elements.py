@@ -32,8 +32,9 @@ def f(t, X):
 
 
 solution = pb.solve(
-    f, (0, end), 0 * noise, rtol=1e-3, method=pb.ImplicitBUG(), backend=options.backend
-)
+    f, (0, end), 0 * noise, rtol=1e-3, method=pb.ImplicitBUG(), structure="positive",
+    backend=options.backend,
+)  # fmt: skip
 print(solution)
 
 rates, modes = scipy.linalg.eigh(A.toarray(), E.toarray())

@@ -33,11 +33,14 @@ def exact(t):
 
 times = np.linspace(0, 3, 16)
 solution = pb.solve(
-    f, (0, 3), exact(0), rtol=1e-6, t_eval=times, save=lambda t, rho: rho.norm() ** 2,
-    backend=options.backend,
+    f, (0, 3), exact(0), rtol=1e-6, structure="density", t_eval=times,
+    save=lambda t, rho: rho.norm() ** 2, backend=options.backend,
 )  # fmt: skip
 print(solution)
 common.check("error in the density matrix", (solution.final - exact(3)).norm(), 1e-4)
+probabilities = np.linalg.eigvalsh(solution.final.to("numpy").S)
+common.check("most negative probability", max(0, -probabilities.min()), 1e-15)
+common.check("error in the trace", abs(probabilities.sum() - exact(0).trace()), 1e-13)
 
 purity, state = common.panels(2)
 purity.plot(times, solution.y, "o", times, [exact(t).norm() ** 2 for t in times], "-")

@@ -20,8 +20,9 @@ cost = pb.LowRank.from_factors(sensor, sensor)
 
 f = pb.Semilinear(A.T, A, lambda t, X: cost - (X @ heater) @ (heater.T @ X))
 solution = pb.solve(
-    f, (0, 8), 0 * cost, rtol=1e-4, method=pb.ExponentialBUG(order=2), backend=options.backend
-)
+    f, (0, 8), 0 * cost, rtol=1e-4, method=pb.ExponentialBUG(order=2), structure="positive",
+    backend=options.backend,
+)  # fmt: skip
 print(solution)
 
 steady = scipy.linalg.solve_continuous_are(A.to_dense(), heater, cost.to_dense(), [[1]])

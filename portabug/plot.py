@@ -20,14 +20,34 @@ def _axes(ax: Any) -> Any:
     return ax or import_extra("matplotlib.pyplot", "plot", "plotting").subplots()[1]
 
 
-def _matrix(Y: Any) -> Expression:
-    if not isinstance(Y, Expression | Solution):
-        raise TypeError(f"Y must be a LowRank, an expression or a Solution, got {type(Y).__name__}")
-    return Y.final if isinstance(Y, Solution) else Y
+def _legend(ax: Any) -> None:
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+
+
+def _members(Y: Any) -> dict[str | None, Any]:
+    """Those of a system by name, or a single matrix without one."""
+    Y = Y.final if isinstance(Y, Solution) else Y
+    if isinstance(Y, dict):
+        return {str(key): member for key, member in Y.items()}
+    if isinstance(Y, tuple):
+        names = getattr(Y, "_fields", [f"member {i}" for i in range(len(Y))])
+        return dict(zip(names, Y, strict=True))
+    return {None: Y}
+
+
+def _matrices(Y: Any) -> dict[str | None, Expression]:
+    found = {name: X for name, X in _members(Y).items() if isinstance(X, Expression)}
+    if not found:
+        raise TypeError(
+            "Y must be a LowRank, an expression or a Solution, or a system that has a LowRank, "
+            f"got {type(Y).__name__}"
+        )
+    return found
 
 
 def rank_history(solution: Solution, ax: Any = None) -> Any:
-    """The rank after each step.
+    """The rank after each step. A system has a line for each of its matrices.
 
     Parameters
     ----------
@@ -46,18 +66,24 @@ def rank_history(solution: Solution, ax: Any = None) -> Any:
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
     ax = _axes(ax)
-    ax.step(solution.stats.times, solution.stats.ranks)
+    members = _members(solution)
+    ranks = solution.stats.ranks.reshape(-1, len(members)).T
+    for (name, member), history in zip(members.items(), ranks, strict=True):
+        if isinstance(member, Expression):
+            ax.step(solution.stats.times, history, label=name)
+    _legend(ax)
     ax.set(xlabel="t", ylabel="rank")
     ax.locator_params(axis="y", integer=True, min_n_ticks=1)
     return ax
 
 
-def singular_values(Y: Expression | Solution, ax: Any = None) -> Any:
+def singular_values(Y: Any, ax: Any = None) -> Any:
     """The singular values of a matrix, or of a solution's final state.
 
     Parameters
     ----------
-    Y : Expression or Solution
+    Y : Expression, Solution, tuple or dict
+        A system has a line for each of its matrices.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, a new figure.
 
@@ -69,20 +95,24 @@ def singular_values(Y: Expression | Solution, ax: Any = None) -> Any:
     --------
     >>> ax = pb.plot.singular_values(pb.LowRank.from_dense(np.diag([1, 0.1, 0.01])))
     """
-    matrix, ax = _matrix(Y), _axes(ax)
-    sigma = (matrix if isinstance(matrix, LowRank) else matrix.truncate()).singular_values()
-    ax.plot(np.arange(1, len(sigma) + 1), sigma, "o-")
-    ax.set(xlabel="index", ylabel="singular value", yscale="log" if sigma.any() else "linear")
+    matrices, ax, scale = _matrices(Y), _axes(ax), "linear"
+    for name, matrix in matrices.items():
+        sigma = (matrix if isinstance(matrix, LowRank) else matrix.truncate()).singular_values()
+        ax.plot(np.arange(1, len(sigma) + 1), sigma, "o-", label=name)
+        scale = "log" if sigma.any() else scale
+    _legend(ax)
+    ax.set(xlabel="index", ylabel="singular value", yscale=scale)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax
 
 
-def state(Y: Expression | Solution, ax: Any = None, *, samples: int = 400) -> Any:
+def state(Y: Any, ax: Any = None, *, samples: int = 400) -> Any:
     """An image of a matrix, or of a solution's final state. A complex one shows its magnitudes.
 
     Parameters
     ----------
-    Y : Expression or Solution
+    Y : Expression, Solution, tuple or dict
+        Of a system, the first matrix is shown, and named in the title.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, a new figure.
     samples : int, default 400
@@ -96,7 +126,8 @@ def state(Y: Expression | Solution, ax: Any = None, *, samples: int = 400) -> An
     --------
     >>> ax = pb.plot.state(pb.problems.allen_cahn().y0)
     """
-    matrix, samples = _matrix(Y), checks.integer("samples", samples)
+    (name, matrix), *_ = _matrices(Y).items()
+    samples = checks.integer("samples", samples)
     rows, columns = (
         np.linspace(0, n - 1, min(n, samples)).round().astype(np.intp) for n in matrix.shape
     )
@@ -107,5 +138,5 @@ def state(Y: Expression | Solution, ax: Any = None, *, samples: int = 400) -> An
         abs(block) if is_complex else block, aspect="auto", extent=(-0.5, m - 0.5, n - 0.5, -0.5)
     )
     ax.figure.colorbar(image, ax=ax, label="magnitude" if is_complex else None)
-    ax.set(xlabel="column", ylabel="row")
+    ax.set(xlabel="column", ylabel="row", title=name or ax.get_title())
     return ax

@@ -27,3 +27,31 @@ def solve(name, path, watch, y0=START):
         return RATES[:, None] * Y
 
     return pb.solve(f, (0, 2), y0, checkpoint=path, **OPTIONS[name])
+
+
+_STATE = np.cos(np.arange(12.0))
+SYSTEM = {
+    "X": pb.LowRank.from_dense(START),
+    "P": pb.LowRank.from_factors(_STATE, _STATE),
+    "v": np.ones(12),
+    "c": 1.0,
+}
+
+
+def coupled(t, y):
+    turning = 1j * y["c"] * (RATES[:, None] * y["P"] - y["P"] * RATES)
+    return {"X": RATES[:, None] * y["X"], "P": turning, "v": y["c"] * y["v"], "c": -y["c"]}
+
+
+def exact_system(t):
+    integral = -np.expm1(-t)
+    state = np.exp(1j * integral * RATES) * _STATE
+    return exact(t), np.outer(state, state.conj()), np.full(12, np.exp(integral)), np.exp(-t)
+
+
+def solve_system(path, watch):
+    def f(t, y):
+        watch(t)
+        return coupled(t, y)
+
+    return pb.solve(f, (0, 2), SYSTEM, rtol=1e-4, structure={"P": "density"}, checkpoint=path)

@@ -166,6 +166,8 @@ class Judge(NamedTuple):
             raise NonFiniteError
         onset = self._onset_blur(state, index, h, norms[1] / norms[0] if norms[0] else math.inf)
         blur = max(self._blur(state, index, h), onset) * (norm - min(norms))
+        if onset == 1 and not norms[0]:  # The stages may not have reached this member yet.
+            blur = max(blur, 2 * (estimate + error.outside))
         tolerance = demands.tolerance(norm) * ledger.strictness
 
         droppable, limit = state.budget.truncation_share * tolerance, method.distortion_limit

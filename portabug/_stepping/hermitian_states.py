@@ -10,6 +10,7 @@ from portabug._algebra.basis import Basis
 from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
 from portabug._algebra.hermitian import sampled
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.operands import as_scalar
 from portabug._algebra.round_trips import together
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, expression, from_term
@@ -24,8 +25,9 @@ from portabug.backend import small
 
 
 def trace_of(X: LazySum) -> float:
-    trace = expression(X).trace()
-    return float(X.backend.evaluate([trace])[0][0].real if hasattr(trace, "shape") else trace.real)
+    trace = as_scalar(expression(X).trace())
+    assert trace is not None
+    return trace.real
 
 
 def checked_structure(name: str, label: str, X: LazySum, probe: Probe) -> Structure:

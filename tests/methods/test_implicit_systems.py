@@ -1,0 +1,83 @@
+"""Stiff systems."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import portabug as pb
+from oracles import normal
+from portabug.operators import Stencil
+from systems import errors, reference
+
+X = np.linspace(0, 1, 7)
+LIGHT = pb.LowRank.from_factors(1 + X, 1 + X[:4])
+
+
+@pytest.mark.parametrize("kind", ["band", "periodic", "wide", "dense", "complex"])
+def test_stiff_array_is_implicit_in_itself(rng, kind):
+    n, b = 50, normal(rng, 50, 50)
+    L = Stencil([1, -2, 1], [-1, 0, 1], n, periodic=kind == "periodic").to_dense()
+    L = 1e7 * {"wide": -L @ L, "dense": -b @ b.T - np.eye(n), "complex": (1 + 1j) * L}.get(kind, L)
+    L, load = L - np.eye(n), normal(rng, n)
+    y0 = LIGHT, np.linalg.solve(L, -load) + 1e-3 * normal(rng, n)
+
+    def f(t, y):
+        return -y[0], L @ y[1] + load
+
+    y = pb.solve(f, (0, 0.5), y0, dt=0.1, method=pb.ImplicitBUG()).final
+    steady = np.linalg.solve(L, -load)
+    exact = steady + scipy.linalg.expm(0.5 * L) @ (y0[1] - steady)
+    assert errors(y, [LIGHT.to_dense() * np.exp(-0.5), exact]).max() < 1e-3
+
+
+def test_stiff_nonlinear_number_under_control():
+    def f(t, y):
+        return -y[1] * y[0], 1e6 * (1 + t - y[1] ** 3)
+
+    solution = pb.solve(f, (0, 1), (LIGHT, 1.0), rtol=1e-3, method=pb.ImplicitBUG())
+    assert errors(solution.final, reference(f, 1, (LIGHT, 1.0), "Radau", 1e-7)).max() < 1e-3
+    assert solution.stats.steps < 60
+
+
+def exchange(rate):
+    """Radiation and a temperature that relax to each other, while the radiation leaks."""
+
+    def stiff(t, y):
+        return rate * (y[1][:, None] - y[0]), rate * (y[0].mean(axis=1) - y[1])
+
+    def solve(t, gamma, R):
+        a = gamma * rate
+        T = ((1 + a) * R[1] + a * R[0].mean(axis=1)) / (1 + 2 * a)
+        return (R[0] + a * T[:, None]) / (1 + a), T
+
+    return stiff, lambda t, y: (-X[:, None] * y[0], 0 * y[1]), solve
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-3}, {"dt": 0.1}], ids=["rtol", "dt"])
+def test_own_solve_takes_a_stiff_exchange_to_its_limit(options):
+    y0 = pb.LowRank.from_factors(1 + X, np.ones(4)), 1 + X
+    solution = pb.solve(pb.Split(*exchange(1e9)), (0, 1), y0, method=pb.ImplicitBUG(), **options)
+    limit = (1 + X) * np.exp(-X / 2)
+    assert errors(solution.final, [np.outer(limit, np.ones(4)), limit]).max() < 1e-3
+    assert solution.stats.steps < 30
+
+
+@pytest.mark.parametrize("method", ["heun", pb.ImplicitBUG()], ids=str)
+def test_split_without_a_solve_keeps_the_order_of_a_mild_exchange(method):
+    f, y0 = pb.Split(*exchange(1.0)[:2]), (LIGHT, np.ones(7))
+    runs = [pb.solve(f, (0, 0.4), y0, dt=dt, rank=4, method=method).final for dt in (0.1, 0.05)]
+    coarse, fine = (errors(y, reference(f, 0.4, y0)) for y in runs)
+    assert (coarse > 3.5 * fine).all()
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("name", ["split", "plain", "one way"])
+def test_stiff_coupling_that_is_explicit_is_told(name, order):
+    split, y0 = pb.Split(*exchange(1e5)[:2]), (LIGHT, np.ones(7))
+    f = {
+        "split": split,
+        "plain": lambda t, y: split(t, y),
+        "one way": lambda t, y: (-1e5 * y[0], 1e5 * y[0].sum(axis=1)),
+    }[name]
+    with pytest.warns(RuntimeWarning, match="solve= if it is nonlinear or couples the members"):
+        pb.solve(f, (0, 0.1), y0, dt=0.1, method=pb.ImplicitBUG(order))
