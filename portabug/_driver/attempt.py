@@ -136,7 +136,8 @@ class Judge(NamedTuple):
         A chain of couplings gives such powers, and only steps far shorter than t would follow them.
         So the onset may be late or early by the tolerance's share of the time that it takes.
         """
-        onset, elapsed = state.ledgers[index].onset, self.settings.elapsed(state.time)
+        ledger = state.ledgers[index]
+        onset, elapsed = ledger.onset, self.settings.elapsed(state.time) - ledger.zero_until
         if elapsed >= onset or (elapsed and growth ** (1 / _STEEP) < 1 + h / elapsed):
             return 0.0
         return min(1.0, state.budget.step_share * self.demands[index].rtol * onset / h)

@@ -55,9 +55,9 @@ class ControlledSteps:
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         if not state.control.h:
             state = state._replace(control=self._opening(state))
-            state = limits.with_onsets(state, abs(state.time.since(stop)))
         method, direction = self._methods[state.control.choice.method], self._settings.direction
         remaining, longest = abs(state.time.since(stop)), limits.longest(self._settings, state)
+        state = limits.with_onsets(self._settings, state, remaining)
         proposal, retried = state.control.h, False
         while True:
             # Two even steps are better than a full one and a sliver.

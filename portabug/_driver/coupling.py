@@ -14,7 +14,7 @@ from portabug._driver.function import RightHandSide
 from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
-from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.errors import OUTSIDE_DOMAIN
 from portabug._foundations.types import Small
 from portabug._methods.scheme import gauges
 from portabug._stepping.members import Members, replaced
@@ -37,8 +37,8 @@ class Coupling(NamedTuple):
         is_due = state.steps < _INTERVAL or state.steps % _INTERVAL == 0
         if len(state.y) == 1 or not is_due or not any(member.rtol for member in self.demands):
             return state
-        # The step reports an f that is not finite, unless only a disturbance has left its domain.
-        with contextlib.suppress(NonFiniteError):
+        # The step reports an f that fails, unless only a disturbance has made it fail.
+        with contextlib.suppress(*OUTSIDE_DOMAIN):
             clean = self._samples(state.y, h)
             state = self._with_noise(state, h, clean)
             ledgers = (

@@ -13,6 +13,7 @@ from portabug._driver.instant import Instant
 from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.symmetry import checked_hermitian
+from portabug._foundations.errors import NonFiniteError
 from portabug._implicit.linear_map import LinearMaps
 from portabug._methods.function import SystemCall, checked_results
 from portabug._methods.layout import Layout
@@ -127,8 +128,13 @@ class RightHandSide:
     ) -> Slopes:
         self.calls += 1
         given = self._layout.given(Y)
-        with self._backend.calling_user():
-            value = function(t, given)
+        try:
+            with self._backend.calling_user():
+                value = function(t, given)
+        except OverflowError:
+            if not self._layout.is_system:
+                raise
+            raise NonFiniteError from None  # Python's numbers raise where arrays give inf.
         return checked_results(value, Y, self._layout, name)
 
     def _at(self, name: str, function: Callable[[float, Any], Any], t: float, Y: Members) -> Slopes:

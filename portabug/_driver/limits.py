@@ -35,17 +35,22 @@ def opening(
     is_slow = min(scales, default=0.0) >= _NEAR_END * settings.duration
     horizon = settings.duration if is_slow else 1.0
     h = _LONGEST_STEP * min(horizon, settings.duration) / 3
-    h = min(3 * h, *steps) if steps else h
+    if steps:  # A member that is all but zero changes by its own size in no time.
+        h = min(3 * h, max(min(steps), 1e-6 * max(steps)))
     return Control(settings.first_step or max(h, 1e4 * shortest(settings, state)), horizon=horizon)
 
 
-def with_onsets(state: State, until_stop: float) -> State:
-    """Give the members of a system that start at zero the planned first step to leave it."""
-    if state.steps or len(state.y) == 1:
+def with_onsets(settings: Settings, state: State, until_stop: float) -> State:
+    """Give each member of a system that is zero the longest step planned so far to leave zero."""
+    if len(state.y) == 1:
         return state
-    onset = min(state.control.h, until_stop)
-    pairs = zip(state.ledgers, state.y, strict=True)
-    ledgers = (ledger if Y.norm() else ledger._replace(onset=onset) for ledger, Y in pairs)
+    elapsed, planned = settings.elapsed(state.time), min(state.control.h, longest(settings, state))
+    ledgers = (
+        ledger
+        if Y.norm()
+        else ledger._replace(zero_until=elapsed, onset=min(max(ledger.onset, planned), until_stop))
+        for ledger, Y in zip(state.ledgers, state.y, strict=True)
+    )
     return state._replace(ledgers=tuple(ledgers))
 
 

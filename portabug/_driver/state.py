@@ -60,7 +60,8 @@ class Ledger(NamedTuple):
     strictness: float = 1.0
     #: In a system: a bound on the roundoff that the others put into its slope.
     noise: float = 0.0
-    #: In a system, for a member that starts at zero: the time that it is given to leave zero.
+    #: In a system: the last elapsed time at which it was zero, and the time given to leave zero.
+    zero_until: float = 0.0
     onset: float = 0.0
 
 

@@ -38,6 +38,10 @@ class NonFiniteError(ValueError):
         super().__init__(message)
 
 
+# What f may give or raise at a disturbed state that is outside its domain.
+OUTSIDE_DOMAIN = ValueError, ArithmeticError
+
+
 class LostDataError(ValueError):
     """Data that a lazy backend has to compute again, and whose source is gone."""
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from portabug._foundations.errors import NotConverged
+from portabug._foundations.errors import OUTSIDE_DOMAIN, NotConverged
 from portabug._foundations.random import Stream
 from portabug._foundations.types import DType, Small, double, epsilon
 from portabug.backend import small
@@ -66,7 +66,10 @@ def jacobian(g: Callable[[Small], Small], x: Small, h: float) -> Jacobian | None
 
     def reaction(direction: Small) -> Small:
         moved = x + delta * direction
-        change = g(moved.astype(x.dtype)) - value
+        try:
+            change = g(moved.astype(x.dtype)) - value
+        except OUTSIDE_DOMAIN:
+            return np.full(n, np.nan)
         rate: Small = change.astype(double(change.dtype)) / delta
         return rate
 

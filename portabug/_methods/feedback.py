@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from portabug._foundations.errors import NonFiniteError, NotConverged
+from portabug._foundations.errors import OUTSIDE_DOMAIN, NonFiniteError, NotConverged
 from portabug._foundations.types import Small
 from portabug._stepping.frames import AnyFrame
 from portabug._stepping.members import Members, Slopes, as_slope
@@ -106,7 +106,7 @@ def measure_feedback(
         result = in_units(response(change))
         if not math.isfinite(_norm(result)):
             raise NonFiniteError
-    except (NonFiniteError, NotConverged):  # The disturbed state is outside the domain of g.
+    except (*OUTSIDE_DOMAIN, NotConverged):
         return Feedback()
     gain = float(sum(map(np.vdot, disturbance, result)).real)
     return Feedback(abs(h) * _norm(in_units(change)), gain, _norm(result))

@@ -1,5 +1,6 @@
 """Tuples and dicts of matrices, arrays and numbers."""
 
+import math
 from collections import namedtuple
 
 import numpy as np
@@ -264,21 +265,39 @@ def test_member_that_is_only_roundoff_does_not_hold_the_run_up(rng):
     assert np.linalg.norm(solution.final[1]) + solution.final[2].norm() < 1e-13
 
 
-def test_chain_that_leaves_zero_as_high_powers_of_t():
+@pytest.mark.parametrize(("start", "jumps"), [(0, None), (0.5, [0.5]), (0.5, None)])
+def test_chain_that_leaves_zero_as_high_powers_of_t(start, jumps):
     def f(t, y):
-        return -y[0], y[0].sum() / 60, *y[1:-1]
+        return -y[0], float(t >= start), *y[1:-1]
 
-    solution = pb.solve(f, (0, 1), (A, *[0.0] * 6), rtol=1e-4)
-    assert errors(solution.final, reference(f, 1, (A, *[0.0] * 6))).max() < 1e-4
+    solution = pb.solve(f, (0, 1), (A, *[0.0] * 6), rtol=1e-3, jumps=jumps)
+    powers = [(1 - start) ** k / math.factorial(k) for k in range(1, 7)]
+    assert errors(solution.final[1:], powers).max() < 1e-3
     assert solution.stats.steps < 150
+
+
+def test_member_that_is_all_but_zero_does_not_set_the_first_step():
+    solution = pb.solve(lambda t, y: (-y[0], 1.0), (0, 1), (A, 1e-300))
+    assert solution.final[1] == pytest.approx(1)
+    assert solution.stats.steps < 40
+
+
+@pytest.mark.parametrize("method", ["bs3", pb.ImplicitBUG()], ids=str)
+def test_number_may_start_on_the_edge_of_its_domain(method):
+    def f(t, y):
+        return -y[0], 1 + 9 * math.sqrt(y[1]) ** 2, -1 - math.sqrt(-y[2]) ** 2
+
+    y = pb.solve(f, (0, 0.2), (A, 0.0, 0.0), rtol=1e-3, method=method).final
+    assert errors(y[1:], [np.expm1(1.8) / 9, -np.expm1(0.2)]).max() < 1e-3
 
 
 def test_instability_between_members_is_told():
     with pytest.raises(pb.IntegrationError, match="unstable") as caught:
         pb.solve(lambda t, y: (-y[0], y[2], -1e4 * y[1]), (0, 5), (A, 1.0, 0.0), dt=0.1)
     assert len(caught.value.solution.final) == 3
-    with pytest.raises(pb.IntegrationError, match="NaN or inf"):
-        pb.solve(lambda t, y: (-y[0], np.nan), (0, 1), (A, 1.0))
+    for slope in lambda x: np.nan, lambda x: x**200:
+        with pytest.raises(pb.IntegrationError, match="NaN or inf"):
+            pb.solve(lambda t, y, slope=slope: (-y[0], slope(y[1])), (0, 1), (A, 2.0), dt=0.1)
 
 
 def test_backward_run_with_jumps_in_one_member():
