@@ -160,7 +160,7 @@ def package(session: nox.Session) -> None:
 @nox.session
 def benchmarks(session: nox.Session) -> None:
     """Speed and memory. Name scripts after `--` to run only those. Missed targets are marked."""
-    session.install("-e", ".[dask,plot]")
+    session.install("qutip>=5.3", "-e", ".[dask,plot]")
     names = session.posargs or [
         "step",
         "scaling",
@@ -172,6 +172,7 @@ def benchmarks(session: nox.Session) -> None:
         "cluster",
         "stiff",
         "implicit",
+        "structure",
     ]
     for name in names:
         if name == "step":

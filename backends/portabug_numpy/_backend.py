@@ -15,7 +15,7 @@ import scipy.sparse
 
 from portabug.backend import Array, Backend, Band, DType, Rows, Small, Stack, Tiled, small
 from portabug_numpy import _kernels, _threads
-from portabug_numpy._memory import Pool, leave_pool
+from portabug_numpy._memory import Pool, empty, leave_pool
 from portabug_numpy._stack import BufferStack
 
 # Up to this many entries, a dense product is done before SciPy has checked its arguments.
@@ -69,7 +69,12 @@ class NumPyBackend(Backend):
         return array.astype(dtype, copy=False)
 
     def conj(self, array: Array) -> Array:
-        return array.conj() if array.dtype.kind == "c" else array
+        if array.dtype.kind != "c":
+            return array
+        is_tall = array.ndim == 2 and array.flags.f_contiguous
+        return np.conjugate(
+            array, out=empty(len(array), array.shape[1], array.dtype) if is_tall else None
+        )
 
     def asarray(self, array: Small) -> Array:
         return array

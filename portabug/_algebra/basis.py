@@ -29,6 +29,8 @@ _RESOLUTION = 1000  # The smallest relative pivot of a Gram matrix that is trust
 # The Gram matrix of a block may be this far from the identity; `correction` does the rest.
 _ALMOST_ORTHONORMAL = 0.25
 _MOST_PASSES = 24
+# More arrays than these are projected in one call on the host, where no trip joins the calls.
+_FEW_ARRAYS = 4
 
 
 class BasisCoordinates:
@@ -158,8 +160,12 @@ class Basis:
         if new:
             cast = [backend.cast(X, in_precision(backend.dtype(X), self.dtype)) for X in new]
             cast = [backend.as_tall(X, *self.blocks[:1]) for X in cast]
-            grams = [backend.gram(self.blocks, [X]) for X in cast if self.blocks]
-            products, cast = yield grams, cast
+            if backend.is_host and self.blocks and len(new) > _FEW_ARRAYS:
+                joint = small.adjoint(backend.gram(cast, self.blocks))
+                products = small.split_columns(joint, cast)
+            else:
+                grams = [backend.gram(self.blocks, [X]) for X in cast if self.blocks]
+                products, cast = yield grams, cast
             for i, X in enumerate(new):
                 product = products[i] if products else np.zeros((0, X.shape[1]))
                 self._tracked.append(

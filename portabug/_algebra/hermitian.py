@@ -9,6 +9,7 @@ import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, once_each
+from portabug._algebra.twins import Twins
 from portabug._foundations.types import Small, Tall, double, epsilon
 from portabug.backend import small
 
@@ -21,10 +22,10 @@ class HermitianSum(LazySum):
     Z is often a left factor as well. Its conjugate is formed only if it is needed.
     """
 
-    def __init__(self, like: LazySum, one_sided: tuple[FactoredTerm, ...]) -> None:
+    def __init__(self, like: LazySum, one_sided: tuple[FactoredTerm, ...], seen: Sampled) -> None:
         super().__init__(like.backend, like.shape, like.dtype, (), like.unfactored)
         del self.factored
-        self.one_sided = one_sided
+        self.one_sided, self._seen = one_sided, seen
 
     @cached_property
     def factored(self) -> tuple[FactoredTerm, ...]:  # type: ignore[override]
@@ -32,18 +33,22 @@ class HermitianSum(LazySum):
         return tuple(FactoredTerm(A, core, conj(Z)) for A, core, Z in self.one_sided)
 
     def times(self, X: Tall) -> Tall:
-        if self.unfactored or not self.one_sided:
+        if self.unfactored or not self.one_sided or X is not self._seen.directions:
             return super().times(X)
-        backend = self.backend
-        lefts, core, rights = self.only(self.one_sided).joined()
-        (inner,), _ = backend.evaluate([backend.gram(rights, [X])])
-        product: Tall = self.weighted([(1.0, backend.combine(lefts, core @ inner))])
+        weights: dict[int, Small] = {}
+        for A, core, Z in self.one_sided:
+            summand = core.dot(small.adjoint(self._seen.factors[id(Z)]))
+            weights[id(A)] = weights.get(id(A), 0) + summand
+        lefts = list({id(term.left): term.left for term in self.one_sided}.values())
+        columns = self.backend.combine(lefts, np.concatenate(list(weights.values())))
+        product: Tall = self.weighted([(1.0, columns)])
         return product
 
 
 class Sampled(NamedTuple):
     """A square F, seen through real random directions X."""
 
+    directions: Tall
     #: Xᵀ F X, and the total size of its terms, which sets its roundoff.
     sample: Small
     scale: float
@@ -56,24 +61,26 @@ class Sampled(NamedTuple):
         return part
 
 
-def sampled(F: LazySum, X: Tall, state: FactoredTerm | None = None) -> Sampled:
-    """`state` is a U S Uᴴ whose factors F may have."""
-    backend = F.backend
-    talls = {id(Z): Z for A, _, B in F.factored for Z in (A, B)}
-    if state is not None and id(state.right) in talls:
-        del talls[id(state.right)]
-        talls[id(state.left)] = state.left
+def sampled(F: LazySum, X: Tall, twins: Twins | None = None) -> Sampled:
+    backend, twins = F.backend, twins or Twins()
+    talls: dict[int, Tall] = {}
+    for Z in [*(term.left for term in F.factored), *(term.right for term in F.factored)]:
+        if id(twins.conjugate(Z)) not in talls:
+            talls[id(Z)] = Z
     products = [F.only(unfactored=(term,)).unfactored_products(X, None)[0] for term in F.unfactored]
     arrays = [*talls.values(), *products]
-    grams, _ = backend.evaluate([backend.gram([backend.as_tall(Z, X)], [X]) for Z in arrays])
-    grams = [small.adjoint(G).astype(double(G.dtype), copy=False) for G in grams]
+    grams: list[Small] = []
+    if arrays:
+        (G,), _ = backend.evaluate([backend.gram([backend.as_tall(Z, X) for Z in arrays], [X])])
+        grams = small.split_columns(small.adjoint(G).astype(double(G.dtype), copy=False), arrays)
     factors = dict(zip(talls, grams, strict=False))
-    if state is not None and id(state.left) in factors:
-        factors[id(state.right)] = factors[id(state.left)].conj()
+    for key, Z in talls.items():
+        if (twin := twins.conjugate(Z)) is not None:
+            factors.setdefault(id(twin), factors[key].conj())
     parts = [factors[id(A)].dot(core).dot(factors[id(B)].T) for A, core, B in F.factored]
     parts += grams[len(talls) :]
     sample = sum(parts, np.zeros((X.shape[1],) * 2))
-    return Sampled(sample, sum(map(small.norm, parts)), factors)
+    return Sampled(X, sample, sum(map(small.norm, parts)), factors)
 
 
 def with_shared_factors(F: LazySum, seen: Sampled, U: Tall) -> HermitianSum:
@@ -83,10 +90,10 @@ def with_shared_factors(F: LazySum, seen: Sampled, U: Tall) -> HermitianSum:
 
     def shared(A: Tall, conjugated: bool) -> Tall:
         sample = seen.factors[id(A)].conj() if conjugated else seen.factors[id(A)]
-        bounds = limit * np.abs(sample).max(axis=0)
+        bounds, first = limit * np.abs(sample).max(axis=0), sample.item(0)
         # The first entry alone rules out nearly all others.
         for known, other in distinct:
-            is_alike = other.shape == sample.shape and abs(other[0, 0] - sample[0, 0]) <= bounds[0]
+            is_alike = abs(other.item(0) - first) <= bounds.item(0) and other.shape == sample.shape
             if is_alike and (np.abs(other - sample) <= bounds).all():
                 return known
         distinct.append((F.backend.conj(A) if conjugated else A, sample))
@@ -94,7 +101,8 @@ def with_shared_factors(F: LazySum, seen: Sampled, U: Tall) -> HermitianSum:
 
     lefts = [shared(term.left, False) for term in F.factored]
     pairs = zip(lefts, F.factored, strict=True)
-    return HermitianSum(F, tuple(FactoredTerm(A, S, shared(B, True)) for A, (_, S, B) in pairs))
+    terms = tuple(FactoredTerm(A, S, shared(B, True)) for A, (_, S, B) in pairs)
+    return HermitianSum(F, terms, seen._replace(factors={id(Z): G for Z, G in distinct}))
 
 
 def hermitian_part(F: LazySum) -> LazySum:

@@ -114,8 +114,14 @@ class LazySum:
 
     def mapped(self, operator: Operator) -> LazySum:
         """operator @ self."""
+        return self.mapped_by(operator, apply)
+
+    def mapped_by(
+        self, operator: Operator, product: Callable[[Operator, Backend, Tall], Tall]
+    ) -> LazySum:
+        """The same, where `product` applies the operator to a tall factor."""
         source = self.resolved()
-        image = once_each(lambda A: apply(operator, self.backend, A))
+        image = once_each(lambda A: product(operator, self.backend, A))
         terms = tuple(FactoredTerm(image(A), core, B) for A, core, B in source.factored)
         unfactored = tuple((weight, term.mapped(operator)) for weight, term in source.unfactored)
         shape, dtype = (operator.shape[0], self.shape[1]), absorbing(self.dtype, operator.dtype)

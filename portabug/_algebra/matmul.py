@@ -12,6 +12,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, once_each
 from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._algebra.traced_arrays import times_column
+from portabug._algebra.twins import current_twins
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, epsilon
 from portabug.backend import Backend, _registry, small
@@ -101,6 +102,10 @@ def _mapped(given: Any, matrix: LazySum, transposed: bool = False) -> LazySum:
     if matrix.unfactored or matrix.backend.lazy or matrix.is_traced:
         operator = copied_operator("the operand of @", given, keep=False)
     operator = operator.T if transposed else operator
+    twins = current_twins()
+    # A bare matrix is wrapped anew in each call, and comparing it would cost as much as using it.
+    if twins and isinstance(given, Operator) and not (matrix.is_traced or may_change(operator)):
+        return matrix.mapped_by(operator, twins.image)
     if not (matrix.unfactored and may_change(operator)):
         return matrix.mapped(operator)
     if isinstance(matrix, Traced):

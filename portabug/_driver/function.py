@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from operator import is_
 from typing import Any, NamedTuple
 
+from portabug._algebra.twins import Twins
+from portabug._array.matrices import term_of
 from portabug._driver.autonomy import ignores_time
 from portabug._driver.instant import Instant
 from portabug._driver.members import Demands
@@ -138,15 +141,16 @@ class RightHandSide:
         return checked_results(value, Y, self._layout, name)
 
     def _at(self, name: str, function: Callable[[float, Any], Any], t: float, Y: Members) -> Slopes:
-        slopes = self._called(name, function, t, Y)
         if not any(self.is_hermitian):
-            return slopes
+            return self._called(name, function, t, Y)
+        twins = Twins(map(term_of, compress(Y, self.is_hermitian)))
+        slopes = twins.during(partial(self._called, name, function, t, Y))
 
         def again(i: int) -> Any:
             return self._called(name, function, t, self.jittered(Y))[i]
 
         return tuple(
-            checked_hermitian(F, Y[i], self._demands[i], name, t, partial(again, i))
+            checked_hermitian(F, Y[i], twins, self._demands[i], name, t, partial(again, i))
             if self.is_hermitian[i]
             else F
             for i, F in enumerate(slopes)

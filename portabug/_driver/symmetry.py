@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from portabug._algebra.hermitian import sampled, with_shared_factors
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.twins import Twins
 from portabug._array.matrices import LowRank, term_of
 from portabug._driver.members import Demands
 from portabug._stepping.structure import slack
@@ -17,13 +18,19 @@ _MARGIN = 30
 
 
 def checked_hermitian(
-    F: LazySum, Y: LowRank, demands: Demands, name: str, t: float, again: Callable[[], LazySum]
+    F: LazySum,
+    Y: LowRank,
+    twins: Twins,
+    demands: Demands,
+    name: str,
+    t: float,
+    again: Callable[[], LazySum],
 ) -> LazySum:
     """F, in the form that costs a step least. `again` gives it for a state with other roundoff."""
     assert demands.probe is not None
     assert demands.structure is not None
     directions = demands.probe.right_directions
-    seen = sampled(F, directions, term_of(Y))
+    seen = sampled(F, directions, twins)
     if not math.isfinite(seen.scale):
         return F  # The step reports it.
     gap = small.norm(seen.asymmetry)

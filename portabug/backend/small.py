@@ -1,7 +1,8 @@
 """Dense algebra on small host matrices. Adapters may use the names in `__all__`."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -102,6 +103,12 @@ def padded(A: Small, rows: int, columns: int | None = None) -> Small:
     grown = np.zeros(shape, A.dtype)
     grown[: A.shape[0], : A.shape[1]] = A
     return grown
+
+
+def split_columns(A: Small, like: Sequence[Any]) -> list[Small]:
+    """A in parts as wide as the given arrays."""
+    stops = list(itertools.accumulate(X.shape[1] for X in like))
+    return [A[:, start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
 
 
 def block_diagonal(A: Small, B: Small) -> Small:

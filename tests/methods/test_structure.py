@@ -303,6 +303,25 @@ def test_real_start_and_entrywise_terms_of_a_complex_run(rng, method):
         assert_has("density", Y)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_products_that_both_sides_share_are_right(rng, dtype):
+    K, J = normal(rng, 2, 7, 7, dtype=dtype) / 4
+    y0 = positive(rng, 7, [1, 0.5], dtype)
+
+    def slope(A, B, adjoint):
+        def f(t, Y):
+            twice = (
+                A @ (B @ Y) + Y @ adjoint(B) @ adjoint(A) + B @ (A @ Y) @ adjoint(A) @ adjoint(B)
+            )
+            return A @ Y + twice + Y @ adjoint(A) + A @ Y.T @ adjoint(A) + A.T @ Y @ A.conj()
+
+        return f
+
+    f = slope(pb.operators.wrap(K), pb.operators.wrap(J), lambda A: A.H)
+    Y = pb.solve(f, (0, 0.1), y0, dt=0.1, rank=7, structure="hermitian", rtol=1e-13).final
+    assert distance(Y, oracles.runge_kutta(slope(K, J, H), 0, y0.to_dense(), 0.1, "rk4")) < 1e-12
+
+
 def test_one_basis_halves_the_products(rng, monkeypatch):
     n, backend = 600, type(pb.backend.owner(np.ones(1)))
     A, y0 = 1j * Stencil([1, -2, 1], [-1, 0, 1], n), positive(rng, n, np.linspace(2, 1, 16))
