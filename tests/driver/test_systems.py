@@ -209,6 +209,19 @@ def test_each_member_has_its_own_options(rng):
         assert np.array_equal(P.U, P.V)
 
 
+@pytest.mark.parametrize("method", ["heun", pb.ImplicitBUG()], ids=str)
+def test_total_of_an_exchange_is_conserved(rng, method):
+    D, rates = Stencil([1, -2, 1], [-1, 0, 1], 9, periodic=True), np.linspace(0, 1, 8)
+
+    def exchange(t, y):
+        flow = y[0] * y[0] * rates - y[1] / 72
+        return -flow, flow.sum()
+
+    f, y0 = pb.Split(lambda t, y: (D @ y[0], 0.0), exchange), (random_lowrank(rng, 9, 8, 5), 1.0)
+    Y, c = pb.solve(f, (0, 0.3), y0, dt=0.1, rank=2, conserve=np.ones(8), method=method).final
+    assert Y.sum() + c == pytest.approx(y0[0].sum() + 1, abs=1e-13)
+
+
 def test_atol_and_rank_warning_are_by_member():
     def steps(atol):
         return pb.solve(lambda t, y: (-y[0], -30 * y[1]), (0, 1), (A, 1.0), atol=atol).stats.steps

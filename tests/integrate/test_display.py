@@ -26,6 +26,24 @@ def test_histories():
         pb.plot.state(np.eye(2))
 
 
+def test_system_has_a_line_for_each_matrix():
+    y0 = {
+        "E": np.ones(3),
+        "a": pb.LowRank.from_dense(np.diag([3, 2])),
+        "b": pb.LowRank.from_dense([[5]]),
+    }
+    solution = pb.solve(lambda t, y: {key: 0 * y[key] for key in y}, (0, 1), y0, dt=1)
+    for plot, values in (
+        (pb.plot.rank_history, [[2], [1]]),
+        (pb.plot.singular_values, [[3, 2], [5]]),
+    ):
+        ax = plot(solution)
+        assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
+        assert [line.get_ydata().round(9).tolist() for line in ax.lines] == values
+    assert pb.plot.state(solution).get_title() == "a"
+    assert pb.plot.state(tuple(solution.final.values())).get_title() == "member 1"
+
+
 def test_state_of_any_size(lib):
     x = np.linspace(0, 1, 300_001)
     Y = lib.lowrank(pb.LowRank.from_factors(x, 1j * x))
