@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 from portabug._driver import forcing, limits
+from portabug._driver.demands import Demands, rules_for
 from portabug._driver.function import RightHandSide
-from portabug._driver.members import Demands, rules_for
 from portabug._driver.settings import Settings
 from portabug._driver.state import Control, State
 from portabug._foundations.errors import NonFiniteError, NotConverged

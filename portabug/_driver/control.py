@@ -8,9 +8,9 @@ from portabug._driver import limits
 from portabug._driver.attempt import UNRESOLVED, Attempt, Judge
 from portabug._driver.choice import Evidence, chosen
 from portabug._driver.coupling import Coupling
+from portabug._driver.demands import Demands
 from portabug._driver.function import RightHandSide
 from portabug._driver.instant import Instant
-from portabug._driver.members import Demands
 from portabug._driver.noise import NoiseWatch
 from portabug._driver.settings import Settings
 from portabug._driver.stall import StallWatch

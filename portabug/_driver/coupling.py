@@ -10,8 +10,8 @@ from __future__ import annotations
 import contextlib
 from typing import Any, NamedTuple
 
+from portabug._driver.demands import Demands
 from portabug._driver.function import RightHandSide
-from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
 from portabug._foundations.errors import OUTSIDE_DOMAIN

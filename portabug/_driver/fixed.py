@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from portabug._driver.coupling import Coupling
+from portabug._driver.demands import Demands, rules_for
 from portabug._driver.function import RightHandSide
 from portabug._driver.instant import Instant
-from portabug._driver.members import Demands, rules_for
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
 from portabug._foundations.errors import NonFiniteError, NotConverged, StepFailure, warn
@@ -47,6 +47,7 @@ class FixedSteps:
         rules = rules_for(self._demands, state, abs(h), settings.truncation_share(state.budget))
         # A fixed step has no use for an embedded estimate, but a method's other checks matter.
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
+        is_due = is_due or (len(state.y) > 1 and state.t in settings.jumps)
         checked = is_due and settings.method.error_order is None
         try:
             outcomes = settings.method.step(self._f, 0.0, state.y, h, rules, checked)

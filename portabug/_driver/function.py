@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from portabug._algebra.twins import Twins
 from portabug._array.matrices import term_of
 from portabug._driver.autonomy import ignores_time
+from portabug._driver.demands import Demands
 from portabug._driver.instant import Instant
-from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.symmetry import checked_hermitian
 from portabug._foundations.errors import NonFiniteError

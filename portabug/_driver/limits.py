@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from portabug._driver.members import Demands
+from portabug._driver.demands import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import Control, State
 

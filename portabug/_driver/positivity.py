@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 from portabug._algebra.lazy_sum import LazySum
+from portabug._driver.demands import Demands
 from portabug._driver.function import RightHandSide
-from portabug._driver.members import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import Ledger, State
 from portabug._foundations.types import Tall, epsilon

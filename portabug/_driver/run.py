@@ -18,7 +18,7 @@ from portabug._driver.fixed import FixedSteps
 from portabug._driver.function import RightHandSide
 from portabug._driver.history import History, Record, assembled, presented
 from portabug._driver.losses import Losses
-from portabug._driver.members import checked_demands
+from portabug._driver.member_arguments import checked_demands
 from portabug._driver.positivity import PositivityWatch
 from portabug._driver.settings import checked_settings
 from portabug._driver.solution import IntegrationError, Solution, Step

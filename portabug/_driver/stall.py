@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from portabug._driver.members import Demands
+from portabug._driver.demands import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
 from portabug._foundations.errors import StepFailure

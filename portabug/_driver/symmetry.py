@@ -9,7 +9,7 @@ from portabug._algebra.hermitian import sampled, with_shared_factors
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.twins import Twins
 from portabug._array.matrices import LowRank, term_of
-from portabug._driver.members import Demands
+from portabug._driver.demands import Demands
 from portabug._stepping.structure import slack
 from portabug.backend import small
 

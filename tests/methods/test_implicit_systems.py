@@ -81,3 +81,12 @@ def test_stiff_coupling_that_is_explicit_is_told(name, order):
     }[name]
     with pytest.warns(RuntimeWarning, match="solve= if it is nonlinear or couples the members"):
         pb.solve(f, (0, 0.1), y0, dt=0.1, method=pb.ImplicitBUG(order))
+
+
+def test_stiff_decay_that_a_jump_starts_is_told():
+    def f(t, y):
+        loss = 1e5 * (t > 0.1) * y[0]
+        return -loss, loss.sum()
+
+    with pytest.warns(RuntimeWarning, match="unreliable from t = 0.1 on"):
+        pb.solve(f, (0, 0.4), (LIGHT, 0.0), dt=0.1, jumps=[0.1], method=pb.ImplicitBUG())

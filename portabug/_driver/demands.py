@@ -1,0 +1,76 @@
+"""What a run asks of each member of its state: a tolerance, and for a matrix a rank and a form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from portabug._algebra.lazy_sum import LazySum
+from portabug._array.matrices import LowRank, term_of
+from portabug._driver.ranks import AdaptiveRank, RankPolicy
+from portabug._driver.state import State
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Tall
+from portabug._stepping.hermitian_states import as_hermitian_state
+from portabug._stepping.members import Member, Plain
+from portabug._stepping.probe import Probe
+from portabug._stepping.states import as_state
+from portabug._stepping.structure import Structure
+from portabug._stepping.truncation import Rules, Truncation
+
+
+@dataclass(frozen=True, eq=False)
+class Demands:
+    #: The member as a user would write it, such as y0['field'].
+    label: str
+    rtol: float
+    atol: float
+    policy: RankPolicy
+    #: These are None for an array.
+    rank: int | AdaptiveRank | None = None
+    probe: Probe | None = None
+    #: An orthonormal basis of `conserve`.
+    directions: Tall | None = None
+
+    @property
+    def structure(self) -> Structure | None:
+        return self.policy.whole.structure
+
+    @property
+    def suffix(self) -> str:
+        """What a message adds to the name of an argument."""
+        return "" if self.label == "y0" else f" of {self.label}"
+
+    def tolerance(self, norm: float) -> float:
+        return self.atol + self.rtol * norm
+
+    def rank_of(self, Y: Member) -> int:
+        if isinstance(Y, Plain):
+            return 0
+        return int(term_of(Y).core.shape[1]) - self.policy.whole.conserved
+
+    def start(self, X: LazySum, rule: Truncation, seed: int) -> tuple[LowRank, float]:
+        """The first state of a matrix, and its distance from X."""
+        with requiring_finite(self.label):
+            if self.structure is not None:
+                return as_hermitian_state(X, rule, seed, self.label)
+            return as_state(X, rule, self.directions, seed)
+
+
+def rules_for(demands: tuple[Demands, ...], state: State, h: float, share: float) -> Rules:
+    """How each member truncates in a step of length h, with a share of its tolerance."""
+    rules = []
+    for member, ledger in zip(demands, state.ledgers, strict=True):
+        rule = member.policy.rule(h, share * ledger.strictness)
+        is_noisy = h * ledger.noise > rule.absolute
+        rules.append(replace(rule, absolute=h * ledger.noise) if is_noisy else rule)
+    return tuple(rules)
+
+
+@contextmanager
+def requiring_finite(label: str) -> Iterator[None]:
+    try:
+        yield
+    except NonFiniteError:
+        raise ValueError(f"{label} holds NaN or inf") from None
