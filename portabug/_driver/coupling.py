@@ -14,7 +14,7 @@ from portabug._driver.demands import Demands
 from portabug._driver.function import RightHandSide
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
-from portabug._foundations.errors import OUTSIDE_DOMAIN
+from portabug._foundations.errors import OUTSIDE_DOMAIN, warn
 from portabug._foundations.types import Small
 from portabug._methods.scheme import gauges
 from portabug._stepping.members import Members, replaced
@@ -25,6 +25,8 @@ _INTERVAL = 4
 # An error of one member is taken to act on another for so many steps.
 _STEPS_FELT = 10
 _NOISE_MARGIN = 16
+# Roundoff is told of if it exceeds a tolerance by this factor, at so many examinations in a row.
+_CLEARLY, _PERSISTENT = 4.0, 3
 
 
 class Coupling(NamedTuple):
@@ -61,8 +63,26 @@ class Coupling(NamedTuple):
         Y, ledgers, others = state.y, [], self.f.jittered(state.y)
         for i, (gauge, ledger) in enumerate(zip(self._gauges(), state.ledgers, strict=True)):
             noise = gauge.effect(self._samples(replaced(others, i, Y[i]), h)[i] - clean[i])
-            ledgers.append(ledger._replace(noise=_NOISE_MARGIN * noise))
+            swamped = self._swamped(state, i, h, noise)
+            ledgers.append(ledger._replace(noise=_NOISE_MARGIN * noise, swamped=swamped))
         return state._replace(ledgers=tuple(ledgers))
+
+    def _swamped(self, state: State, i: int, h: float, noise: float) -> int:
+        """Count on, and warn once. A member that is nothing but roundoff is as good as zero."""
+        member, norm, count = self.demands[i], state.y[i].norm(), state.ledgers[i].swamped
+        if count == _PERSISTENT:
+            return count
+        error = noise * _STEPS_FELT * abs(h)
+        is_real = norm > noise * max(abs(h), self.settings.elapsed(state.time))
+        if not (is_real and member.rtol and error > _CLEARLY * member.tolerance(norm)):
+            return 0
+        if count + 1 == _PERSISTENT:
+            warn(
+                f"the roundoff of the other members limits the accuracy of {member.label} from "
+                f"t = {state.t:g} on: use double precision, loosen rtol, or give it an atol",
+                RuntimeWarning,
+            )
+        return count + 1
 
     def _strictness(self, state: State, j: int, h: float, clean: list[Small]) -> float:
         """The share of its tolerance by which member j may err, and spoil no other member."""

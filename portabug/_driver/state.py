@@ -60,6 +60,8 @@ class Ledger(NamedTuple):
     strictness: float = 1.0
     #: In a system: a bound on the roundoff that the others put into its slope.
     noise: float = 0.0
+    #: The examinations in a row at which that roundoff was too much for its tolerance.
+    swamped: int = 0
     #: In a system: the last elapsed time at which it was zero, and the time given to leave zero.
     zero_until: float = 0.0
     onset: float = 0.0

@@ -265,6 +265,14 @@ def test_rank_that_is_too_low_for_another_member_is_told():
         pb.solve(f, (0, 2), y0, rtol=1e-3, rank=1)
 
 
+def test_member_that_the_roundoff_of_another_swamps_is_told():
+    f, (F, E) = systems.vlasov_ampere(1e-4)
+    y0 = F.astype(np.float32).truncate(), E
+    with pytest.warns(RuntimeWarning, match=r"roundoff .* limits the accuracy of y0\[1\]"):
+        pb.solve(f, (0, 2), y0, rtol=1e-4)
+    pb.solve(f, (0, 2), y0, rtol=1e-4, atol=(0, 1e-5))
+
+
 def test_member_that_is_only_roundoff_does_not_hold_the_run_up(rng):
     L, v = Stencil([1, -2, 1], [-1, 0, 1], 9), np.linspace(-1, 1, 9)
     even = pb.LowRank.from_factors(normal(rng, 5), np.cos(v))
