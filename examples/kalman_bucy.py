@@ -1,6 +1,6 @@
 """A Kalman–Bucy filter that finds the temperature of a rod from two sensors.
 
-The covariance is a positive low-rank matrix, and the mean is a plain vector beside it.
+The covariance is a positive low-rank matrix, and the mean is a plain array beside it.
 """
 
 import numpy as np
@@ -31,13 +31,14 @@ def reading(t):
 
 
 def f(t, y):
-    mean, P = y
-    gain = P @ sensors
-    innovation = reading(t) - mean @ sensors
-    return A @ mean + gain @ innovation, A @ P + P @ A.T + forcing - gain @ gain.T
+    mean, P = y["mean"], y["covariance"]
+    gain, innovation = P @ sensors, reading(t)[:, None] - sensors.T @ mean
+    riccati = A @ P + P @ A.T + forcing - gain @ gain.T
+    return {"mean": A @ mean + gain @ innovation, "covariance": riccati}
 
 
-y0 = np.zeros(n), pb.LowRank.from_factors(modes, modes)
+# The mean is a column, so that its slope is an expression, which suits every backend.
+y0 = {"mean": np.zeros((n, 1)), "covariance": pb.LowRank.from_factors(modes, modes)}
 times = np.linspace(0, end, 11)
 solution = pb.solve(
     f, (0, end), y0, rtol=1e-3, method=pb.ImplicitBUG(), structure="positive", t_eval=times,
@@ -57,14 +58,14 @@ generator = np.block(
 )
 count = int(0.02 * (n + 1) ** 2 * end) + 50
 flow = scipy.linalg.expm(generator * end / count)
-mean, P, weights = y0[0], y0[1].to_dense(), np.array([1, 0.5])
+mean, P, weights = np.zeros(n), y0["covariance"].to_dense(), np.array([1, 0.5])
 for _ in range(count):
     X, Z, _ = np.split(flow[:, : 2 * n] @ np.vstack([P, np.eye(n)]), [n, 2 * n])
     a, b, weights = np.split(flow @ np.concatenate([mean, np.zeros(n), weights]), [n, 2 * n])
     P = np.linalg.solve(Z.T, X.T).T
     mean = a - P @ b
 
-found, covariance = solution.final[0], solution.final[1].to("numpy")
+found, covariance = solution.final["mean"][:, 0], solution.final["covariance"].to("numpy")
 common.check("error in the mean", np.linalg.norm(found - mean) / np.linalg.norm(mean), 1e-3)
 common.check("error in the covariance", (covariance - P).norm() / np.linalg.norm(P), 1e-3)
 
@@ -74,7 +75,8 @@ profile.plot(x, found, x, truth(end), "--")
 profile.fill_between(x, found - spread, found + spread, alpha=0.2)
 profile.set(xlabel="x", ylabel="temperature at t = 1")
 profile.legend(["estimate", "truth", "two standard deviations"])
-errors.semilogy(times, [np.std(y[0] - truth(t)) for t, y in zip(times, solution.y, strict=True)])
+means = np.hstack([y["mean"] for y in solution.y]).T
+errors.semilogy(times, np.std(means - list(map(truth, times)), axis=1))
 errors.set(xlabel="t", ylabel="error of the estimate")
 pb.plot.rank_history(solution, ranks)
 common.finish(options.output, "kalman_bucy")
