@@ -16,6 +16,11 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
 # For backends on which each operation has a large fixed cost.
 CONFORMANCE = "test_conformance or test_operators or test_storage or test_control or large_forms"
+# CI runs these on Dask's threads, and the session `slow` on a cluster.
+LONG_ON_A_CLUSTER = (
+    "like_numpy_on_every_backend or operator_is_its_matrix or large_forms"
+    " or density_matrix_on_every_backend or system_on_every_backend"
+)
 
 
 def pytest(session: nox.Session, backends: str, *selection: str) -> None:
@@ -63,10 +68,10 @@ def long(session: nox.Session) -> None:
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The longest runs, more seeds for tolerances, stores and faults, and idioms on a cluster."""
+    """The longest runs, more seeds for tolerances, stores and faults, and more on a cluster."""
     session.install("-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
-    pytest(session, "distributed", "-m", "shared", "-k", "like_numpy_on_every_backend")
+    pytest(session, "distributed", "-m", "shared", "-k", LONG_ON_A_CLUSTER)
 
 
 @nox.session(name="array-api-strict")
@@ -87,7 +92,8 @@ def dask(session: nox.Session) -> None:
 def distributed(session: nox.Session) -> None:
     """The conformance suite on a cluster of processes, and failures of workers."""
     session.install("-e", ".[test,dask]")
-    pytest(session, "distributed", "-m", "shared", "-k", f"{CONFORMANCE} or padding_is_seeded")
+    chosen = f"({CONFORMANCE} or padding_is_seeded) and not ({LONG_ON_A_CLUSTER})"
+    pytest(session, "distributed", "-m", "shared", "-k", chosen)
     pytest(session, "numpy", "-m", "cluster and not slow")
 
 

@@ -85,7 +85,11 @@ def test_failed_task_surfaces(client):
 
 
 @pytest.mark.parametrize(
-    "options", [EULER | {"method": "heun"}, {"rtol": 0.05, "max_step": 0.01, "method": "bs3"}]
+    "options",
+    [
+        EULER | {"method": "heun"},
+        pytest.param({"rtol": 0.05, "max_step": 0.01, "method": "bs3"}, marks=pytest.mark.slow),
+    ],
 )
 def test_scheduler_forgets_the_past(client, monkeypatch, options):
     monkeypatch.setattr(pb._stepping.states, "_STEPS_REMEMBERED", 2)

@@ -175,7 +175,7 @@ def test_programs(form, dtype):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", [pytest.param(float, marks=pytest.mark.slow), complex])
 def test_programs_across_the_real_limit(dtype):
     run_programs(dtype, (1100, 1000), 8, 3)
 

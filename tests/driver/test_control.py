@@ -138,6 +138,7 @@ def test_weak_source_survives_many_small_steps():
     assert solution.stats.truncation_errors.sum() <= 1e-6
 
 
+@pytest.mark.long
 def test_step_without_rank_and_rank_without_step():
     f, X0, exact = hard_start("rank one")
     assert distance(pb.solve(f, (0, 2), X0, dt=0.01).final, exact) < 1e-6
@@ -158,6 +159,7 @@ def test_atol_backward_time_and_output_times():
 @pytest.mark.parametrize(
     ("rank", "name"), [(3, "rank=3"), (pb.AdaptiveRank(max_rank=3), "max_rank=3")]
 )
+@pytest.mark.long
 def test_one_warning_when_the_rank_limits_accuracy(rank, name, dt):
     f, X0, _ = hard_start("late source")
     with warnings.catch_warnings(record=True) as caught:

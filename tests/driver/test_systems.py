@@ -222,6 +222,7 @@ def test_total_of_an_exchange_is_conserved(rng, method):
     assert Y.sum() + c == pytest.approx(y0[0].sum() + 1, abs=1e-13)
 
 
+@pytest.mark.long
 def test_atol_and_rank_warning_are_by_member():
     def steps(atol):
         return pb.solve(lambda t, y: (-y[0], -30 * y[1]), (0, 1), (A, 1.0), atol=atol).stats.steps
@@ -232,6 +233,7 @@ def test_atol_and_rank_warning_are_by_member():
 
 
 @pytest.mark.parametrize("method", [None, "rk4", pb.ImplicitBUG()], ids=str)
+@pytest.mark.long
 def test_tolerance_is_relative_to_each_member(rng, method):
     f, y0 = systems.mixed(rng)
     y0, scales = (y0[0], 0 * y0[1], 0 * y0[2], y0[3]), (1e6, 1e-9, 1e-12, 1e3)
@@ -287,6 +289,7 @@ def test_member_that_is_only_roundoff_does_not_hold_the_run_up(rng):
 
 
 @pytest.mark.parametrize(("start", "jumps"), [(0, None), (0.5, [0.5]), (0.5, None)])
+@pytest.mark.long
 def test_chain_that_leaves_zero_as_high_powers_of_t(start, jumps):
     def f(t, y):
         return -y[0], float(t >= start), *y[1:-1]

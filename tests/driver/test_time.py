@@ -28,7 +28,10 @@ def driven(strength):
 @every_method
 @pytest.mark.parametrize(
     "options",
-    [{"t_eval": np.arange(11)}, {"max_step": 1, "first_step": 1}],
+    [
+        {"t_eval": np.arange(11)},
+        pytest.param({"max_step": 1, "first_step": 1}, marks=pytest.mark.slow),
+    ],
     ids=["outputs", "limit"],
 )
 @pytest.mark.long
@@ -163,6 +166,7 @@ def test_far_and_open_ends_take_the_same_steps(sign, options):
 
 @pytest.mark.parametrize("end", [10, 1e9, np.inf])
 @pytest.mark.parametrize("rate", [0, 1e-6])
+@pytest.mark.long
 def test_far_end_does_not_hide_a_pulse(rate, end):
     def f(t, Y):
         return np.exp(-(((t - 5) / 0.1) ** 2)) * C - rate * Y

@@ -42,6 +42,7 @@ def dissipative(rng, n):
 @pytest.mark.parametrize(
     "seed", [*range(30), *(pytest.param(i, marks=pytest.mark.slow) for i in range(30, 400))]
 )
+@pytest.mark.long
 def test_random_equation(seed):
     check_random_equation(seed, lambda Y: Y)
 

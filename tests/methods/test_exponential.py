@@ -251,6 +251,7 @@ def test_growth_by_a_large_source_is_no_instability():
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.long
 def test_strong_forcing_of_stiff_modes_costs_no_more_steps(order):
     def steps(rate):
         f = pb.Semilinear(Diagonal([-rate]), None, lambda t, Y: [[rate * np.cos(t) - np.sin(t)]])

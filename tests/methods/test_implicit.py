@@ -163,6 +163,7 @@ class Slab:
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("epsilon", [1e-6, 1e-8])
 @pytest.mark.parametrize("options", [{"rtol": 1e-5}, {"rank": 3}], ids=str)
+@pytest.mark.long
 def test_diffusion_limit_of_fixed_steps(order, epsilon, options):
     slab = Slab(epsilon)
     density = imex(order, affine_solve(slab.diffusion), lambda t, X: 0, slab.y0[:, :1], 0.25, 4)
@@ -298,6 +299,7 @@ def test_pulse_in_a_coefficient_beside_a_far_stiffer_term():
     assert distance(result, np.exp(-0.2 * np.pi**0.5) * X * [[1], [0]]) < 1e-4
 
 
+@pytest.mark.long
 def test_coefficient_that_depends_on_the_state():
     X, rates = np.outer([3, 4], [1.0, 0]), np.array([[1.0], [1e9]])
     result = final(lambda t, Y: -Y[0, 0] * rates * Y, 2, X, rtol=1e-3)
@@ -323,6 +325,7 @@ def test_backward_and_in_single_precision(rng):
 
 
 @pytest.mark.parametrize("options", [{"dt": 0.01}, {"rtol": 1e-3}], ids=str)
+@pytest.mark.long
 def test_checkpoint_continues_the_same_run(tmp_path, options):
     slab, stop = Slab(0.05), [0.04]
 

@@ -84,6 +84,7 @@ def test_unstable_explicit_part():
 
 
 @pytest.mark.parametrize("options", [{"dt": 0.1}, {}], ids=str)
+@pytest.mark.long
 def test_explicit_run_points_to_it(options):
     A = np.diag([-1, -1e12, -1e12, -1e12])
     with pytest.raises(pb.IntegrationError, match=r"method=ImplicitBUG\(\)"):

@@ -44,6 +44,7 @@ def test_full_rank_is_plain_runge_kutta(rng, name, shape):
 @pytest.mark.parametrize(
     ("name", "order"), [*ORDERS.items(), ("bs3", 3), ("dopri5", 5), ("tsit5", 5)]
 )
+@pytest.mark.long
 def test_order_with_tiny_singular_values(rng, name, order):
     A, B = normal(rng, 60, 60) / 8, normal(rng, 50, 50) / 7
     Y = random_lowrank(rng, 60, 50, np.logspace(0, -13, 8))
@@ -83,6 +84,7 @@ def test_source_orthogonal_to_the_start(lib, name):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128, np.float32, np.complex64])
 @pytest.mark.parametrize("smallest", [1e-4, 1e-12, 1e-40])
+@pytest.mark.long
 def test_factors_stay_orthonormal(rng, dtype, smallest):
     n, eps = 5000, np.finfo(dtype).eps
     L = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], n)
@@ -92,6 +94,7 @@ def test_factors_stay_orthonormal(rng, dtype, smallest):
     assert max(orthogonality(X.astype(complex)) for X in (result.U, result.V)) < 40 * eps
 
 
+@pytest.mark.long
 def test_orthogonality_does_not_drift(rng):
     W = normal(rng, 20, 20)
     W -= W.T

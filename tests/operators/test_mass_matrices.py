@@ -76,6 +76,7 @@ def lyapunov(M, Y, C, t):
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 @pytest.mark.parametrize("form", ["left", "right", "lumped", "convection"])
+@pytest.mark.long
 def test_finite_elements_on_a_graded_mesh(method, form):
     E, A, x = elements(60, 2)
     if form == "convection":
