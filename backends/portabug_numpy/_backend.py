@@ -127,8 +127,11 @@ class NumPyBackend(Backend):
         return _kernels.gram(blocks, others)
 
     def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
-        dtype = self.combined_dtype(blocks, coefficients)
-        return _kernels.combine(blocks, coefficients.astype(dtype, copy=False))
+        for block in blocks:
+            if block.dtype != coefficients.dtype:
+                coefficients = coefficients.astype(self.combined_dtype(blocks, coefficients))
+                break
+        return _kernels.combine(blocks, coefficients)
 
     def matmul(self, A: Array, B: Array) -> Array:
         if A.size < 2**20 or B.shape[1] > len(B):

@@ -75,8 +75,11 @@ def _separated(G: Small, floor: float, room: int, eps: float) -> _Separation:
     if squares[0] <= floor:
         return _Separation(np.zeros((len(G), 0)), None)
     # Lists, because NumPy's calls would cost more than these few numbers.
-    pivots = enumerate(zip(lengths.tolist(), squares.tolist(), strict=False))
-    p = next((i for i, (a, b) in pivots if a * a <= _RESOLUTION * eps * b), len(lengths))
+    p, resolution = 0, _RESOLUTION * eps
+    for length, square in zip(lengths.tolist(), squares.tolist(), strict=False):
+        if length * length <= resolution * square:
+            break
+        p += 1
     inverse = small.invert_triangle(R[:p, :p])
 
     pending = order[:0]
@@ -158,13 +161,13 @@ class Basis:
         backend = self.backend
         new = list({id(X): X for X in arrays if id(X) not in self._known}.values())
         if new:
+            blocks = self.blocks
             cast = [backend.cast(X, in_precision(backend.dtype(X), self.dtype)) for X in new]
-            cast = [backend.as_tall(X, *self.blocks[:1]) for X in cast]
-            if backend.is_host and self.blocks and len(new) > _FEW_ARRAYS:
-                joint = small.adjoint(backend.gram(cast, self.blocks))
-                products = small.split_columns(joint, cast)
+            cast = cast if backend.is_host else [backend.as_tall(X, *blocks[:1]) for X in cast]
+            if backend.is_host and blocks and len(new) > _FEW_ARRAYS:
+                products = small.split_columns(small.adjoint(backend.gram(cast, blocks)), cast)
             else:
-                grams = [backend.gram(self.blocks, [X]) for X in cast if self.blocks]
+                grams = [backend.gram(blocks, [X]) for X in cast if blocks]
                 products, cast = yield grams, cast
             for i, X in enumerate(new):
                 product = products[i] if products else np.zeros((0, X.shape[1]))
@@ -194,13 +197,11 @@ class Basis:
         outside = [(X, weights) for X, weights in summands if X.outside is not None]
         if not outside or self.width == self.rows:
             return None
-        inside = sum(
-            (X.coordinates.dot(w) for X, w in outside[1:]),
-            outside[0][0].coordinates.dot(outside[0][1]),
-        )
-        coefficients = np.concatenate(
-            [self.correction.dot(-inside), *(weights for _, weights in outside)]
-        )
+        weights = [w for _, w in outside]
+        inside = outside[0][0].coordinates.dot(weights[0])
+        for X, w in outside[1:]:
+            inside = inside + X.coordinates.dot(w)
+        coefficients = np.concatenate([self.correction.dot(-inside), *weights])
         scale = small.norm(coefficients)
         if not math.isfinite(scale):
             raise NonFiniteError
@@ -269,6 +270,6 @@ class Basis:
     def include(self, X: Tall, negligible: float = 0.0) -> Routine[Small]:
         """Add the range of X, and give its coordinates."""
         (located,) = yield from self.locate([X])
-        yield from self.extend([(located, np.eye(X.shape[1]))], negligible)
+        yield from self.extend([(located, small.identity(X.shape[1]))], negligible)
         self.forget(X)
         return located.coordinates

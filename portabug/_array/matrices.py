@@ -371,7 +371,7 @@ class MutableExpression(Expression):
         assign(self, ..., value)
 
 
-@methods_on_own_device("__init__", "dtype", "rank")
+@methods_on_own_device("__init__", "dtype", "rank", "norm", "_norm")
 class LowRank(Expression):
     """The immutable matrix U S Vᴴ.
 
@@ -505,8 +505,12 @@ class LowRank(Expression):
         sigma[: len(found)] = found
         return sigma
 
-    def norm(self) -> float:
+    @cached_property
+    def _norm(self) -> float:
         return small.norm(self._orthonormal_core)
+
+    def norm(self) -> float:
+        return self._norm
 
     def to(self, backend: str | Backend) -> LowRank:
         """The same matrix on another backend.

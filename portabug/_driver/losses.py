@@ -21,10 +21,12 @@ class Losses:
 
     def __init__(self, demands: Demands, settings: Settings) -> None:
         self._demands, self._settings, self._warned = demands, settings, False
+        #: Whether the member has a tolerance or a structure, without which no loss is too large.
+        self.are_judged = bool(demands.rtol or demands.policy.paper or demands.structure)
 
     def allowed(self, ledger: Ledger, norm: float, h: float, share: float) -> float:
         """What a step may truncate."""
-        return self._demands.policy.rule(h, share * ledger.strictness).tolerance(norm)
+        return self._demands.policy.tolerance(h, share * ledger.strictness, norm)
 
     def added(self, ledger: Ledger, outcome: Outcome, t: float, h: float, share: float) -> Ledger:
         """Add what the rank limit and the structure have forced out of a step that ends at t."""

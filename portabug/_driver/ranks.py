@@ -65,6 +65,12 @@ class RankPolicy:
             return replace(self.whole, absolute=self._rate(h) * h)
         return self.whole.scaled(share)
 
+    def tolerance(self, h: float, share: float, norm: float) -> float:
+        """What that rule lets a matrix of this norm lose."""
+        if self.paper is not None:
+            return self.rule(h, share).tolerance(norm)
+        return self.whole.tolerance(norm, share)
+
     def _rate(self, h: float) -> float:
         assert self.paper is not None
         alpha, order, dt = self.paper

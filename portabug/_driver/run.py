@@ -189,6 +189,8 @@ class Run:
         return state, [each.truncation_error + each.missed + each.unresolved for each in outcomes]
 
     def _with_losses(self, state: State, outcomes: Outcomes, h: float, share: float) -> State:
+        if not any(losses.are_judged for losses in self._losses):
+            return state
         used, ledgers = 0.0, []
         for i, (losses, outcome) in enumerate(zip(self._losses, outcomes, strict=True)):
             # A loss beyond the allowance is due to a rank limit. Later steps do not repay it.

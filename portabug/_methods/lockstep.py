@@ -48,6 +48,8 @@ class Shared:
         self._untaken: dict[tuple[float, ...], tuple[Members, dict[int, Any]]] = {}
 
     def __call__(self, index: int, t: float, Y: Members) -> Any:
+        if len(self._takers) == 1:
+            return self._call(t, Y)[index]
         key = t, *map(id, Y)
         _, parts = self._untaken.pop(key, (Y, {}))
         if index not in parts:

@@ -359,21 +359,24 @@ class Frame:
         self, point: Point, first: Slope | None = None, error: LocalError | None = None
     ) -> Outcome:
         """The end of the step. An explicit method passes its `first` slope to have it judged."""
-        reached = small.norm(point.core)
+        Y = self.matrix(point)
+        overshot = first is not None and has_overshot(
+            self._origin, first.projected, self.h, Y.norm()
+        )
         return Outcome(
-            self.matrix(point),
+            Y,
             point.dropped + self._neglected,
             self._missed,
             error,
-            first is not None and has_overshot(self._origin, first.projected, self.h, reached),
+            overshot,
             removal=self.removal,
         )
 
 
 def _overlap(A: Small, B: Small) -> Small:
     """Aᵀ B, where the shorter one continues with zeros."""
-    rows = min(len(A), len(B))
-    product: Small = A[:rows].T.dot(B[:rows])
+    rows = len(B)
+    product: Small = A[:rows].T.dot(B) if rows <= len(A) else A.T.dot(B[: len(A)])
     return product
 
 
@@ -391,7 +394,7 @@ def _extended(
 ) -> Routine[None]:
     if rest is not None:
         (located,) = yield from basis.locate([rest])
-        summands = [*summands, (located, np.eye(rest.shape[1]))]
+        summands = [*summands, (located, small.identity(rest.shape[1]))]
     if emphasis is not None:
         summands = [(X, weights * emphasis) for X, weights in summands]
     yield from basis.extend(summands, negligible)

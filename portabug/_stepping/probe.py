@@ -59,7 +59,8 @@ class Probe:
         backend = self._backend
         ((directions,),) = together(backend, right.locate([self.right_directions]))
         seen = left.correction @ (projected @ directions.coordinates.conj())
-        residual = backend.combine([*left.blocks, sample], np.vstack([-seen, np.eye(DIRECTIONS)]))
+        weights = np.concatenate([-seen, small.identity(DIRECTIONS)])
+        residual = backend.combine([*left.blocks, sample], weights)
         ((_, G, scale),) = together(backend, left.measure(residual))
         return float(scale * math.sqrt(G.trace().real / DIRECTIONS))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -29,9 +29,9 @@ def _selecting(values: Iterable[Any]) -> Backend | None:
         backend: Backend | None = None
         if (find := getattr(kind, "__portabug_backend__", None)) is not None:
             backend = find(value)
-        elif isinstance(value, tuple | list):
+        elif isinstance(value, (tuple, list)):
             backend = _selecting(value[:_LONGEST_SEARCHED])
-        elif isinstance(value, Mapping):
+        elif isinstance(value, dict):
             backend = _selecting(value.values())
         elif isinstance(value, Backend):
             backend = value

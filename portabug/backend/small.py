@@ -33,12 +33,13 @@ def identity(n: int) -> Small:
 
 
 def largest(A: Small) -> float:
-    return float(np.abs(A).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(A), None, initial=0.0))
 
 
 def norm(A: Small) -> float:
     """The Frobenius norm, also where the squares of the entries leave the floating range."""
-    plain = math.sqrt(abs(np.vdot(A, A).real))
+    flat = A.ravel("K")  # `vdot` would copy a column-major matrix.
+    plain = math.sqrt(abs(np.vdot(flat, flat).real))
     if 1e-140 < plain < 1e140:
         return plain
     scale = largest(A)

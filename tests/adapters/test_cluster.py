@@ -263,7 +263,7 @@ def run_with_faults(client, path, rng, count):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 100))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 100))]
 )
 def test_random_faults_do_not_change_the_answer(client, tmp_path, seed):
     rng = np.random.default_rng(seed)
