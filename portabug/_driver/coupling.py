@@ -90,10 +90,8 @@ class Coupling(NamedTuple):
         tolerance, measures = own.tolerance(Y[j].norm()), self._gauges()
         if not (own.policy.whole.relative and tolerance):
             return 1.0
-        strictness, speeds = (
-            1.0,
-            [gauge.effect(G) for gauge, G in zip(measures, clean, strict=True)],
-        )
+        speeds = [gauge.effect(G) for gauge, G in zip(measures, clean, strict=True)]
+        strictness = 1.0
         for nudge in nudged(Y[j], self.f(0.0, Y)[j], h, own.policy.whole):
             seen = self._samples(replaced(Y, j, nudge.y), h)
             for k, other in enumerate(self.demands):

@@ -81,7 +81,7 @@ class FixedSteps:
         tolerance = demands.tolerance(norm) or _TOLERANCE_IF_NONE * norm
         if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
             causes.append(self._settings.method.advice.unresolved)
-        if outcome.feedback.freezing > 1 or outcome.feedback.is_outrun:
+        if outcome.feedback.freezing > 1 or outcome.feedback.is_known_stiff:
             causes.append(self._settings.method.advice.explicit_part)
         for cause in causes:
             if cause not in self._warned:

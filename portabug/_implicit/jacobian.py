@@ -19,15 +19,15 @@ from portabug.backend import small
 from portabug.backend._lu import sparse_solver
 
 # Bands that reach so far from the diagonal are tried, and then the whole of a short array.
-_REACHES = (1, 2, 4, 8, 16)
-_LONGEST_DENSE = 256
-# h times a rate of reaction below this is not stiff.
-_MILD = 0.25
+_REACHES = (1, 2, 4, 8, 16, 32, 64)
+_LONGEST_DENSE = 512
+# h times a rate of reaction is harmless below the first, and may be unstable above the second.
+_MILD, _STIFF = 0.25, 2.0
 
 
 class Jacobian:
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: Any, misses_stiffness: bool = False) -> None:
+        self._matrix, self.misses_stiffness = matrix, misses_stiffness
         self._solvers: dict[tuple[float, DType], Callable[[Small], Small]] = {}
 
     def times(self, x: Small) -> Small:
@@ -60,7 +60,7 @@ def _band(reaction: Callable[[Small], Small], n: int, reach: int) -> Any:
 
 
 def jacobian(g: Callable[[Small], Small], x: Small, h: float) -> Jacobian | None:
-    """The narrowest band that leaves no stiffness in g, or None if there is none or no need."""
+    """The narrowest band that leaves no stiffness in g, or zero. None if g shows no reaction."""
     value, n = g(x), len(x)
     delta = epsilon(x.dtype) ** (1 / 3) * (small.largest(x) or abs(h) * small.largest(value) or 1.0)
 
@@ -85,4 +85,4 @@ def jacobian(g: Callable[[Small], Small], x: Small, h: float) -> Jacobian | None
             return None
         if 2 * reach + 1 >= n or abs(h) * small.largest(seen - matrix @ direction) < _MILD:
             return Jacobian(matrix)
-    return None
+    return Jacobian(scipy.sparse.csr_array((n, n)), abs(h) * small.largest(seen) > _STIFF)

@@ -121,7 +121,11 @@ class ImplicitBUG(BuiltIn):
         if len(Y) > 1 and self._error_order is None:
             results = tuple(outcome.y for outcome in outcomes)
             slopes = [member.G for member in members], explicit(t + h, results)
-            feedback = feedback._replace(is_outrun=is_outrun(partial(f, t), Y, results, *slopes, h))
+            feedback = feedback._replace(
+                is_known_stiff=is_outrun(partial(f, t), Y, results, *slopes, h)
+            )
+        if any(each.stiff.jacobian and each.stiff.jacobian.misses_stiffness for each in taken):
+            feedback = feedback._replace(is_known_stiff=True)
         return tuple(
             outcome._replace(
                 overshot=outcome.overshot and feedback.amplification > 1, feedback=feedback

@@ -32,8 +32,8 @@ class Feedback(NamedTuple):
     #: What the step makes of that reaction, over the disturbance: the part along it, and the norm.
     gain: float = 0.0
     amplification: float = 0.0
-    #: Whether it follows another member that decays within a small part of the step.
-    is_outrun: bool = False
+    #: In a system: whether it is stiff in a way that these numbers need not show.
+    is_known_stiff: bool = False
 
     @property
     def freezing(self) -> float:

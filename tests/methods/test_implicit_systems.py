@@ -90,3 +90,16 @@ def test_stiff_decay_that_a_jump_starts_is_told():
 
     with pytest.warns(RuntimeWarning, match="unreliable from t = 0.1 on"):
         pb.solve(f, (0, 0.4), (LIGHT, 0.0), dt=0.1, jumps=[0.1], method=pb.ImplicitBUG())
+
+
+def test_array_on_a_plane_is_implicit_or_told():
+    def run(n):
+        L, mode = Stencil([1, -2, 1], [-1, 0, 1], n).to_dense() * (n + 1) ** 2, np.ones((n, n))
+        options = {"dt": 0.05, "method": pb.ImplicitBUG(1)}
+        y = pb.solve(lambda t, y: (-y[0], L @ y[1] + y[1] @ L), (0, 0.05), (LIGHT, mode), **options)
+        shifted = np.eye(n) / 2 - 0.05 * L
+        return errors(y.final[1:], [scipy.linalg.solve_sylvester(shifted, shifted, mode)])[0]
+
+    assert run(24) < 1e-6
+    with pytest.warns(RuntimeWarning, match="takes explicitly is stiff"):
+        run(70)
