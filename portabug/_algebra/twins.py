@@ -36,10 +36,9 @@ class Twins:
             return apply(operator, backend, X)
         key = key_of(operator), id(X)
         mirrored = self._images.get((key_of(operator.conj()), id(twin)))
-        if mirrored is not None and key not in self._images:
-            self._images[key] = backend.conj(mirrored)
         if key not in self._images:
-            self._images[key] = apply(operator, backend, X)
+            is_new = mirrored is None
+            self._images[key] = apply(operator, backend, X) if is_new else backend.conj(mirrored)
         if mirrored is not None:
             self._link(mirrored, self._images[key])
         return self._images[key]

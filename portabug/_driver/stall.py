@@ -6,7 +6,8 @@ from portabug._driver.demands import Demands
 from portabug._driver.settings import Settings
 from portabug._driver.state import State
 from portabug._foundations.errors import StepFailure
-from portabug._stepping.members import Members, as_slope
+from portabug._stepping import members
+from portabug._stepping.members import Members
 from portabug._stepping.outcome import Outcomes
 
 # The pace is compared between windows of this many steps.
@@ -55,10 +56,7 @@ class StallWatch:
         self._windows += 1
         if self._windows.bit_count() > 1:
             return
-        distances = [
-            as_slope(now).plus(as_slope(then).scaled(-1.0)).norm()
-            for now, then in zip(Y, self._anchor, strict=True)
-        ]
+        distances = list(map(members.distance, self._anchor, Y))
         # The member that moves most speaks for all.
         moved, i = max((d / max(Y[i].norm(), 5e-324), i) for i, d in enumerate(distances))
         distance, change = distances[i], moved / (self._windows * WINDOW)

@@ -14,7 +14,7 @@ from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, epsilon
 from portabug._implicit.tracing import AtOneTime
 from portabug._stepping.hermitian_states import as_hermitian_state
-from portabug._stepping.probe import DIRECTIONS
+from portabug._stepping.probe import samples_by_term
 from portabug._stepping.truncation import Truncation
 from portabug.backend import small
 
@@ -44,16 +44,7 @@ def _as_state(X: LazySum, is_hermitian: bool) -> LowRank:
 
 def _samples(F: LazySum) -> tuple[Small, float]:
     """Random projections of F, and the size of those of its terms, which sets their roundoff."""
-    backend = F.backend
-    parts = [F.only((term,)) for term in F.factored]
-    parts += [F.only(unfactored=(term,)) for term in F.unfactored]
-    if not parts:
-        return np.zeros((DIRECTIONS, DIRECTIONS)), 0.0
-    left, right = (
-        gaussian(backend, n, DIRECTIONS, F.dtype, (2, Stream.IMPLICIT, side))
-        for side, n in enumerate(F.shape)
-    )
-    samples = np.array(backend.evaluate([backend.gram([left], [X.times(right)]) for X in parts])[0])
+    samples = samples_by_term(F, F.dtype, (2, Stream.IMPLICIT))
     return samples.sum(axis=0), sum(map(small.norm, samples))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from portabug._foundations.errors import OUTSIDE_DOMAIN, NonFiniteError, NotConverged
 from portabug._foundations.types import Small
 from portabug._stepping.frames import AnyFrame
-from portabug._stepping.members import Members, Slopes, as_slope
+from portabug._stepping.members import Members, Slopes, distance
 from portabug._stepping.outcome import Feedback
 from portabug.backend import small
 
@@ -132,6 +132,6 @@ def is_outrun(
     ):
         return False
     return any(
-        abs(h) * F.norm() > _DIED * as_slope(after).plus(as_slope(before).scaled(-1.0)).norm()
+        abs(h) * F.norm() > _DIED * distance(before, after)
         for F, before, after in zip(f(Y), Y, Z, strict=True)
     )

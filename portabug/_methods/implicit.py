@@ -185,7 +185,8 @@ class ImplicitBUG(BuiltIn):
         # A member that is just leaving zero would make any coupling look stiff.
         reach = outcome.y.norm() if len(Y) > 1 else 0.0
         start = Undisturbed(frame, first, frame.widened(changes[0]) / h, reach)
-        is_explicit = any(frame.projected(slope).any() for slope in slopes)
+        # As the stages saw them: the last solve has grown the bases, and projecting anew is dear.
+        is_explicit = any((G.projected if isinstance(G, Slope) else G).any() for G in slopes)
         return _Taken(outcome, start, solver, stiff, S, is_explicit)
 
     def __repr__(self) -> str:

@@ -28,7 +28,7 @@ from portabug._methods.function import SystemCall, SystemFunction
 from portabug._methods.lockstep import OwnCall, Shared
 from portabug._methods.semilinear import Semilinear, source_of, terms_of, value_at
 from portabug._methods.split import Split
-from portabug._stepping.members import Members, Plain, as_slope, replaced
+from portabug._stepping.members import Members, Plain, as_slope, change_from, replaced
 
 
 class Stiff(NamedTuple):
@@ -186,7 +186,7 @@ class _Solved(Partition):
 
     def watched(self, t: float, h: float) -> Any:
         solved = self._solves(h)(self._index, t, self._Y)
-        return solved.plus(as_slope(self._Y[self._index]).scaled(-1.0)).scaled(1 / h)
+        return change_from(self._Y[self._index], solved).scaled(1 / h)
 
 
 class _WithRest(Partition):

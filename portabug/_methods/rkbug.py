@@ -75,10 +75,8 @@ class RKBUG(BuiltIn):
             slopes.append(frame.absorb(F, point))
             del F  # The bases keep what they need of it.
             # S-step: the Runge–Kutta sum, projected.
-            S, spaces = (
-                frame.origin + frame.increment(weights, slopes),
-                _spaces(frame, weights, slopes),
-            )
+            S = frame.origin + frame.increment(weights, slopes)
+            spaces = _spaces(frame, weights, slopes)
             if len(slopes) < len(self._stages):
                 point = frame.truncate(S, spaces, self._stage_share if estimate else 1.0)
         result = frame.result(S, spaces)

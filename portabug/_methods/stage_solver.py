@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.traced import LinearTerm
@@ -16,7 +15,7 @@ from portabug._methods.lockstep import OwnCall, Stages, with_others
 from portabug._methods.partition import Stiff
 from portabug._stepping.frame import Frame, Point
 from portabug._stepping.frames import AnyFrame
-from portabug._stepping.members import Member, Members, as_slope
+from portabug._stepping.members import change_from
 from portabug.backend import small
 
 #: What a stage may truncate before a function sees it, as a share of what the step may.
@@ -74,15 +73,10 @@ class ArraySolver:
         return self.solved(stiff, self._h, self._h * F)
 
 
-def _change(solve: OwnCall, gamma: float, R: Members, own: Member) -> Any:
-    """What the user's solve adds to a member."""
-    return solve(gamma, R).plus(as_slope(own).scaled(-1.0))
-
-
 def solved_by_user(frame: AnyFrame, solve: OwnCall, gamma: float, R: Small) -> Stages[Small]:
     point = frame.truncate(R, share=STAGE_SHARE)
     own = frame.matrix(point)
-    slope = _change(solve, gamma, (yield from with_others(own)), own).scaled(1 / frame.h)
+    slope = change_from(own, solve(gamma, (yield from with_others(own)))).scaled(1 / frame.h)
     change = frame.increment([1.0], [frame.absorb(slope, point)])
     if frame.rule.probe is None:  # The change is not small, so its own directions count too.
         point = frame.truncate(frame.widened(R) + change)
@@ -101,7 +95,7 @@ def response_of_user(
         points = [frame.point(X, 2 * frame.rank + 4) for frame, X in zip(frames, R, strict=True)]
         Z = tuple(frame.matrix(point) for frame, point in zip(frames, points, strict=True))
         return [
-            X + frame.projected(frame.slope(_change(solve, h, Z, own), point))
+            X + frame.projected(frame.slope(change_from(own, solve(h, Z)), point))
             for X, frame, solve, own, point in zip(R, frames, solves, Z, points, strict=True)
         ]
 

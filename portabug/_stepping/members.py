@@ -53,5 +53,15 @@ def as_slope(Y: Member) -> Any:
     return Y if isinstance(Y, Plain) else value_of(Y)
 
 
+def change_from(Y: Member, value: Any) -> Any:
+    """`value` − Y, for a value in the form of a slope."""
+    return value.plus(as_slope(Y).scaled(-1.0))
+
+
+def distance(Y: Member, Z: Member) -> float:
+    norm: float = change_from(Y, as_slope(Z)).norm()
+    return norm
+
+
 def replaced(Y: Members, index: int, member: Member) -> Members:
     return *Y[:index], member, *Y[index + 1 :]

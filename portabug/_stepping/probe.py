@@ -26,6 +26,17 @@ from portabug.operators._base import solve_shifted
 DIRECTIONS = 4
 
 
+def samples_by_term(F: LazySum, dtype: DType, key: tuple[int, ...]) -> Small:
+    """Xᵀ T Z for each term T of F, with random directions that depend on `key` alone."""
+    backend = F.backend
+    terms = [F.only((term,)) for term in F.factored]
+    terms += [F.only(unfactored=(term,)) for term in F.unfactored]
+    if not terms:
+        return np.zeros((1, DIRECTIONS, DIRECTIONS))
+    X, Z = (gaussian(backend, n, DIRECTIONS, dtype, (*key, side)) for side, n in enumerate(F.shape))
+    return np.array(backend.evaluate([backend.gram([X], [term.times(Z)]) for term in terms])[0])
+
+
 class Probe:
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
         self._backend, self._shape, self._dtype, self._seed = backend, shape, dtype, seed

@@ -14,13 +14,13 @@ from portabug._foundations.types import Small, Tall, epsilon, is_single
 from portabug._methods.function import checked_results
 from portabug._stepping.jitter import jittered
 from portabug._stepping.members import Member, Members, Plain
+from portabug._stepping.probe import samples_by_term
 from portabug.backend import _registry, small
 
 # Equal starts differ by this many ε between backends.
 _SAME_START = 1000
 # Values of one f differ by less than this share of its terms, in double and single precision.
 _SAME_SLOPE = 1e-7, 1e-3
-_SLOPE_DIRECTIONS = 4
 
 
 def _as_pairs(values: Small) -> list[list[float]]:
@@ -78,15 +78,7 @@ def start_differences(then: Any, now: dict[str, Any], Y: Members) -> list[str]:
 def _terms_of_slope(F: LazySum | Plain, Y: Member) -> Small:
     if isinstance(F, Plain):
         return _of_array(F)[None]
-    backend = F.backend
-    left, right = (
-        gaussian(backend, n, _SLOPE_DIRECTIONS, Y.dtype, (0, Stream.FINGERPRINT, side))
-        for side, n in enumerate(F.shape)
-    )
-    terms = [F.only((term,)) for term in F.factored]
-    terms += [F.only(unfactored=(term,)) for term in F.unfactored]
-    grams = [backend.gram([left], [term.times(right)]) for term in terms or [F]]
-    return np.array(backend.evaluate(grams)[0])
+    return samples_by_term(F, Y.dtype, (0, Stream.FINGERPRINT))
 
 
 def _slopes(run: Run, Y: Members) -> list[Small]:
