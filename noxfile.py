@@ -16,6 +16,7 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
 # For backends on which each operation has a large fixed cost.
 CONFORMANCE = "test_conformance or test_operators or test_storage or test_control or large_forms"
+STEPS = "test_rkbug or test_conservation or test_structure or test_other_methods"
 # CI runs these on Dask's threads, and the session `slow` on a cluster.
 LONG_ON_A_CLUSTER = (
     "like_numpy_on_every_backend or operator_is_its_matrix or large_forms"
@@ -60,6 +61,27 @@ def numpy(session: nox.Session) -> None:
 
 
 @nox.session
+def passes(session: nox.Session) -> None:
+    """The code of large matrices on small ones: by the compiled kernel, and by BLAS."""
+    session.install("-e", ".[test]")
+    chosen = f"shared or ({STEPS})"
+    pytest(session, "numpy", "--passes=kernel", "-k", chosen)
+    pytest(session, "numpy", "--passes=blas", "-m", "shared")
+
+
+@nox.session(reuse_venv=False, venv_backend="virtualenv")
+def sanitizer(session: nox.Session) -> None:
+    """The kernel's tests and the shared ones under GCC's AddressSanitizer."""
+    flags = "-fsanitize=address,undefined -fno-sanitize-recover=all"
+    session.install(".[test]", env={"CC": "gcc", "CFLAGS": flags, "LDFLAGS": flags})
+    asked = "gcc", "-print-file-name=libasan.so"
+    session.env["LD_PRELOAD"] = session.run(*asked, external=True, silent=True).strip()
+    session.env["ASAN_OPTIONS"] = "detect_leaks=0"  # Python itself never frees some memory.
+    chosen = "shared or test_kernel or test_rkbug"
+    session.run("pytest", "--capture=sys", "--backends=numpy", "--passes=kernel", "-k", chosen)
+
+
+@nox.session
 def long(session: nox.Session) -> None:
     """Step control under most methods, and other tests that take some seconds each."""
     session.install("-e", ".[test]")
@@ -71,6 +93,7 @@ def slow(session: nox.Session) -> None:
     """The longest runs, more seeds for tolerances, stores and faults, and more on a cluster."""
     session.install("-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
+    pytest(session, "numpy", "--passes=kernel")
     pytest(session, "distributed", "-m", "shared", "-k", LONG_ON_A_CLUSTER)
 
 
@@ -146,20 +169,22 @@ def oldest(session: nox.Session) -> None:
 
 @nox.session(reuse_venv=False, venv_backend="virtualenv")
 def package(session: nox.Session) -> None:
-    """The wheel and the git URL each install without extras, and solve a problem elsewhere."""
+    """The wheel and the git URL each install without extras, also where no compiler works."""
     script = (
-        "import importlib.resources, importlib.util, portabug as pb;"
+        "import importlib.resources, importlib.util, sys, numpy, portabug as pb, portabug_numpy;"
         "assert 'site-packages' in pb.__file__ and not importlib.util.find_spec('backends');"
         "assert importlib.resources.files(pb).joinpath('py.typed').is_file();"
-        "Y = pb.solve(lambda t, Y: -Y, (0, 1), [[1, 2], [3, 4]]).final;"
-        "assert abs(Y[1, 1] - 1.4715178) < 1e-5"
+        "assert (portabug_numpy.kernel_name() == 'blas') == (sys.argv[1] == 'false');"
+        "y0 = pb.LowRank.from_factors(numpy.arange(5000), [1, 2]);"
+        "assert abs(pb.solve(lambda t, Y: -Y, (0, 1), y0).final[2, 1] - 1.4715178) < 1e-5"
     )
     root = Path.cwd()
     with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
         session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", str(root))
-        for source in str(next(Path().glob("*.whl"))), f"git+{root.as_uri()}":
-            session.install(source)
-            session.run("python", "-c", script)
+        wheel, url = str(next(Path().glob("*.whl"))), f"git+{root.as_uri()}"
+        for source, compiler in (wheel, "cc"), (url, "cc"), (url, "false"):
+            session.install(source, env={"CC": compiler})
+            session.run("python", "-c", script, compiler)
             session.run("python", "-m", "pip", "uninstall", "-qy", "portabug")
 
 

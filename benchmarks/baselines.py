@@ -1,8 +1,11 @@
 """The linear test problem, and what portabug is compared with on it."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.linalg import lapack
 
 import portabug as pb
 
@@ -40,14 +43,34 @@ class Linear:
         return pb.solve(self.f, (0, steps * H), self.y0, dt=H, rank=self.rank, **options).final
 
 
-# With several threads, SciPy's BLAS and NumPy's compete, so either may give the faster baseline.
-HOUSEHOLDER = (
-    lambda A: scipy.linalg.qr(A, mode="economic", check_finite=False)[0],
-    lambda A: np.linalg.qr(A)[0],
-)
+def side_by_side(blocks):
+    """Joined in the column-major order that LAPACK works in, which spares it a copy."""
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, order="F"))
 
 
-def printed_algorithm(problem, steps, qr=HOUSEHOLDER[0]):
+def recursive_qr(panel, blocks):
+    A = side_by_side(blocks)
+    k = min(A.shape)
+    reflectors, T, _ = lapack.dgeqrt(min(panel, k), A, overwrite_a=True)
+    identity = np.eye(len(A), k, order="F")
+    return lapack.dgemqrt(reflectors[:, :k], T, identity, overwrite_c=True)[0]
+
+
+def classical_qr(blocks):
+    A = side_by_side(blocks)
+    reflectors, tau, _, _ = lapack.dgeqrf(A, lwork=64 * A.shape[1], overwrite_a=True)
+    return lapack.dorgqr(reflectors[:, : len(tau)], tau, lwork=64 * len(tau), overwrite_a=True)[0]
+
+
+# SciPy's routes to the Q of a Householder QR. Which is fastest depends on the size and the threads.
+HOUSEHOLDER = {
+    **{f"dgeqrt, panels of {panel}": partial(recursive_qr, panel) for panel in (32, 16, 64)},
+    "dgeqrf": classical_qr,
+}
+
+
+def printed_algorithm(problem, steps, qr=classical_qr):
     """Algorithm 2 line by line, for real data. F stays factored, and F V and Fᵀ U are reused."""
     L, (Cl, Cr), r = problem.L, problem.C, problem.rank
     U, S, V = problem.start
@@ -59,8 +82,8 @@ def printed_algorithm(problem, steps, qr=HOUSEHOLDER[0]):
             own = [] if Ui is U else [Ui], [] if Vi is V else [Vi]
             stages.append((A, B, [*own[0], A @ (B.T @ Vi)], [*own[1], B @ (A.T @ Ui)]))
             used = [(w, *stage) for w, stage in zip(weights, stages, strict=True) if w]
-            Uhat = qr(np.hstack([U, *(block for stage in used for block in stage[3])]))
-            Vhat = qr(np.hstack([V, *(block for stage in used for block in stage[4])]))
+            Uhat = qr([U, *(block for stage in used for block in stage[3])])
+            Vhat = qr([V, *(block for stage in used for block in stage[4])])
             Shat = (Uhat.T @ U) @ S @ (V.T @ Vhat)
             for w, A, B, _, _ in used:
                 Shat += H * w * (Uhat.T @ A) @ (B.T @ Vhat)

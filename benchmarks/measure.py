@@ -1,5 +1,6 @@
 """Timing, memory and reporting for the benchmarks."""
 
+import os
 import time
 import tracemalloc
 
@@ -29,6 +30,12 @@ def peak_bytes(function):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def with_threads(count, environment=None):
+    """An environment in which BLAS, and so portabug, has that many threads."""
+    names = "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"
+    return {**(environment or os.environ), **dict.fromkeys(names, str(count))}
 
 
 def report(label, value, *, at_least=None, at_most=None, detail=""):

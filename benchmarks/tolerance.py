@@ -1,25 +1,18 @@
-"""Time at equal error: the default against each tableau, and against the first release.
+"""Time at equal error: the default against each tableau, and against the first release."""
 
-The release is unpacked from this repository's history, and runs in a process of its own.
-"""
-
-import io
-import os
 import pickle
 import subprocess
 import sys
-import tarfile
-import tempfile
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import portabug as pb
+from first_release import unpacked
 from measure import report, timed
 from precision import dense, error
 
-RELEASE = "f972932"
 RTOLS = 1e-3, 1e-5, 1e-7, 1e-9
 TABLEAUX = "tsit5", "dopri5", "bs3", "rk4", "heun3", "ssp33", "heun", "midpoint", "euler"
 PAPER = {"allen_cahn": 10, "dnls": 5, "lyapunov": 0.3}
@@ -100,10 +93,9 @@ def against_tableaux(name):
         report(label, ours / times[best], at_most=1.3, detail=detail)
 
 
-def against_release(folder, name):
-    paths = os.pathsep.join([folder, f"{folder}/backends"])
-    command, environment = [sys.executable, __file__, "--curve", name], {"PYTHONPATH": paths}
-    source, theirs = pickle.loads(subprocess.check_output(command, env=os.environ | environment))
+def against_release(name, folder, environment):
+    command = [sys.executable, __file__, "--curve", name]
+    source, theirs = pickle.loads(subprocess.check_output(command, env=environment))
     assert Path(source).is_relative_to(folder)
     ours = [measured(name, rtol) for rtol in (1e-2, *RTOLS, 1e-10)]
     ratios = [time_for(target, ours) / duration for target, duration in theirs]
@@ -112,11 +104,9 @@ def against_release(folder, name):
 
 
 def main():
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
+    with unpacked() as release:
         for name in PAPER:
-            against_release(folder, name)
+            against_release(name, *release)
     for name in "streaming", "rotation", "allen_cahn", "dnls":
         against_tableaux(name)
 

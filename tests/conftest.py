@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from libraries import LIBRARIES
+from portabug_numpy import NumPyBackend, _kernel
 
 
 def pytest_addoption(parser):
@@ -16,6 +17,17 @@ def pytest_addoption(parser):
         default="numpy,strict",
         help=f"where the shared tests run, from: {', '.join(LIBRARIES)}",
     )
+    parser.addoption(
+        "--passes",
+        choices=["kernel", "blas"],
+        help="treat small NumPy matrices as large ones, and multiply their factors in this way",
+    )
+
+
+def pytest_configure(config):
+    if passes := config.getoption("passes"):
+        NumPyBackend.short_entries = 0
+        _kernel.select("blas" if passes == "blas" else _kernel.NAMES[1:][-1])
 
 
 def pytest_generate_tests(metafunc):

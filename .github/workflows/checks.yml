@@ -14,7 +14,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        session: [lint, types, numpy, long, slow, array-api-strict, dask, distributed, s3, cupy, torch, jax, oldest, package]
+        session: [lint, types, numpy, passes, sanitizer, docs, long, slow, array-api-strict, dask, distributed, s3, cupy, torch, jax, oldest, package]
         python: ["3.11"]
         include:
           - { session: pythons-3.12, python: "3.12" }

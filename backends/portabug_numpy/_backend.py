@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 
 from portabug.backend import Array, Backend, Band, DType, Rows, Small, Stack, Tiled, small
-from portabug_numpy import _kernels, _threads
+from portabug_numpy import _kernel, _operators, _products, _threads
 from portabug_numpy._memory import Pool, empty, leave_pool
 from portabug_numpy._stack import BufferStack
 
@@ -53,6 +53,7 @@ class NumPyBackend(Backend):
 
     is_host = True
     tile_entries = 2**16
+    short_entries = 2**13
 
     def __init__(self) -> None:
         super().__init__(array_api_compat.numpy, "cpu")
@@ -124,14 +125,24 @@ class NumPyBackend(Backend):
         return array[rows]
 
     def gram(self, blocks: Sequence[Array], others: Sequence[Array]) -> Array:
-        return _kernels.gram(blocks, others)
+        return _products.gram(blocks, others)
 
-    def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
+    def _fitted(self, blocks: Sequence[Array], coefficients: Small) -> Small:
+        """The coefficients in `combined_dtype`."""
         for block in blocks:
             if block.dtype != coefficients.dtype:
-                coefficients = coefficients.astype(self.combined_dtype(blocks, coefficients))
-                break
-        return _kernels.combine(blocks, coefficients)
+                return coefficients.astype(self.combined_dtype(blocks, coefficients))
+        return coefficients
+
+    def combine(self, blocks: Sequence[Array], coefficients: Small) -> Array:
+        return _products.combine(blocks, self._fitted(blocks, coefficients))
+
+    def combine_with_gram(
+        self, blocks: Sequence[Array], coefficients: Small
+    ) -> tuple[Array, Array]:
+        coefficients = self._fitted(blocks, coefficients)
+        W = empty(len(blocks[0]), coefficients.shape[1], coefficients.dtype)
+        return W, _products.sweep(tuple(blocks), coefficients, W, (W,))
 
     def matmul(self, A: Array, B: Array) -> Array:
         if A.size < 2**20 or B.shape[1] > len(B):
@@ -178,8 +189,11 @@ class NumPyBackend(Backend):
         return product
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
-        if matrix.shape[0] * matrix.shape[1] > _TINY_MATRIX:
-            return partial(_kernels.sparse_product, matrix)
+        is_compiled = _kernel.variant is not None and matrix.format == "csr"
+        if matrix.shape[0] * matrix.shape[1] > _TINY_MATRIX or (
+            is_compiled and matrix.dtype.kind == "f"
+        ):
+            return partial(_operators.sparse_product, matrix)
         dense = matrix.toarray()
 
         def product(X: Small) -> Array:
@@ -196,8 +210,8 @@ class NumPyBackend(Backend):
         matrix = band.rows(edges)
 
         def product(X: Small) -> Small:
-            result = _kernels.band_interior(band, 0, X)
-            result[edges] = _kernels.sparse_product(matrix, X)
+            result = _operators.band_interior(band, 0, X)
+            result[edges] = _operators.sparse_product(matrix, X)
             return result
 
         return product

@@ -38,11 +38,15 @@ def _functions(controller: Any) -> _Library | None:
 
 
 @cache
+def _controllers() -> list[Any]:
+    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@cache
 def _libraries() -> list[_Library]:
     """All BLAS libraries, or none if one of them cannot be held."""
-    controllers = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-    found = [library for library in map(_functions, controllers) if library]
-    return found if len(found) == len(controllers) else []
+    found = [library for library in map(_functions, _controllers()) if library]
+    return found if len(found) == len(_controllers()) else []
 
 
 @cache
@@ -95,11 +99,18 @@ def is_held() -> bool:
     return threading.get_ident() in _holders
 
 
+def is_single_threaded() -> bool:
+    """Whether a hold of this thread is in effect."""
+    return is_held() and bool(_libraries())
+
+
 def set_held(held: bool) -> int:
-    """Join or leave the holders. The result is the number of threads that BLAS is owed."""
+    """Join or leave the holders. The result is the count of BLAS threads without a hold."""
     with _lock:
         (_holders.add if held else _holders.discard)(threading.get_ident())
         _settle()
+        if not _libraries():
+            return max((controller.num_threads for controller in _controllers()), default=1)
         return max(_owed.values(), default=1)
 
 

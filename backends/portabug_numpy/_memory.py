@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import threading
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,27 +17,44 @@ from portabug.backend import DType, Small
 # The allocator reuses smaller pieces by itself.
 _SMALLEST_POOLED = 2**16
 _MOST_WASTE = 1.25
+# NumPy's own arrays may start within a cache line, so that many vector loads touch two.
+_ALIGNMENT = 64
 
 _local = threading.local()
+
+
+class _Piece(NamedTuple):
+    """`size` bytes from `address` on, within `memory`."""
+
+    memory: Small
+    address: int
+    size: int
+
+
+def _new_piece(size: int) -> _Piece:
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    address = memory.__array_interface__["data"][0]
+    return _Piece(memory, address + -address % _ALIGNMENT, size)
 
 
 class _Lease:
     """The base of an array. When the last view of that is gone, the memory goes back."""
 
-    def __init__(self, pool: Pool, memory: Small, size: int) -> None:
-        self._pool, self._memory = weakref.ref(pool), memory
-        self.__array_interface__ = {**memory.__array_interface__, "shape": (size,)}
+    def __init__(self, pool: Pool, piece: _Piece, size: int) -> None:
+        self._pool, self._piece = weakref.ref(pool), piece
+        data = piece.address, False
+        self.__array_interface__ = {"version": 3, "typestr": "|u1", "data": data, "shape": (size,)}
 
     def __del__(self) -> None:
         if (pool := self._pool()) is not None:
-            pool.free.append(self._memory)
+            pool.free.append(self._piece)
 
 
 class Pool:
     """A context in which `empty` reuses memory. All that is free goes with the pool."""
 
     def __init__(self) -> None:
-        self.free: list[Small] = []
+        self.free: list[_Piece] = []
 
     def __enter__(self) -> None:
         self._outer = getattr(_local, "pool", None)
@@ -53,7 +71,7 @@ class Pool:
         released = 0
         while self.free and released < size:
             released += self.free.pop(0).size
-        return np.asarray(_Lease(self, np.empty(size, np.uint8), size))
+        return np.asarray(_Lease(self, _new_piece(size), size))
 
 
 def leave_pool() -> None:

@@ -82,23 +82,28 @@ def _helpers(process: int) -> _Helpers:
     return _Helpers()
 
 
+def workers() -> int:
+    """The threads that the present one may use, itself included."""
+    return _local.workers
+
+
 def spread(
     function: Callable[[Sequence[T]], R], items: Sequence[T], uses_blas: bool = True
 ) -> list[R]:
     """`function` on consecutive parts of `items`, one for each thread, at the same time."""
     count = min(_local.workers, len(items))
-    if count <= 1 or (uses_blas and not _blas.is_held()):
+    if count <= 1 or (uses_blas and not _blas.is_single_threaded()):
         return [function(items)]
     first, *others = (
         items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count)
     )
     jobs = [partial(copy_context().run, function, share) for share in others]
     answers = _helpers(os.getpid()).start(jobs)
-    workers, _local.workers = _local.workers, 1  # The cores are taken; nested work stays here.
+    before, _local.workers = _local.workers, 1  # The cores are taken; nested work stays here.
     try:
         results = [function(first)]
     finally:
-        _local.workers = workers
+        _local.workers = before
     for answer in answers:
         result, error = answer.get()
         if error is not None:

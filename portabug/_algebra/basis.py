@@ -29,8 +29,6 @@ _RESOLUTION = 1000  # The smallest relative pivot of a Gram matrix that is trust
 # The Gram matrix of a block may be this far from the identity; `correction` does the rest.
 _ALMOST_ORTHONORMAL = 0.25
 _MOST_PASSES = 24
-# More arrays than these are projected in one call on the host, where no trip joins the calls.
-_FEW_ARRAYS = 4
 
 
 class BasisCoordinates:
@@ -46,6 +44,8 @@ class BasisCoordinates:
 
 
 Summands: TypeAlias = Sequence[tuple[BasisCoordinates, Small]]
+# The tall array [talls] @ weights, not yet formed.
+Combination: TypeAlias = tuple[list[Tall], Small]
 
 
 class _Residual(NamedTuple):
@@ -133,8 +133,11 @@ class Basis:
         self._stack.add(X)
         self.declare(X, self.correction)
         (G,), _ = yield [self.backend.gram([X], [X])], []
-        G = G.astype(double(G.dtype))
-        G[:exact, :exact] = np.eye(exact)
+        return self._adopted(X, G.astype(double(G.dtype)), exact)
+
+    def _adopted(self, X: Tall, G: Small, exact: int) -> Small:
+        """Take the `correction` from the Gram matrix G of X, which is overwritten."""
+        G[:exact, :exact] = small.identity(exact)
         R = small.cholesky(G) if np.isfinite(G).all() else None
         if R is None:
             raise NonFiniteError
@@ -145,6 +148,11 @@ class Basis:
     def declare(self, X: Tall, coordinates: Small) -> None:
         """Record that X lies in the basis, so that it is never projected."""
         self._known[id(X)] = X, BasisCoordinates(coordinates)
+
+    def known(self, X: Tall) -> Small | None:
+        """The coordinates of X, if it has been declared or located."""
+        entry = self._known.get(id(X))
+        return None if entry is None else entry[1].coordinates
 
     def forget(self, X: Tall) -> None:
         """Let go of X, and stop updating its coordinates."""
@@ -164,8 +172,8 @@ class Basis:
             blocks = self.blocks
             cast = [backend.cast(X, in_precision(backend.dtype(X), self.dtype)) for X in new]
             cast = cast if backend.is_host else [backend.as_tall(X, *blocks[:1]) for X in cast]
-            if backend.is_host and blocks and len(new) > _FEW_ARRAYS:
-                products = small.split_columns(small.adjoint(backend.gram(cast, blocks)), cast)
+            if backend.is_host and blocks and len(new) > 1:
+                products = small.split_columns(backend.gram(blocks, cast), cast)
             else:
                 grams = [backend.gram(blocks, [X]) for X in cast if blocks]
                 products, cast = yield grams, cast
@@ -177,10 +185,21 @@ class Basis:
                 self._known[id(X)] = X, self._tracked[-1]
         return [self._known[id(X)][1] for X in arrays]
 
-    def measure(self, W: Tall) -> Routine[tuple[Tall, Small, float]]:
-        """W / scale, its Gram matrix, and a scale that keeps that matrix in the floating range."""
+    def _formed(self, talls: Sequence[Tall], weights: Small | None) -> Routine[tuple[Tall, Small]]:
+        """[talls] @ weights, or the only one of `talls`, and its Gram matrix."""
+        if weights is None:
+            W, G = talls[0], self.backend.gram(talls, talls)
+        else:
+            W, G = self.backend.combine_with_gram(talls, weights)
+        (G,), (W,) = yield [G], [W]
+        return W, G.astype(double(G.dtype), copy=False)
+
+    def measure(
+        self, talls: Sequence[Tall], weights: Small | None = None
+    ) -> Routine[tuple[Tall, Small, float]]:
+        """`_formed`, divided by a scale that keeps the Gram matrix in range, and that scale."""
         backend, scale = self.backend, 1.0
-        (G,), (W,) = yield [backend.gram([W], [W])], [W]
+        W, G = yield from self._formed(talls, weights)
         limit = 1e20 if is_single(self.dtype) else 1e200
         if not 1 / limit < sum(G.diagonal().real.tolist()) < limit:
             (peak,), _ = yield [backend.peak(W)], []
@@ -188,9 +207,8 @@ class Basis:
                 raise NonFiniteError
             if peak >= np.finfo(self.dtype).tiny:
                 scale = float(peak)
-                W = backend.combine([W], np.eye(W.shape[1]) / scale)
-                (G,), (W,) = yield [backend.gram([W], [W])], [W]
-        return W, G.astype(double(G.dtype), copy=False), scale
+                W, G = yield from self._formed([W], np.eye(W.shape[1]) / scale)
+        return W, G, scale
 
     def _residual(self, summands: Summands) -> _Residual | None:
         """None if there is nothing to add."""
@@ -215,8 +233,8 @@ class Basis:
         if (residual := self._residual(summands)) is None:
             return
         talls, coefficients, inside, scale = residual
-        backend, room = self.backend, self.rows - self.width
-        W, G, rescale = yield from self.measure(backend.combine(talls, coefficients))
+        room = self.rows - self.width
+        W, G, rescale = yield from self.measure(talls, coefficients)
         size = max(inside / rescale, math.sqrt(max(G.diagonal().real.tolist())))
         floor = min(max(NOISE * self._eps * size, negligible / scale / rescale), 1e150) ** 2
 
@@ -225,25 +243,23 @@ class Basis:
             if not transform.size:
                 return
             if lengths is None:
-                W = backend.combine([W], transform)
+                W, G = yield from self._formed([W], transform)
+            elif skewed := (yield from self._append(W, transform, lengths)):
+                W, G = yield from self._formed(*skewed)
             else:
-                skewed = yield from self._append(self._stack.propose(W, transform), lengths)
-                if skewed is None:
-                    return
-                W = skewed
-            (G,), (W,) = yield [backend.gram([W], [W])], [W]
-            G = G.astype(double(G.dtype), copy=False)
+                return
         raise np.linalg.LinAlgError("the orthonormalisation did not converge")
 
     def _is_nearly_orthonormal(self, overlap: Small, remainder: Small) -> bool:
         """Of a block, from its coordinates and the Gram matrix of its part outside the basis."""
         return small.norm(remainder - small.identity(len(remainder))) < _ALMOST_ORTHONORMAL
 
-    def _append(self, W: Tall, lengths: Small) -> Routine[Tall | None]:
-        """Take W as the next block. If it is too skewed, give it back, projected once more."""
-        backend, k, p = self.backend, self.width, len(lengths)
-        talls = [*self._stack.with_proposal(W), *(X.outside for X in self._tracked)]
-        (products,), (W,) = yield [backend.gram(talls, [W])], [W]
+    def _append(self, W: Tall, transform: Small, lengths: Small) -> Routine[Combination | None]:
+        """Take W @ transform as the next block. If it is too skewed, give it back, projected."""
+        k, p = self.width, len(lengths)
+        tracked = [X.outside for X in self._tracked]
+        W, products = self._stack.propose_with_gram(W, transform, tracked)
+        (products,), (W,) = yield [products], [W]
         overlap = small.adjoint(self.correction).dot(products[:k])
         remainder = products[k : k + p] - small.adjoint(overlap).dot(overlap)
         R = None
@@ -251,7 +267,7 @@ class Basis:
             R = small.cholesky(remainder)
         if R is None:
             coefficients = np.concatenate([-self.correction @ overlap, small.identity(p)]) * lengths
-            return backend.combine([*self.blocks, W], coefficients)
+            return [*self.blocks, W], coefficients
 
         inverse = small.invert_triangle(R)
         T = small.block_diagonal(self.correction, inverse)

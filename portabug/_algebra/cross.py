@@ -65,7 +65,7 @@ class _Interpolation:
         self.peaks = sampling.peaks(matrix, operands, self._rows, self._columns, self.rng)
 
     def _norm(self, X: Array) -> float:
-        ((_, G, scale),) = together(self.backend, self.left.measure(X))
+        ((_, G, scale),) = together(self.backend, self.left.measure([X]))
         return float(scale * math.sqrt(G.trace().real))
 
     def _pivots(self, basis: Basis) -> Small:

@@ -204,7 +204,10 @@ class LazySum:
             else:
                 remaining.append((weight, term))
         rest = self.only(unfactored=tuple(remaining))
-        if remaining and self.is_small:
+        if len(remaining) == 1 and self.is_small and remaining[0][1].dtype == self.dtype:
+            ((weight, term),) = remaining
+            rest = self.only(unfactored=((weight, Stored(self.backend, term.block(ALL, ALL))),))
+        elif remaining and self.is_small:
             rest = LazySum.of(Stored(self.backend, rest.block(ALL, ALL)))
         return result.plus(rest)
 

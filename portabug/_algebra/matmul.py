@@ -14,7 +14,7 @@ from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._algebra.traced_arrays import times_column
 from portabug._algebra.twins import current_twins
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Array, DType, epsilon
+from portabug._foundations.types import Array, DType, absorbing, epsilon
 from portabug.backend import Backend, _registry, small
 from portabug.operators._base import Action, Operator, apply, digest, may_change, mismatch
 from portabug.operators._matrices import as_operator, copied_operator
@@ -68,11 +68,31 @@ def _matrix_product(a: LazySum, b: LazySum) -> LazySum:
     return LazySum(backend, shape, dtype).plus(LazySum(backend, shape, dtype, terms))
 
 
+def _is_plain(matrix: LazySum) -> bool:
+    """Whether it is one factored term, to which an operator can be applied at once."""
+    is_single_term = len(matrix.factored) == 1 and not matrix.unfactored
+    return is_single_term and not (matrix.backend.lazy or current_twins())
+
+
+def _with_term(matrix: LazySum, operator: Operator, term: FactoredTerm) -> LazySum:
+    shape, dtype = (
+        (term.left.shape[0], term.right.shape[0]),
+        absorbing(matrix.dtype, operator.dtype),
+    )
+    return LazySum(matrix.backend, shape, dtype, (term,))
+
+
 def matmul(a: Any, b: Any) -> Any:
     """a @ b: a matrix, or an array if one operand is a vector."""
     if type(b) is LazySum and isinstance(a, Operator) and a.shape[1] == b.shape[0]:
+        if _is_plain(b):
+            ((A, core, B),) = b.factored
+            return _with_term(b, a, FactoredTerm(apply(a, b.backend, A), core, B))
         return _mapped(a, b)
     if type(a) is LazySum and isinstance(b, Operator) and a.shape[1] == b.shape[0]:
+        if _is_plain(a):
+            ((A, core, B),) = a.factored
+            return _with_term(a, b, FactoredTerm(A, core, apply(b.T, a.backend, B)))
         return _mapped(b, a.T, transposed=True).T
     a, b = (
         _registry.numeric("the operand of @", x) if isinstance(x, list | tuple) else x

@@ -61,6 +61,12 @@ class MirroredBasis(Basis):
         mirrored = map(MirroredCoordinates, found)
         return [self._known[id(X)][1] if id(X) in self._known else next(mirrored) for X in arrays]
 
+    def known(self, X: Tall) -> Small | None:
+        if id(X) not in self._conjugates:
+            return super().known(X)
+        coordinates = self._source.known(self._conjugates[id(X)][1])
+        return None if coordinates is None else coordinates.conj()
+
     def forget(self, X: Tall) -> None:
         self._known.pop(id(X), None)
         if id(X) in self._conjugates:

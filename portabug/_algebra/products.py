@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import array_api_compat
@@ -15,11 +15,12 @@ import numpy as np
 from portabug._algebra.coefficients import traced_product
 from portabug._algebra.entrywise import Entrywise, namespace
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.terms import FactoredTerm, UnfactoredTerm
+from portabug._algebra.terms import FactoredTerm, UnfactoredTerm, once_each
 from portabug._foundations.types import Array, Small
 
 # No factored form of more columns could be held.
 WIDEST = 2**16
+_MILD = 1e3
 
 
 def _multiplied(*tiles: Array) -> Array:
@@ -84,12 +85,21 @@ def _column_products(columns: Small, *blocks: Array) -> Array:
     return reduce(operator.mul, picked)
 
 
+def _has_mild_weight(factor: LazySum) -> bool:
+    """Whether it is one unfactored term, whose weight is not what keeps a product in range."""
+    if factor.factored or len(factor.unfactored) != 1:
+        return False
+    weight = factor.unfactored[0][0]
+    return weight != 1 and 1 / _MILD < abs(weight) < _MILD
+
+
 def product(factors: Sequence[LazySum]) -> LazySum:
     """The entrywise product, with nested products flattened so that Y·Y·Y counts as a power."""
     if any(factor.is_traced for factor in factors):
         return traced_product(product, factors)
     flat: list[LazySum] = []
     scale: complex = 1.0
+    unweighted: Callable[[LazySum], LazySum] = once_each(lambda A: LazySum.of(A.unfactored[0][1]))
     for factor in factors:
         if (
             not factor.factored
@@ -98,6 +108,10 @@ def product(factors: Sequence[LazySum]) -> LazySum:
         ):
             scale *= factor.unfactored[0][0]
             flat += factor.unfactored[0][1].arguments
+        elif len(factors) > 1 and _has_mild_weight(factor):
+            # The weight then multiplies narrow products, and not every entry.
+            scale *= factor.unfactored[0][0]
+            flat.append(unweighted(factor))
         else:
             flat.append(factor)
     if len(flat) == 1:

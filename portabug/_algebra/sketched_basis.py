@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.linalg
 
-from portabug._algebra.basis import NOISE, Basis, BasisCoordinates, Summands
+from portabug._algebra.basis import NOISE, Basis, BasisCoordinates, Combination, Summands
 from portabug._algebra.round_trips import Routine, alongside
 from portabug._foundations.types import Array, Small, Tall
 from portabug.backend import small
@@ -61,8 +61,8 @@ class SketchedBasis(Basis):
     def locate(self, arrays: Sequence[Tall]) -> Routine[list[BasisCoordinates]]:
         return self._sketching(super().locate(arrays))
 
-    def _append(self, W: Tall, lengths: Small) -> Routine[Tall | None]:
-        return self._sketching(super()._append(W, lengths))
+    def _append(self, W: Tall, transform: Small, lengths: Small) -> Routine[Combination | None]:
+        return self._sketching(super()._append(W, transform, lengths))
 
     def forget(self, X: Tall) -> None:
         super().forget(X)
@@ -107,8 +107,9 @@ class SketchedBasis(Basis):
             dropped = backend.combine(talls, coefficients @ transform[:, p:])
             checks.append(backend.gram([dropped], [dropped]))
         if p:
-            block = self._stack.propose(backend.combine(talls, coefficients), transform[:, :p])
-            skewed, grams = yield from alongside(self._append(block, lengths[:p]), checks)
+            W = backend.combine(talls, coefficients)
+            appending = self._append(W, transform[:, :p], lengths[:p])
+            skewed, grams = yield from alongside(appending, checks)
         else:
             skewed, (grams, _) = None, (yield checks, [])
         return skewed is None and all(G.diagonal().real.max() <= _DISTORTION for G in grams)

@@ -14,7 +14,7 @@ from portabug._algebra.operands import as_lazy_sum
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.dense import NeedsDense, densely
 from portabug._array.functions import pointwise
-from portabug._array.protocols import ArrayProtocols, assign, bare, in_place
+from portabug._array.protocols import ArrayProtocols, assign, in_place
 from portabug._array.window import NUMBERS, Kind, Window
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Array, DType, Small, double
@@ -574,8 +574,7 @@ def expression(value: LazySum, kind: Kind = NUMBERS) -> Expression:
 
 
 def value_of(Y: Expression) -> LazySum:
-    window: Window = bare(Y)
-    return window.value()
+    return Y._window.value()  # noqa: SLF001
 
 
 def term_of(Y: LowRank) -> FactoredTerm:

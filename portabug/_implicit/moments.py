@@ -30,7 +30,7 @@ def moment_correction(
     couplings[0] -= identity
 
     def measured(X: Tall) -> tuple[Tall, float]:
-        ((X, G, scale),) = together(backend, frame.left.measure(X))
+        ((X, G, scale),) = together(backend, frame.left.measure([X]))
         return backend.combine([X], scale * identity), scale * float(np.sqrt(G.trace().real))
 
     residual, error = measured(residual)

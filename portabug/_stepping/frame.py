@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,9 +17,10 @@ from portabug._algebra.basis import Basis, BasisCoordinates
 from portabug._algebra.compress import tail_norms
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.round_trips import Routine, together
+from portabug._algebra.short_basis import ShortBasis, is_short
 from portabug._algebra.sketched_basis import SketchedBasis
 from portabug._algebra.terms import FactoredTerm
-from portabug._array.matrices import LowRank, backend_of, from_term, term_of
+from portabug._array.matrices import LowRank, backend_of, from_term, term_of, value_of
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug._stepping.local_error import LocalError
 from portabug._stepping.outcome import Outcome, Removal, has_overshot
@@ -44,6 +46,9 @@ class Point(NamedTuple):
 # A factored term, with the coordinates of its tall factors.
 LocatedTerm: TypeAlias = tuple[BasisCoordinates, Small, BasisCoordinates]
 
+# A tall factor, and the basis of its side.
+Placed: TypeAlias = tuple[Basis, Tall]
+
 
 class Slope:
     """F at a point. `projected` is its projection on the bases, which is renewed if they grow."""
@@ -53,6 +58,13 @@ class Slope:
         self.projected: Small = np.zeros((0, 0))
         #: Whether the bases hold F to within the tolerance, so that later columns need not see it.
         self.is_held = False
+        #: Whether `terms` lack those with a factor U or V, which later columns need not see.
+        self.lacks_tangent_terms = False
+
+
+def has_short_bases(Y: LowRank) -> bool:
+    matrix = value_of(Y)
+    return is_short(matrix.backend, matrix.shape, len(matrix.factored[0].core), matrix.dtype)
 
 
 class Frame:
@@ -94,7 +106,9 @@ class Frame:
         return left, right
 
     def _new_basis(self, Y: LowRank, side: int, capacity: int) -> Basis:
-        kind = SketchedBasis if self.backend.sketches else Basis
+        kind = (
+            SketchedBasis if self.backend.sketches else ShortBasis if has_short_bases(Y) else Basis
+        )
         return kind(self.backend, Y.shape[side], Y.dtype, capacity)
 
     def _locating_early(self, F: LazySum | None) -> list[Routine[Any]]:
@@ -168,12 +182,35 @@ class Frame:
 
     def absorb(self, F: LazySum, point: Point) -> Slope:
         """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""
+        may_spare = self.rule.probe is None and not self.rule.conserved
+        normal, spared = self._by_tangency(F, point) if may_spare else ([], [])
         slope = self.slope(F, point)
         self._extend(F, slope)
         if self.rule.probe is not None:
             self._capture(F, slope, self.rule.probe)
             self._release(F, slope)
+        elif spared:
+            self.projected(slope)
+            slope.terms, slope.lacks_tangent_terms = list(compress(slope.terms, normal)), True
+            for basis, X in spared:
+                basis.forget(X)
         return slope
+
+    def _factor_pairs(self, F: LazySum) -> list[tuple[Placed, Placed]]:
+        """The tall factors of each of a slope's terms."""
+        return [((self.left, term.left), (self.right, term.right)) for term in F.factored]
+
+    def _by_tangency(self, F: LazySum, point: Point) -> tuple[list[bool], list[Placed]]:
+        """Which terms have neither U nor V as a factor, and the new factors that only others have.
+
+        The others count only through F V and Fᴴ U, so the bases can soon forget their factors.
+        """
+        pairs = self._factor_pairs(F)
+        own = {self.right: point.right, self.left: point.left}
+        normal = [all(basis.known(X) is not own[basis] for basis, X in pair) for pair in pairs]
+        needed = {id(X) for pair in compress(pairs, normal) for _, X in pair}
+        factors = (placed for pair in pairs for placed in pair)
+        return normal, [(b, X) for b, X in factors if id(X) not in needed and b.known(X) is None]
 
     def _extend(self, F: LazySum, slope: Slope) -> None:
         point = slope.point
@@ -239,8 +276,8 @@ class Frame:
             slope.terms = []
 
     def _forget(self, F: LazySum, slope: Slope) -> None:
-        for term, (A, _, B) in zip(F.factored, slope.terms, strict=True):
-            for basis, X, located in (self.left, term.left, A), (self.right, term.right, B):
+        for pair, (A, _, B) in zip(self._factor_pairs(F), slope.terms, strict=True):
+            for (basis, X), located in zip(pair, (A, B), strict=True):
                 if located.outside is not None:
                     basis.forget(X)
 
@@ -259,18 +296,24 @@ class Frame:
         if slope.is_held:
             slope.projected = small.padded(slope.projected, *shape)
         elif slope.projected.shape != shape:
-            summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
-            if slope.rest.unfactored:
-                summands.append(self._projected_unfactored(slope.rest))
-            total = np.zeros(shape, np.result_type(float, *summands))
-            for summand in summands:
-                # Whole rows are contiguous, which makes the sum several times faster.
-                if summand.shape[1] == shape[1]:
-                    total[: len(summand)] += summand
-                else:
-                    total[: len(summand), : summand.shape[1]] += summand
-            slope.projected = total
+            slope.projected = self._projection(slope)
         return slope.projected
+
+    def _projection(self, slope: Slope) -> Small:
+        shape = self.left.width, self.right.width
+        summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
+        if slope.rest.unfactored:
+            summands.append(self._projected_unfactored(slope.rest))
+        total = np.zeros(shape, np.result_type(float, *summands))
+        for summand in summands:
+            # Whole rows are contiguous, which makes the sum several times faster.
+            if summand.shape[1] == shape[1]:
+                total[: len(summand)] += summand
+            else:
+                total[: len(summand), : summand.shape[1]] += summand
+        if slope.lacks_tangent_terms:
+            return _with_normal_part(slope.projected, total, slope.point)
+        return total
 
     def _projected_unfactored(self, F: LazySum) -> Small:
         backend = self.backend
@@ -378,6 +421,20 @@ def _overlap(A: Small, B: Small) -> Small:
     rows = len(B)
     product: Small = A[:rows].T.dot(B) if rows <= len(A) else A.T.dot(B[: len(A)])
     return product
+
+
+def _with_normal_part(known: Small, terms: Small, point: Point) -> Small:
+    """A projection that was `known` in smaller bases, which already held F V and Fᴴ U.
+
+    Beyond those, F equals (I − U Uᴴ) `terms` (I − V Vᴴ).
+    """
+    u, w = point.left, point.right
+    grown = terms.astype(np.promote_types(terms.dtype, known.dtype), copy=False)
+    rows, columns = known.shape
+    grown[: len(u), columns:] -= u.dot(small.adjoint(u).dot(grown[: len(u), columns:]))
+    grown[rows:, : len(w)] -= grown[rows:, : len(w)].dot(w.conj()).dot(w.T)
+    grown[:rows, :columns] = known
+    return grown
 
 
 def _normalised(A: Small) -> Small:

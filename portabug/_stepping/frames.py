@@ -3,10 +3,11 @@
 from typing import Any, TypeAlias
 
 from portabug._array.matrices import LowRank
-from portabug._stepping.frame import Frame
+from portabug._stepping.frame import Frame, has_short_bases
 from portabug._stepping.hermitian_frame import HermitianFrame
 from portabug._stepping.members import Member, Plain
 from portabug._stepping.plain import PlainFrame
+from portabug._stepping.short_frame import ShortFrame
 from portabug._stepping.truncation import Truncation
 
 # A `Frame` or a `PlainFrame`. Each takes its own kinds of points and slopes.
@@ -25,4 +26,5 @@ def frame_for(
 def matrix_frame(
     Y: LowRank, h: float, rule: Truncation, extensions: int, first: Any = None
 ) -> Frame:
-    return (Frame if rule.structure is None else HermitianFrame)(Y, h, rule, extensions, first)
+    plain = ShortFrame if has_short_bases(Y) else Frame
+    return (plain if rule.structure is None else HermitianFrame)(Y, h, rule, extensions, first)

@@ -14,7 +14,7 @@ from portabug._algebra.mirror import MirroredBasis, MirroredCoordinates
 from portabug._algebra.round_trips import Routine, together
 from portabug._array.matrices import LowRank, term_of
 from portabug._foundations.types import Small, Tall
-from portabug._stepping.frame import Frame, LocatedTerm, Point, Slope
+from portabug._stepping.frame import Frame, LocatedTerm, Placed, Point, Slope
 from portabug._stepping.outcome import Removal
 from portabug._stepping.structure import HERMITIAN, Spectrum, Structure
 from portabug.backend import small
@@ -63,14 +63,10 @@ class HermitianFrame(Frame):
         cores, rights = (term.core for term in F.one_sided), map(MirroredCoordinates, found[1::2])
         return list(zip(found[::2], cores, rights, strict=True))
 
-    def _forget(self, F: LazySum, slope: Slope) -> None:
+    def _factor_pairs(self, F: LazySum) -> list[tuple[Placed, Placed]]:
         if not isinstance(F, HermitianSum):
-            super()._forget(F, slope)
-            return
-        for term, (A, _, B) in zip(F.one_sided, slope.terms, strict=True):
-            for X, located in (term.left, A), (term.right, B):
-                if located.outside is not None:
-                    self.left.forget(X)
+            return super()._factor_pairs(F)
+        return [((self.left, term.left), (self.left, term.right)) for term in F.one_sided]
 
     def _extend(self, F: LazySum, slope: Slope) -> None:
         rest = None

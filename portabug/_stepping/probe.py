@@ -71,8 +71,7 @@ class Probe:
         ((directions,),) = together(backend, right.locate([self.right_directions]))
         seen = left.correction @ (projected @ directions.coordinates.conj())
         weights = np.concatenate([-seen, small.identity(DIRECTIONS)])
-        residual = backend.combine([*left.blocks, sample], weights)
-        ((_, G, scale),) = together(backend, left.measure(residual))
+        ((_, G, scale),) = together(backend, left.measure([*left.blocks, sample], weights))
         return float(scale * math.sqrt(G.trace().real / DIRECTIONS))
 
     def enlarge(self, F: LazySum, bases: Sequence[Basis], count: int, negligible: float) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from portabug._foundations.types import Small, Tall
+from collections.abc import Sequence
+
+from portabug._foundations.types import Array, Small, Tall
 from portabug.backend._tall import TallAlgebra
 
 
@@ -19,6 +21,13 @@ class Stack:
     def propose(self, array: Tall, transform: Small) -> Tall:
         """array @ transform, which is only valid until the next proposal unless it is accepted."""
         return self.backend.combine([array], transform)
+
+    def propose_with_gram(
+        self, array: Tall, transform: Small, others: Sequence[Tall]
+    ) -> tuple[Tall, Array]:
+        """W from `propose`, and [blocks, W, others]ᴴ W, which may come from the same pass."""
+        W = self.propose(array, transform)
+        return W, self.backend.gram([*self.with_proposal(W), *others], [W])
 
     def with_proposal(self, proposal: Tall) -> list[Tall]:
         """What `blocks` would be after `accept`."""

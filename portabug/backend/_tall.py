@@ -17,6 +17,8 @@ class TallAlgebra(ArrayHandling):
 
     #: Whether `sketch` is there. It costs some work, and saves a third of the trips of a step.
     sketches: ClassVar[bool] = False
+    #: For NumPy's own arrays: factors with at most so many entries are treated as small data.
+    short_entries: ClassVar[int] = 0
 
     def rowwise(
         self, function: Callable[..., Array], arrays: Sequence[Array], width: int, dtype: DType
@@ -60,6 +62,11 @@ class TallAlgebra(ArrayHandling):
             total, start = product if total is None else total + product, stop
         result: Tall = total
         return result
+
+    def combine_with_gram(self, blocks: Sequence[Tall], coefficients: Small) -> tuple[Tall, Array]:
+        """W from `combine`, and WᴴW, which an adapter may sum up while it forms W."""
+        W = self.combine(blocks, coefficients)
+        return W, self.gram([W], [W])
 
     def qr(self, array: Tall) -> tuple[Tall, Small]:
         """The reduced QR factorisation of a tall array of any rank."""

@@ -33,6 +33,8 @@ def identity(n: int) -> Small:
 
 
 def largest(A: Small) -> float:
+    if A.dtype.char == "d" and A.ndim == 2 and A.size:
+        return float(_lapack("lange", "d")("M", A.T))
     return float(np.maximum.reduce(np.abs(A), None, initial=0.0))
 
 
@@ -84,16 +86,33 @@ def invert_triangle(R: Small) -> Small:
     return inverse
 
 
+def tall_product(X: Small, weights: Small) -> Small:
+    """X @ weights in column-major order, which LAPACK and the operators take without a copy."""
+    product: Small = weights.T.dot(X.T).T
+    return product
+
+
+def pivoted_reflectors(A: Small) -> tuple[Small, Small, list[float]]:
+    """The Householder vectors and factors of a pivoted QR, and the sizes of its pivots."""
+    reflectors, _, factors, _, _ = _lapack("geqp3", A.dtype.char)(A)
+    return reflectors, factors, np.abs(reflectors.diagonal()).tolist()
+
+
+def reflected_columns(reflectors: Small, factors: Small, count: int) -> Small:
+    """The first columns of the Q of that QR."""
+    columns: Small = _lapack("orgqr", factors.dtype.char)(reflectors[:, :count], factors[:count])[0]
+    return columns
+
+
 def column_space(A: Small, floor: float) -> Small:
     """An orthonormal basis of the directions in which A exceeds `floor`."""
     if A.size == 0:
         return np.zeros((len(A), 0))
-    packed, _, tau, _, _ = _lapack("geqp3", A.dtype.char)(A)
-    count = int(np.count_nonzero(np.abs(packed.diagonal()) > floor))
+    reflectors, factors, lengths = pivoted_reflectors(A)
+    count = sum(length > floor for length in lengths)
     if count in (0, len(A)):
         return np.eye(len(A), count)
-    basis: Small = _lapack("orgqr", A.dtype.char)(packed[:, :count], tau[:count])[0]
-    return basis
+    return reflected_columns(reflectors, factors, count)
 
 
 def padded(A: Small, rows: int, columns: int | None = None) -> Small:

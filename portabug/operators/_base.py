@@ -201,8 +201,12 @@ class Operator(ABC):
         require_memory(_registry.host(), self.shape, self.dtype)
         return np.asarray(self @ np.eye(self.shape[1]))
 
-    @on_own_device
     def __matmul__(self, other: Any) -> Any:
+        # A low-rank matrix forms this product itself.
+        return NotImplemented if hasattr(other, "__portabug_backend__") else self._times(other)
+
+    @on_own_device
+    def _times(self, other: Any) -> Any:
         if isinstance(other, Operator):
             if self.shape[1] != other.shape[0]:
                 raise mismatch(self.shape, other.shape)

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from libraries import Library
 from oracles import H, normal, orthogonality
 from portabug._algebra.basis import Basis
 from portabug._algebra.round_trips import together
+from portabug._algebra.short_basis import ShortBasis
 from portabug.backend._registry import host
 
 
@@ -22,10 +24,10 @@ def hard_block(rng, Q, dtype):
 
 
 @np.errstate(over="ignore", invalid="ignore")  # As during a run.
-def check_growth(lib, seed, dtype):
+def check_growth(lib, seed, dtype, kind=Basis):
     rng, eps = np.random.default_rng(seed), np.finfo(dtype).eps
     n = int(rng.choice([6, 25, 300]))
-    basis, Q = Basis(lib.backend, n, np.dtype(dtype)), np.zeros((n, 0))
+    basis, Q = kind(lib.backend, n, np.dtype(dtype)), np.zeros((n, 0))
     for _ in range(5):
         X = hard_block(rng, Q, dtype)
         (coordinates,) = together(lib.backend, basis.include(lib.put(X)))
@@ -49,8 +51,15 @@ def test_hard_blocks(lib, dtype):
         check_growth(lib, seed, dtype)
 
 
-def test_roundoff_adds_no_direction(rng):
-    basis, X = Basis(host(), 200, np.dtype(float)), normal(rng, 200, 4)
+@pytest.mark.parametrize("dtype", DTYPES[:2])
+def test_hard_blocks_in_a_short_basis(dtype):
+    for seed in range(100):
+        check_growth(Library("numpy", np.array, np.asarray), seed, dtype, ShortBasis)
+
+
+@pytest.mark.parametrize("kind", [Basis, ShortBasis])
+def test_roundoff_adds_no_direction(rng, kind):
+    basis, X = kind(host(), 200, np.dtype(float)), normal(rng, 200, 4)
     together(host(), basis.include(X @ normal(rng, 4, 9)))
     together(host(), basis.include(X @ normal(rng, 4, 6)))
     assert basis.width == 4

@@ -31,6 +31,49 @@ def test_random_tableaux_shapes_and_ranks(seed):
     assert distance(result.final, oracles.rkbug(f, 0, Y.to_dense(), h, r, (a, b / b.sum()))) < 1e-10
 
 
+@pytest.mark.parametrize("short_entries", [0, 2**13])
+@pytest.mark.parametrize("seed", range(20))
+def test_factored_terms_that_share_factors(seed, short_entries, monkeypatch):
+    """A basis soon forgets a factor that only meets U or V, and must keep it if it meets others."""
+    monkeypatch.setattr(type(pb.backend.host()), "short_entries", short_entries)
+    rng, n, m = np.random.default_rng(seed), 61, 47
+    start, kind = rng.choice([float, complex], 2)
+    A, B = (normal(rng, k, k, dtype=kind) / k**0.5 for k in (n, m))
+    C, Y = random_lowrank(rng, n, m, 2, kind), random_lowrank(rng, n, m, 3, start)
+    P, dense, name = C @ C.H, C.to_dense(), rng.choice(["rk4", "ssp33", "heun3", "dopri5"])
+    terms = [
+        lambda t, Y, C, P: A @ Y,
+        lambda t, Y, C, P: Y @ B,
+        lambda t, Y, C, P: (AY := A @ Y) + AY @ B,
+        lambda t, Y, C, P: P @ Y,
+        lambda t, Y, C, P: C if t < 0.01 else Y @ B,
+        lambda t, Y, C, P: Y @ C.conj().T @ Y - Y,
+        lambda t, Y, C, P: np.tanh(Y),
+    ]
+    chosen = [terms[0], terms[1], *rng.choice(terms[2:], 3)]
+
+    def given(*constants):
+        return lambda t, Y: sum(term(t, Y, *constants) for term in chosen)
+
+    result = pb.solve(given(C, P), (0, 0.2), Y, dt=0.2, rank=3, method=name).final
+    expected = oracles.rkbug(given(dense, P.to_dense()), 0, Y.to_dense(), 0.2, 3, name)
+    assert distance(result, expected) < 1e-10
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_odd_sizes_and_strided_factors(lib, rng, dtype):
+    n, m, r = 1031, 61, 5
+    A, B = pb.operators.Stencil([1, -2, 0.5], [-1, 0, 2], n), normal(rng, m, m, dtype=dtype) / 8
+    left, right = (normal(rng, 2 * k, 3 * r, dtype=dtype)[::-2, ::3] / k**0.5 for k in (n, m))
+    Y, speeds = pb.LowRank.from_factors(lib.put(left), lib.put(right)), rng.random(m)
+
+    def f(t, Y):
+        return (A @ Y) * speeds + Y @ B + A.T @ Y
+
+    result = pb.solve(f, (0, 0.2), Y, dt=0.2, rank=r).final
+    assert distance(lib.get(result), oracles.rkbug(f, 0, lib.get(Y), 0.2, r, "rk4")) < 1e-10
+
+
 @pytest.mark.parametrize("name", TABLEAUX)
 @pytest.mark.parametrize("shape", [(9, 9), (12, 7), (5, 11)])
 def test_full_rank_is_plain_runge_kutta(rng, name, shape):
@@ -112,9 +155,8 @@ def test_orthogonality_does_not_drift(rng):
 def test_factors_in_the_basis_are_not_projected(rng, monkeypatch):
     backend, given, projected = type(pb.backend._registry.host()), [], []
     gram = backend.gram
-    monkeypatch.setattr(
-        backend, "gram", lambda self, A, B: projected.append(B[0]) or gram(self, A, B)
-    )
+    monkeypatch.setattr(backend, "short_entries", 0)
+    monkeypatch.setattr(backend, "gram", lambda self, A, B: projected.extend(B) or gram(self, A, B))
 
     def f(t, Y):
         given.append(Y)

@@ -11,6 +11,7 @@ import oracles
 import portabug as pb
 from oracles import H, distance, dop853, normal, observed_order
 from portabug.operators import Stencil, inverse
+from portabug_numpy import _products
 
 N = 10
 STIFF = [pb.ImplicitBUG(), pb.ExponentialBUG()]
@@ -323,17 +324,15 @@ def test_products_that_both_sides_share_are_right(rng, dtype):
 
 
 def test_one_basis_halves_the_products(rng, monkeypatch):
-    n, backend = 600, type(pb.backend.owner(np.ones(1)))
+    n, work, sweep = 600, [], _products.sweep
     A, y0 = 1j * Stencil([1, -2, 1], [-1, 0, 1], n), positive(rng, n, np.linspace(2, 1, 16))
-    work, gram, combine = [], backend.gram, backend.combine
 
-    def width(blocks):
-        return sum(X.shape[1] for X in blocks)
+    def counted(blocks, coefficients, out, against):
+        gram = sweep(blocks, coefficients, out, against)
+        work.extend(small.size for small in (coefficients, gram) if small is not None)
+        return gram
 
-    monkeypatch.setattr(
-        backend, "gram", lambda b, X, Z: work.append(width(X) * width(Z)) or gram(b, X, Z)
-    )
-    monkeypatch.setattr(backend, "combine", lambda b, X, C: work.append(C.size) or combine(b, X, C))
+    monkeypatch.setattr(_products, "sweep", counted)
     totals = []
     for structure in None, "density":
         work.clear()

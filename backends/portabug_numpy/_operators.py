@@ -1,0 +1,64 @@
+"""Sparse matrices and stencils times tall arrays."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from portabug.backend import Band, Small
+from portabug_numpy import _kernel
+from portabug_numpy._memory import empty
+from portabug_numpy._threads import spread, workers
+
+_STENCIL_ROWS = 16384
+# Up to this height, SciPy's copy of X into row-major order costs less than a call for each column.
+_COPIED_ROWS = 4096
+
+
+def _compiled_product(matrix: Any, X: Small) -> Small | None:
+    if _kernel.variant is None or matrix.format != "csr" or matrix.dtype.kind != "f":
+        return None
+    rows, columns = matrix.shape
+    if X.ndim != 2 or len(X) != columns:
+        return None
+    result, parts = empty(rows, X.shape[1], X.dtype), (matrix.indptr, matrix.indices, matrix.data)
+    return result if _kernel.compiled.sparse_product(*parts, X, result, workers()) else None
+
+
+def sparse_product(matrix: Any, X: Small) -> Small:
+    """matrix @ X, in column-major order if X is tall and has that order."""
+    if (product := _compiled_product(matrix, X)) is not None:
+        return product
+    if len(X) <= _COPIED_ROWS or not X.flags.f_contiguous:
+        by_rows: Small = matrix @ X
+        return by_rows
+    result = empty(matrix.shape[0], X.shape[1], np.result_type(matrix.dtype, X))
+
+    def fill(columns: Sequence[int]) -> None:
+        for j in columns:
+            result[:, j] = matrix @ X[:, j]
+
+    spread(fill, range(X.shape[1]), uses_blas=False)
+    return result
+
+
+def band_interior(band: Band, start: int, X: Small) -> Small:
+    """The rows of a stencil's product that X, placed at row `start`, determines. Others are 0."""
+    first, last = (row - start for row in band.interior(start, start + len(X)))
+    result = empty(len(X), X.shape[1], np.result_type(band.weights, X))
+    result[:first], result[last:] = 0, 0
+
+    def fill(columns: Sequence[int]) -> None:
+        scratch = np.empty(_STENCIL_ROWS, result.dtype)
+        for j, row in itertools.product(columns, range(first, last, _STENCIL_ROWS)):
+            target = result[row : min(row + _STENCIL_ROWS, last), j]
+            for k, (weight, offset) in enumerate(zip(band.weights, band.offsets, strict=True)):
+                source = X[row + offset : row + offset + len(target), j]
+                if k == 0:
+                    np.multiply(weight, source, out=target)
+                else:
+                    target += np.multiply(weight, source, out=scratch[: len(target)])
+
+    spread(fill, range(X.shape[1]), uses_blas=False)
+    return result

@@ -1,0 +1,67 @@
+"""The frame of a small matrix, which takes few calls: F is one pair of factors, used directly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.short_basis import ShortBasis
+from portabug._array.matrices import term_of
+from portabug._foundations.types import Small
+from portabug._stepping.frame import Frame, Point, Slope
+from portabug.backend import small
+
+
+class _JoinedSlope(Slope):
+    """F as A Bᵀ, plus the unfactored terms of `rest`."""
+
+    def __init__(self, F: LazySum, point: Point) -> None:
+        super().__init__(point, [], F)
+        terms, (n, m) = F.factored, F.shape
+        # Joined as rows, so that they come out in column-major order.
+        self.A = np.concatenate([M.T.dot(A.T) for A, M, _ in terms] or [np.zeros((0, n))]).T
+        self.B = np.concatenate([B.T for _, _, B in terms] or [np.zeros((0, m))]).T
+        self._image = np.zeros((n, 0))
+
+    def unfactored_image(self, basis: ShortBasis) -> Small:
+        """The unfactored terms times the right basis, each column of which they meet only once."""
+        if (known := self._image.shape[1]) < basis.width:
+            new, _ = self.rest.unfactored_products(basis.adjoint[known:].T, None)
+            self._image = np.concatenate([self._image, new], axis=1) if known else new
+        return self._image
+
+
+class ShortFrame(Frame):
+    left: ShortBasis
+    right: ShortBasis
+
+    def slope(self, F: LazySum, point: Point) -> Slope:
+        return _JoinedSlope(F, point)
+
+    def absorb(self, F: LazySum, point: Point) -> Slope:
+        slope, term = _JoinedSlope(F, point), term_of(self.matrix(point))
+        U, W = np.asarray(term.left), np.asarray(term.right)
+        # Conserved moments need F·W on the left, but add nothing on the right.
+        U = (U[:, : self._rank(point)] if self.rule.conserved else U).conj()
+        columns = small.tall_product(slope.A, slope.B.T.dot(W.conj()))
+        rows = small.tall_product(slope.B, slope.A.T.dot(U))
+        if F.unfactored:
+            image = slope.unfactored_image(self.right)
+            columns = columns + image[:, : len(point.right)].dot(point.right.conj())
+            rows = rows + F.unfactored_products(None, U)[1]
+        if (emphasis := self._emphasis(point.right)) is not None:
+            columns = columns * emphasis
+        self.left.widen(columns, self._negligible)
+        self.right.widen(rows, self._negligible)
+        if self.rule.probe is not None:
+            self._capture(F, slope, self.rule.probe)
+        return slope
+
+    def _projection(self, slope: Slope) -> Small:
+        if not isinstance(slope, _JoinedSlope):
+            return super()._projection(slope)
+        Qh, Ph = self.left.adjoint, self.right.adjoint
+        projection: Small = Qh.dot(slope.A).dot(Ph.dot(slope.B).T)
+        if slope.rest.unfactored:
+            projection = projection + Qh.dot(slope.unfactored_image(self.right))
+        return projection
