@@ -20,7 +20,7 @@ from baselines import Linear
 from first_release import unpacked
 from measure import report, timed, with_threads
 
-BUDGET, LEAST_ROUNDS = 12, 5
+BUDGET, LEAST_ROUNDS = 10, 5
 # Long enough for the idle threads of the other side's BLAS to have gone to sleep.
 PAUSE = 0.15
 

@@ -78,10 +78,7 @@ class Frame:
         self.backend, self.h, self.rule = backend_of(Y), h, rule
         core = term_of(Y).core
         left, right = self._open(Y, (extensions + 1) * max(core.shape), first)
-        if rule.conserved:
-            # The remainder's overlap with Vc is roundoff. It is dropped, not added to the moments.
-            right = right.copy()
-            right[: rule.conserved, rule.conserved :] = 0
+        right = self._with_exact_moments(right)
         self.start, self.rank = Point(left, core, right), len(core)
         self._origin = left @ core @ right.T
         self._norm, self._eps = small.norm(core), epsilon(Y.dtype)
@@ -140,8 +137,15 @@ class Frame:
         """The coordinates of another state, in bases that are extended to hold it."""
         U, core, W = term_of(Y)
         left, right = together(self.backend, self.left.include(U), self.right.include(W))
-        S: Small = left @ core @ right.T
+        S: Small = left @ core @ self._with_exact_moments(right).T
         return S
+
+    def _with_exact_moments(self, right: Small) -> Small:
+        """The coordinates of a state's [Vc, V], without the roundoff that would move the moments."""
+        if count := self.rule.conserved:
+            right = right.copy()
+            right[:count], right[:, :count] = 0, np.eye(len(right), count)
+        return right
 
     def _factors(self, point: Point) -> list[Tall]:
         return self.backend.defer([self.left.expand(point.left), self.right.expand(point.right)])

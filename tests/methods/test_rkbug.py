@@ -40,7 +40,7 @@ def test_factored_terms_that_share_factors(seed, short_entries, monkeypatch):
     start, kind = rng.choice([float, complex], 2)
     A, B = (normal(rng, k, k, dtype=kind) / k**0.5 for k in (n, m))
     C, Y = random_lowrank(rng, n, m, 2, kind), random_lowrank(rng, n, m, 3, start)
-    P, dense, name = C @ C.H, C.to_dense(), rng.choice(["rk4", "ssp33", "heun3", "dopri5"])
+    P, dense, name = C @ C.H, C.to_dense(), rng.choice(["rk4", "ssp33", "heun3", "midpoint"])
     terms = [
         lambda t, Y, C, P: A @ Y,
         lambda t, Y, C, P: Y @ B,

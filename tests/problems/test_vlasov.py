@@ -165,4 +165,4 @@ def test_two_stream_in_four_dimensions_against_the_full_grid(method):
     assert solution.stats.ranks.max() <= 1.5 * needed_rank(exact, 1e-5) + 3
     mass = problem.mass(problem.y0)
     assert abs(problem.mass(solution.final) - mass) < 1e-13 * mass
-    assert np.abs(problem.momentum(solution.final)).max() < 1e-13 * mass
+    assert np.abs(problem.momentum(solution.final)).max() < 2e-14 * mass

@@ -66,8 +66,8 @@ static inline size_t place(int i, int j, int width) {
     return (size_t)(i - i % GROUP) * width + j * GROUP + i % GROUP;
 }
 
-/* The strip of a column, or for one past the last, the next strip of one of the first. It is fetched
- * early, because the processor cannot foresee the jump from column to column. */
+/* The strip of a column. Past the last column come the next strips of the first ones. Strips are
+ * fetched early, because the processor cannot foresee the jump from column to column. */
 static inline const char *strip_of(const Sweep *job, Strip strip, int column) {
     int count = job->inputs + job->against;
     for (; column >= count; column -= count) strip.row += strip.rows;

@@ -141,7 +141,7 @@ static bool planned(Sweep *job, Operands given) {
     job->inputs = (int)widths[0], job->against = (int)widths[1], job->width = (int)width;
     job->rows = rows, job->parts = parts, job->out = given.out;
     return (!given.coefficients || has_form(given.coefficients, widths[0], width, parts, precision))
-        && (!given.out || (has_form(given.out, rows, width, parts, precision) && is_packed(given.out)))
+        && (!job->out || (has_form(job->out, rows, width, parts, precision) && is_packed(job->out)))
         && (given.gram ? has_form(given.gram, widths[1], width, parts, 'd') : !widths[1]);
 }
 
@@ -241,7 +241,8 @@ static PyObject *sparse_product(PyObject *module, PyObject *arguments) {
                           arrays + 4, &threads)) {
         return NULL;
     }
-    Py_buffer all[5], *starts = all, *indices = all + 1, *values = all + 2, *X = all + 3, *out = X + 1;
+    Py_buffer all[5], *starts = all, *indices = all + 1, *values = all + 2;
+    Py_buffer *X = all + 3, *out = all + 4;
     Views views = {all, 0, false};
     for (int i = 0; i < 5; i++) opened(&views, arrays[i], i < 3 ? 1 : 2, i < 4 ? READ : WRITE);
     if (views.failed) return closed(&views, false);
@@ -253,8 +254,9 @@ static PyObject *sparse_product(PyObject *module, PyObject *arguments) {
         && is_packed(starts) && is_packed(indices) && is_packed(values) && is_packed(out)
         && has_form(out, starts->shape[0] - 1, X->shape[1], (int)job.parts, precision);
     if (fits) {
+        Work *work = precision == 'd' ? sparse_double : sparse_float;
         Py_BEGIN_ALLOW_THREADS
-        share(precision == 'd' ? sparse_double : sparse_float, &job, slab_count(out->shape[0]), threads);
+        share(work, &job, slab_count(out->shape[0]), threads);
         Py_END_ALLOW_THREADS
     }
     return closed(&views, fits && !job.is_malformed);

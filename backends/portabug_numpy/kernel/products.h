@@ -118,7 +118,8 @@ static TARGET void NAME(sweep)(void *context, int slab) {
         job->lacks_memory = true;
         return;
     }
-    REAL *tile = (REAL *)(memory + BYTES - (uintptr_t)memory % BYTES), *twin = tile + width * HEIGHT;
+    REAL *tile = (REAL *)(memory + BYTES - (uintptr_t)memory % BYTES);
+    REAL *twin = tile + width * HEIGHT;
     Vector *sums = (Vector *)(tile + wide * HEIGHT);
 
     Py_ssize_t stop = slab_start(job->rows, slab + 1);
