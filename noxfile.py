@@ -16,6 +16,7 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
 # For backends on which each operation has a large fixed cost.
 CONFORMANCE = "test_conformance or test_operators or test_storage or test_control or large_forms"
+THREADED = "step", "release", "cluster"
 STEPS = "test_rkbug or test_conservation or test_structure or test_other_methods"
 # CI runs these on Dask's threads, and the session `slow` on a cluster.
 LONG_ON_A_CLUSTER = (
@@ -194,6 +195,8 @@ def benchmarks(session: nox.Session) -> None:
     session.install("qutip>=5.3", "-e", ".[dask,plot]")
     names = session.posargs or [
         "step",
+        "release",
+        "scipy_race",
         "scaling",
         "memory",
         "vlasov",
@@ -206,7 +209,6 @@ def benchmarks(session: nox.Session) -> None:
         "structure",
     ]
     for name in names:
-        if name == "step":
-            one = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-            session.run("python", "benchmarks/step.py", env=one)
-        session.run("python", f"benchmarks/{name}.py")
+        # The scripts that compare one thread with two set the count themselves.
+        one = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+        session.run("python", f"benchmarks/{name}.py", env=None if name in THREADED else one)

@@ -93,6 +93,15 @@ def printed_algorithm(problem, steps, qr=classical_qr):
     return U, S, V
 
 
+def with_neighbours(F, X):
+    """F plus the four neighbours of each entry of X, in place."""
+    F[1:] += X[:-1]
+    F[:-1] += X[1:]
+    F[:, 1:] += X[:, :-1]
+    F[:, :-1] += X[:, 1:]
+    return F
+
+
 def dense_rk4(f, X, h):
     k1 = f(0, X)
     k2 = f(0, X + h / 2 * k1)

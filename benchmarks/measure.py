@@ -4,23 +4,34 @@ import os
 import time
 import tracemalloc
 
+import numpy as np
 
-def seconds(*functions, budget=4.0):
-    """The best time of each function. They take turns, so that all meet the same machine."""
-    best, deadline, rounds = [float("inf")] * len(functions), time.perf_counter() + budget, 0
-    while rounds < 2 or time.perf_counter() < deadline:
-        for i, function in enumerate(functions):
-            start = time.perf_counter()
-            function()
-            best[i] = min(best[i], time.perf_counter() - start)
-        rounds += 1
-    return best
+
+def in_turns(*functions, budget=8.0, least=3):
+    """A row of times for each round. The functions take turns, so that all meet the same machine."""
+    rounds, deadline = [], time.perf_counter() + budget
+    while len(rounds) < least or time.perf_counter() < deadline:
+        rounds.append([timed(function)[1] for function in functions])
+    return np.array(rounds)
+
+
+def seconds(*functions, budget=4.0, least=2):
+    """The best time of each function."""
+    return in_turns(*functions, budget=budget, least=least).min(axis=0).tolist()
 
 
 def timed(function):
     """The result of one call, and its time."""
     start = time.perf_counter()
     return function(), time.perf_counter() - start
+
+
+def time_for(target, points):
+    """The least time in which (error, time) points reach the target, interpolating between them."""
+    errors, times = np.log(sorted(points)).T
+    if np.log(target) < errors[0]:
+        return np.inf
+    return np.exp(min(np.interp(np.log(target), errors, times), *times[errors <= np.log(target)]))
 
 
 def peak_bytes(function):

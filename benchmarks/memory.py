@@ -11,7 +11,7 @@ def main():
     n, r = 500_000, 16
     problem = Linear(n, r)
     peak = peak_bytes(lambda: problem.solve(2))
-    report(f"peak memory over size of U and V, linear F, n={n}", peak / (2 * n * r * 8), at_most=20)
+    report(f"peak memory over size of U and V, linear F, n={n}", peak / (2 * n * r * 8), at_most=10)
 
     small = Linear(8192, 8)
     peak = peak_bytes(

@@ -1,6 +1,5 @@
-"""Work against precision, and time to an accuracy against SciPy on the dense problem."""
+"""Work against precision, on the problems of the paper."""
 
-from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,8 +7,7 @@ import numpy as np
 import scipy.integrate
 
 import portabug as pb
-from baselines import Linear
-from measure import report, timed
+from measure import report
 
 RTOLS = 10.0 ** -np.arange(3, 10)
 
@@ -59,41 +57,5 @@ def work_precision(path=Path("output/work_precision.png")):
     plt.savefig(path, dpi=90)
 
 
-def race(label, f, dense_f, end, y0, target=1e-6):
-    """Each side gets the loosest tolerance, by factors of ten, that reaches the target."""
-    X = y0.to_dense()
-    exact, times = dense(dense_f, end, X, 1e-9, "DOP853"), []
-    for run in (
-        lambda rtol: pb.solve(f, (0, end), y0, rtol=rtol).final,
-        partial(dense, dense_f, end, X),
-    ):
-        for rtol in target * 10.0 ** np.arange(1, -4, -1):
-            result, seconds = timed(partial(run, rtol))
-            if (
-                error(result.to_dense() if isinstance(result, pb.LowRank) else result, exact)
-                <= target
-            ):
-                break
-        else:
-            raise RuntimeError(f"{label} did not reach {target}")
-        times.append(seconds)
-    report(
-        f"speed-up on solve_ivp, {label}",
-        times[1] / times[0],
-        detail=f"{times[0]:.2g} against {times[1]:.2g} s",
-    )
-
-
-def main():
-    work_precision()
-    for n in 128, 512, 1024, 2048:
-        problem = Linear(n, 8)
-        L, C = problem.L, problem.C[0] @ problem.C[1].T
-        race(f"linear, n={n}", problem.f, lambda t, X, L=L, C=C: L @ X + X @ L.T + C, 2, problem.y0)
-    for n in 128, 512:
-        problem = pb.problems.dnls(n)
-        race(f"DNLS, n={n}", problem.f, problem.f, 5, problem.y0)
-
-
 if __name__ == "__main__":
-    main()
+    work_precision()

@@ -3,7 +3,6 @@
 Each side has a process of its own, and they take turns. Name cases to run only those.
 """
 
-import statistics
 import subprocess
 import sys
 import time
@@ -122,7 +121,7 @@ def compare(name, threads, folder, environment):
     assert np.allclose(*norms, rtol=1e-4), norms
     detail = f"{np.median(ours) * 1e3:.1f} against {np.median(theirs) * 1e3:.1f} ms a step"
     label = f"speed-up on the release, {name}, threads={threads}"
-    report(label, statistics.median(theirs / ours), at_least=CASES[name][1], detail=detail)
+    report(label, np.median(theirs / ours), at_least=CASES[name][1], detail=detail)
 
 
 if __name__ == "__main__":

@@ -7,25 +7,21 @@ import numpy as np
 
 from baselines import Linear
 from measure import peak_bytes, report, seconds
-from portabug_numpy import _kernels
+from portabug_numpy import _products
 
 
 def flops(function):
     """The operations in the tall products of a call. A symmetric product counts half."""
-    total, gram, combine = 0, _kernels.gram, _kernels.combine
+    total, sweep = 0, _products.sweep
 
-    def counted_gram(blocks, others):
+    def counted(blocks, coefficients, out, against):
         nonlocal total
-        symmetric = len(blocks) == 1 and blocks[0] is others[0]
-        total += (2 - symmetric) * sum(X.size for X in blocks) * sum(X.shape[1] for X in others)
-        return gram(blocks, others)
+        gram, Z = sweep(blocks, coefficients, out, against), blocks[0] if out is None else out
+        entries = sum(small.size for small in (coefficients, gram) if small is not None)
+        total += len(Z) * (2 * entries - any(X is Z for X in against) * Z.shape[1] ** 2)
+        return gram
 
-    def counted_combine(blocks, coefficients, *rest):
-        nonlocal total
-        total += 2 * len(blocks[0]) * coefficients.size
-        return combine(blocks, coefficients, *rest)
-
-    with mock.patch.multiple(_kernels, gram=counted_gram, combine=counted_combine):
+    with mock.patch.object(_products, "sweep", counted):
         function()
     return total
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import portabug as pb
 from first_release import unpacked
-from measure import report, timed
+from measure import report, time_for, timed
 from precision import dense, error
 
 RTOLS = 1e-3, 1e-5, 1e-7, 1e-9
@@ -57,14 +57,6 @@ def measured(name, rtol, method=None, limit=np.inf):
                 return None
         best = min(best, total)
     return error(step.y.to_dense(), exact), best
-
-
-def time_for(target, points):
-    """The least time in which (error, time) points reach the target, interpolating between them."""
-    errors, times = np.log(sorted(points)).T
-    if np.log(target) < errors[0]:
-        return np.inf
-    return np.exp(min(np.interp(np.log(target), errors, times), *times[errors <= np.log(target)]))
 
 
 def rival_time(name, method, rtol, target, limit):

@@ -10,7 +10,7 @@ from portabug_numpy._memory import empty
 
 # Columns that lie a power of two apart compete for the same sets of the cache. So many bytes
 # between long ones prevent that.
-_GAP, _LONG = 1600, 4096
+_GAP, _LONG = 1088, 4096
 
 
 class BufferStack(Stack):

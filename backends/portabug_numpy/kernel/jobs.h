@@ -1,7 +1,7 @@
 /* The two kinds of job, and what their code has in common for all precisions and processors. */
 
 /* GROUP × PAIR sums and their operands fill the sixteen registers of AVX2. */
-enum { GROUP = 6, PAIR = 2, STRIP_BYTES = 1536, LOWEST_SLAB = 512, HIGHEST_SLAB = 6144 };
+enum { GROUP = 6, PAIR = 2, STRIP_BYTES = 1024, LOWEST_SLAB = 512, HIGHEST_SLAB = 6144 };
 
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 /* function(count, width, ...) with constants for both, so that its sums stay in registers. They are
