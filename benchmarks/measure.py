@@ -8,7 +8,7 @@ import numpy as np
 
 
 def in_turns(*functions, budget=8.0, least=3):
-    """A row of times for each round. The functions take turns, so that all meet the same machine."""
+    """A row of times for each round. The functions take turns, so all meet the same machine."""
     rounds, deadline = [], time.perf_counter() + budget
     while len(rounds) < least or time.perf_counter() < deadline:
         rounds.append([timed(function)[1] for function in functions])

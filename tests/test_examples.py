@@ -50,6 +50,10 @@ def test_paper_figures_come_from_kept_runs(tmp_path, monkeypatch):
     lost, *kept = sorted((tmp_path / "short" / "runs").iterdir())
     written = [path.stat().st_mtime_ns for path in kept]
     lost.unlink()
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "argv", ["redraw.py", *options, "--minutes", "0"])
+        redraw.main()
+    assert not lost.exists()
     redraw.main()
     assert lost.exists()
     assert [path.stat().st_mtime_ns for path in kept] == written

@@ -12,6 +12,7 @@ from experiments import ORDERS, RIVALS
 class Figure:
     def __init__(self, path, titles, x, y):
         self._path, self._x, self._y, self._rows = path, x, y, []
+        self._ticks = {}
         size = (3.1 * len(titles) + 0.5, 3.3)
         self._figure, axes = plt.subplots(1, len(titles), figsize=size, layout="constrained")
         self.panels = dict(zip(titles, axes, strict=True))
@@ -26,15 +27,19 @@ class Figure:
 
     def errors(self, title, label, results, style="o-", **options):
         steps, errors = [run.h for run in results], [r["error"] for r in results.values()]
+        if not steps:
+            return np.array(steps), errors
         self.line(title, label, steps, errors, style, **options)
+        ticks = self._ticks[title] = sorted({*steps, *self._ticks.get(title, [])})
         self.panels[title].set_xscale("log")
-        self.panels[title].set_xticks(steps, [f"{h:g}" for h in steps], fontsize=8)
+        self.panels[title].set_xticks(ticks, [f"{h:g}" for h in ticks], fontsize=7)
         self.panels[title].xaxis.set_minor_locator(NullLocator())
         return np.array(steps), errors
 
     def write(self):
         for panel in self.panels.values():
-            panel.legend(fontsize=7)
+            if panel.lines:
+                panel.legend(fontsize=7)
         self._figure.savefig(self._path.with_suffix(".png"), dpi=90)
         plt.close(self._figure)
         with self._path.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
@@ -54,6 +59,8 @@ def draw_convergence(path, study, results):
     for method, order in ORDERS.items():
         for rank in study.ranks:
             steps, errors = figure.errors(method, f"r = {rank}", chosen(results, method, rank))
+        if not errors:
+            continue
         slope = errors[0] / 2 * (steps / steps[0]) ** order
         figure.panels[method].plot(steps, slope, "k--", linewidth=1, label=f"$h^{order}$")
     figure.write()
@@ -70,14 +77,15 @@ def draw_comparison(path, study, results):
     figure.write()
 
 
-def draw_adaptivity(path, study, results):
-    history = f"rank for h = {study.steps[-1]:g}"
+def draw_adaptivity(path, results):
+    history = "rank at the smallest step"
     figure = Figure(path, ["error", history], "h or t", "error or rank")
     for method in ORDERS:
-        runs = chosen(results, method, variant="adaptive")
+        if not (runs := chosen(results, method, variant="adaptive")):
+            continue
         figure.errors("error", method, runs)
         finest = list(runs.values())[-1]
-        label = f"{method}, mean {finest['mean_rank']:.1f}"
+        label = f"{method}, h = {list(runs)[-1].h:g}, mean {finest['mean_rank']:.1f}"
         figure.line(history, label, finest["times"], finest["ranks"])
     figure.panels["error"].set(xlabel="h", ylabel=None)
     figure.panels[history].set(xlabel="t", yscale="linear")
@@ -102,4 +110,4 @@ def draw(folder, problem, study, results):
         return
     draw_convergence(folder / f"{problem}_convergence", study, results)
     draw_comparison(folder / f"{problem}_comparison", study, results)
-    draw_adaptivity(folder / f"{problem}_adaptivity", study, results)
+    draw_adaptivity(folder / f"{problem}_adaptivity", results)

@@ -141,7 +141,7 @@ class Frame:
         return S
 
     def _with_exact_moments(self, right: Small) -> Small:
-        """The coordinates of a state's [Vc, V], without the roundoff that would move the moments."""
+        """The coordinates of a state's [Vc, V], less the roundoff that would move the moments."""
         if count := self.rule.conserved:
             right = right.copy()
             right[:count], right[:, :count] = 0, np.eye(len(right), count)
