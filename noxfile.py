@@ -48,6 +48,14 @@ def types(session: nox.Session) -> None:
 
 
 @nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into build/site. A broken link or docstring is an error."""
+    # Ruff wraps the signatures.
+    session.install("mkdocs>=1.6,<2", "pygments", "mkdocstrings[python]", "ruff")
+    session.run("mkdocs", *(session.posargs or ["build"]), "--strict")
+
+
+@nox.session
 def tests(session: nox.Session) -> None:
     """The sessions numpy and array-api-strict."""
     session.notify("numpy", session.posargs)

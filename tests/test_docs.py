@@ -1,9 +1,9 @@
-"""The README and the docs: code runs, links lead somewhere, and the reference is current."""
+"""The README and the docs: code runs, links lead somewhere, and the reference is whole."""
 
 import doctest
 import inspect
+import pkgutil
 import re
-import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -21,7 +21,8 @@ CODE = {
 
 
 def page(name):
-    return pytest.param(name, marks=[pytest.mark.dask] * ('"dask"' in "".join(CODE[name])))
+    marks = [pytest.mark.dask] * ('"dask"' in "".join(CODE[name]))
+    return pytest.param(name, marks=marks + [pytest.mark.long] * (name == "tutorial.md"))
 
 
 @pytest.mark.parametrize("name", [page(name) for name in PAGES if CODE[name]])
@@ -29,7 +30,10 @@ def test_code_runs(name, tmp_path, monkeypatch):
     if '"dask"' in "".join(CODE[name]):
         pytest.importorskip("dask")
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(CODE[name]), name, "exec"), {})
+    code = "\n".join(CODE[name])
+    if name == "tutorial.md":  # docs/pictures.py runs it at its full size.
+        code = code.replace("n = 20_000", "n = 200")
+    exec(compile(code, name, "exec"), {})
     plt.close("all")
 
 
@@ -45,21 +49,47 @@ def test_links(name):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-REFERENCE = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-PUBLIC = {
-    title: item
-    for _, values in REFERENCE["documented"]()
-    for name, value in values.items()
-    for title, item in [
-        (name, value),
-        *((f"{name}.{k}", m) for k, m in REFERENCE["members"](value)),
-    ]
-    if callable(item) and item not in REFERENCE["MADE_BY_THE_LIBRARY"]
+LISTED = re.findall(r"(?m)^::: (portabug\..*)", PAGES["api.md"].read_text("utf-8"))
+EXPORTED = {
+    f"{module.__name__}.{name}"
+    for module in (pb, pb.operators, pb.problems, pb.plot)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
 }
 
 
-def test_reference_is_current():
-    assert PAGES["api.md"].read_text("utf-8") == REFERENCE["text"]()
+def documented(path):
+    """What users call of a listed object: itself if it is exported, and its documented methods."""
+    value = pkgutil.resolve_name(path)
+    if path in EXPORTED:
+        yield path, value
+    if inspect.isclass(value):
+        for name in vars(value) if path in EXPORTED else dir(value):
+            method = getattr(value, name, None)
+            if name[0] != "_" and inspect.isfunction(method) and method.__doc__:
+                yield f"{path}.{name}", method
+
+
+def is_called(value):
+    is_error = inspect.isclass(value) and issubclass(value, Exception)
+    return not is_error and value not in (
+        pb.Expression,
+        pb.Method,
+        pb.Solution,
+        pb.operators.Operator,
+    )
+
+
+PUBLIC = dict(pair for path in LISTED for pair in documented(path))
+
+
+def test_reference_lists_each_public_name():
+    assert sorted(path for path in LISTED if "._" not in path) == sorted(EXPORTED)
+
+
+def test_gallery_has_each_example():
+    named = re.findall(r"`(\w+\.py)`", PAGES["gallery.md"].read_text("utf-8"))
+    assert {*named, "common.py"} == {path.name for path in (ROOT / "examples").glob("*.py")}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -73,7 +103,7 @@ def test_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
     assert not failed
 
 
-@pytest.mark.parametrize("name", [k for k in PUBLIC if REFERENCE["call"](k, PUBLIC[k]) != k])
+@pytest.mark.parametrize("name", [name for name in PUBLIC if is_called(PUBLIC[name])])
 def test_docstring_names_the_parameters_and_the_result(name):
     text, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
     section = text.partition("Parameters\n----------\n")[2].partition("\n\n")[0]

@@ -11,7 +11,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 SIZES = {
     "allen_cahn": 32, "lyapunov": 64, "dnls": 32, "vlasov_poisson": 16, "radiative_transfer": 128,
     "lindblad": 40, "riccati": 40, "burgers": 500, "landau": 8, "diffusion_limit": 48,
-    "finite_elements": 60, "two_species": 16, "kalman_bucy": 40,
+    "finite_elements": 60, "two_species": 16, "kalman_bucy": 40, "two_stream": 8,
 }  # fmt: skip
 
 
