@@ -83,8 +83,11 @@ def sanitizer(session: nox.Session) -> None:
     """The kernel's tests and the shared ones under GCC's AddressSanitizer."""
     flags = "-fsanitize=address,undefined -fno-sanitize-recover=all"
     session.install(".[test]", env={"CC": "gcc", "CFLAGS": flags, "LDFLAGS": flags})
-    asked = "gcc", "-print-file-name=libasan.so"
-    session.env["LD_PRELOAD"] = session.run(*asked, external=True, silent=True).strip()
+    # Without the C++ library beside it, the sanitizer aborts at an exception in Matplotlib.
+    session.env["LD_PRELOAD"] = ":".join(
+        session.run("gcc", f"-print-file-name={name}", external=True, silent=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    )
     session.env["ASAN_OPTIONS"] = "detect_leaks=0"  # Python itself never frees some memory.
     chosen = "shared or test_kernel or test_rkbug"
     session.run("pytest", "--capture=sys", "--backends=numpy", "--passes=kernel", "-k", chosen)

@@ -1,7 +1,6 @@
 """Finding the compiled kernel, which an install without a C compiler lacks."""
 
 import os
-from typing import TYPE_CHECKING
 
 try:
     from portabug_numpy import _compiled as compiled
@@ -10,8 +9,7 @@ except ImportError:
 else:
     _COMPILED = compiled.variants()
 
-if TYPE_CHECKING:
-    __all__ = ["compiled", "kernel_name", "select", "variant"]
+__all__ = ["NAMES", "compiled", "kernel_name", "select", "variant"]
 
 #: All that can run here, from the slowest to the fastest.
 NAMES = ["blas", *_COMPILED]

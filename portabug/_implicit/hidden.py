@@ -15,7 +15,8 @@ from portabug._foundations.errors import NotConverged
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug._implicit.galerkin import Galerkin
 from portabug._implicit.gmres import gmres
-from portabug._stepping.frame import Frame, Point
+from portabug._stepping.frame import Frame
+from portabug._stepping.points import Point
 from portabug.backend import small
 
 #: Its value at a point of the frame. It may be linear over the real numbers only.

@@ -14,9 +14,10 @@ from portabug._methods.function import Function, SystemFunction
 from portabug._methods.linear_flow import LinearFlow, shift_for
 from portabug._methods.semilinear import Semilinear, require_adjoint_pair, source_of
 from portabug._methods.split import Split
-from portabug._stepping.frame import Frame, Slope
+from portabug._stepping.frame import Frame
 from portabug._stepping.frames import matrix_frame
 from portabug._stepping.outcome import Feedback, Outcome
+from portabug._stepping.points import Slope
 from portabug._stepping.probe import Gauge, Probe
 from portabug._stepping.truncation import Truncation
 from portabug.backend import small

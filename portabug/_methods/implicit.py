@@ -27,10 +27,11 @@ from portabug._methods.stage_solver import (
     response_of_user,
     solved_by_user,
 )
-from portabug._stepping.frame import Frame, Point, Slope
+from portabug._stepping.frame import Frame
 from portabug._stepping.frames import AnyFrame, frame_for
 from portabug._stepping.members import Members, Plain, Slopes
 from portabug._stepping.outcome import Outcome, Outcomes
+from portabug._stepping.points import Point, Slope
 from portabug._stepping.truncation import Rules, Truncation
 
 # A direction far below the tolerance can drive the solution, as the flux does in a diffusion limit.

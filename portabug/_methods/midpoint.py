@@ -5,8 +5,9 @@ import numpy as np
 from portabug._array.matrices import LowRank
 from portabug._methods.built_in import ForOneMatrix
 from portabug._methods.function import Function
-from portabug._stepping.frame import Frame, Point
+from portabug._stepping.frame import Frame
 from portabug._stepping.outcome import Outcome
+from portabug._stepping.points import Point
 from portabug._stepping.truncation import Truncation
 
 

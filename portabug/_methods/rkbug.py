@@ -15,10 +15,11 @@ from portabug._methods.tableau import (
     has_nodes_at_both_ends,
     stages_of,
 )
-from portabug._stepping.frame import Frame, Point, Slope
+from portabug._stepping.frame import Frame
 from portabug._stepping.frames import AnyFrame, frame_for
 from portabug._stepping.members import Member, Members
 from portabug._stepping.outcome import Estimate, Outcome, Outcomes
+from portabug._stepping.points import Point, Slope
 from portabug._stepping.truncation import Rules, Truncation
 from portabug.backend import small
 

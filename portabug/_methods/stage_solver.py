@@ -13,9 +13,10 @@ from portabug._implicit.tracing import applied
 from portabug._methods.feedback import Parts
 from portabug._methods.lockstep import OwnCall, Stages, with_others
 from portabug._methods.partition import Stiff
-from portabug._stepping.frame import Frame, Point
+from portabug._stepping.frame import Frame
 from portabug._stepping.frames import AnyFrame
 from portabug._stepping.members import change_from
+from portabug._stepping.points import Point
 from portabug.backend import small
 
 #: What a stage may truncate before a function sees it, as a share of what the step may.

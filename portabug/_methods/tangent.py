@@ -8,7 +8,8 @@ from portabug._algebra.compress import rank_for, tail_norms
 from portabug._array.matrices import LowRank
 from portabug._foundations.types import Small
 from portabug._methods.function import Function
-from portabug._stepping.frame import Frame, Point
+from portabug._stepping.frame import Frame
+from portabug._stepping.points import Point
 from portabug._stepping.truncation import Truncation
 from portabug.backend import small
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from itertools import compress
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from portabug._array.matrices import LowRank, backend_of, from_term, term_of, va
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug._stepping.local_error import LocalError
 from portabug._stepping.outcome import Outcome, Removal, has_overshot
+from portabug._stepping.points import LocatedTerm, Point, Slope, with_moments, with_normal_part
 from portabug._stepping.probe import DIRECTIONS, Probe
 from portabug._stepping.truncation import NEGLIGIBLE, Truncation
 from portabug.backend import small
@@ -33,33 +34,8 @@ _RANGE_FLOOR = 64
 _PROBE_FLOOR = 256
 
 
-class Point(NamedTuple):
-    """A low-rank matrix, with its orthonormal factors in the coordinates of a frame."""
-
-    left: Small
-    core: Small
-    right: Small
-    #: The norm of what truncation dropped to get here.
-    dropped: float = 0.0
-
-
-# A factored term, with the coordinates of its tall factors.
-LocatedTerm: TypeAlias = tuple[BasisCoordinates, Small, BasisCoordinates]
-
 # A tall factor, and the basis of its side.
 Placed: TypeAlias = tuple[Basis, Tall]
-
-
-class Slope:
-    """F at a point. `projected` is its projection on the bases, which is renewed if they grow."""
-
-    def __init__(self, point: Point, terms: list[LocatedTerm], rest: LazySum) -> None:
-        self.point, self.terms, self.rest = point, terms, rest
-        self.projected: Small = np.zeros((0, 0))
-        #: Whether the bases hold F to within the tolerance, so that later columns need not see it.
-        self.is_held = False
-        #: Whether `terms` lack those with a factor U or V, which later columns need not see.
-        self.lacks_tangent_terms = False
 
 
 def has_short_bases(Y: LowRank) -> bool:
@@ -316,7 +292,7 @@ class Frame:
             else:
                 total[: len(summand), : summand.shape[1]] += summand
         if slope.lacks_tangent_terms:
-            return _with_normal_part(slope.projected, total, slope.point)
+            return with_normal_part(slope.projected, total, slope.point)
         return total
 
     def _projected_unfactored(self, F: LazySum) -> Small:
@@ -381,7 +357,7 @@ class Frame:
         if spaces is not None:
             left, right = spaces[0] @ left, spaces[1] @ right
         point = Point(left, np.diag(sigma[:rank]), right, float(tails[rank]))
-        return _with_moments(point, moments) if rule.conserved else point
+        return with_moments(point, moments) if rule.conserved else point
 
     def result(self, S: Small, spaces: tuple[Small, Small] | None = None) -> Point:
         """`truncate`, for the end of the step."""
@@ -427,20 +403,6 @@ def _overlap(A: Small, B: Small) -> Small:
     return product
 
 
-def _with_normal_part(known: Small, terms: Small, point: Point) -> Small:
-    """A projection that was `known` in smaller bases, which already held F V and Fᴴ U.
-
-    Beyond those, F equals (I − U Uᴴ) `terms` (I − V Vᴴ).
-    """
-    u, w = point.left, point.right
-    grown = terms.astype(np.promote_types(terms.dtype, known.dtype), copy=False)
-    rows, columns = known.shape
-    grown[: len(u), columns:] -= u.dot(small.adjoint(u).dot(grown[: len(u), columns:]))
-    grown[rows:, : len(w)] -= grown[rows:, : len(w)].dot(w.conj()).dot(w.T)
-    grown[:rows, :columns] = known
-    return grown
-
-
 def _normalised(A: Small) -> Small:
     scale = small.norm(A)
     return A / scale if scale > 1e-300 else A
@@ -461,15 +423,3 @@ def _extended(
     yield from basis.extend(summands, negligible)
     if rest is not None:
         basis.forget(rest)
-
-
-def _with_moments(remainder: Point, moments: Small) -> Point:
-    """K Vcᴴ + U S Vᴴ as one point, with left factor orth[U, K] and right factor [Vc, V]."""
-    u, S, w, dropped = remainder
-    rank, conserved = len(S), moments.shape[1]
-    beyond = np.linalg.qr(np.concatenate([u, moments], axis=1))[0][:, rank:]
-    left = np.concatenate([u, beyond], axis=1)
-    K = small.adjoint(left) @ moments
-    K += small.adjoint(left) @ (moments - left @ K)  # Else a bias of one ε a step adds up.
-    core = np.concatenate([K, small.padded(S, left.shape[1])], axis=1)
-    return Point(left, core, small.block_diagonal(np.eye(conserved), w), dropped)

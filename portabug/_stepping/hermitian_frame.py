@@ -14,8 +14,9 @@ from portabug._algebra.mirror import MirroredBasis, MirroredCoordinates
 from portabug._algebra.round_trips import Routine, together
 from portabug._array.matrices import LowRank, term_of
 from portabug._foundations.types import Small, Tall
-from portabug._stepping.frame import Frame, LocatedTerm, Placed, Point, Slope
+from portabug._stepping.frame import Frame, Placed
 from portabug._stepping.outcome import Removal
+from portabug._stepping.points import LocatedTerm, Point, Slope
 from portabug._stepping.structure import HERMITIAN, Spectrum, Structure
 from portabug.backend import small
 

@@ -8,7 +8,8 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.short_basis import ShortBasis
 from portabug._array.matrices import term_of
 from portabug._foundations.types import Small
-from portabug._stepping.frame import Frame, Point, Slope
+from portabug._stepping.frame import Frame
+from portabug._stepping.points import Point, Slope
 from portabug.backend import small
 
 

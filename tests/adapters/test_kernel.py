@@ -16,7 +16,7 @@ from portabug_numpy import NumPyBackend, _blas_products, _kernel, _products, spa
 
 DTYPES = np.float64, np.complex128, np.float32, np.complex64
 # Around the lengths of a vector, a strip and a slab.
-HEIGHTS = 1, 2, 3, 7, 16, 63, 64, 127, 128, 129, 257, 512, 513, 1025, 2049, 4097, 24577
+HEIGHTS = 1, 2, 3, 7, 16, 63, 64, 127, 128, 129, 257, 512, 513, 1025, 2049, 4097, 16449
 LAYOUTS = (
     np.asfortranarray,
     np.asfortranarray,
@@ -69,7 +69,7 @@ def test_odd_sizes_and_strides(rng, dtype):
 
         framed = np.full((n + 2, width + 2), 7, dtype, order="F")
         out = framed[1:-1, 1:-1]
-        others.insert(rng.integers(4), out)
+        others.insert(rng.integers(4), framed[1:-1, rng.integers(2) : -rng.integers(2) or None])
         gram = _products.sweep(tuple(blocks), weights, out, tuple(others))
         check_product(out, X, weights)
         check_product(gram, np.hstack(others).conj().T, out)

@@ -1,12 +1,12 @@
 /* The two kinds of job, and what their code has in common for all precisions and processors. */
 
 /* GROUP × PAIR sums and their operands fill the sixteen registers of AVX2. */
-enum { GROUP = 6, PAIR = 2, STRIP_BYTES = 1024, LOWEST_SLAB = 512, HIGHEST_SLAB = 6144 };
+enum { GROUP = 6, PAIR = 2, STRIP_BYTES = 1024, LOWEST_SLAB = 512, HIGHEST_SLAB = 4096 };
 
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 /* function(count, width, ...) with constants for both, so that its sums stay in registers. They are
  * at most GROUP and PAIR, and the count may be rounded up. */
-#define UNROLLED(count, width, function, ...)         \
+#define UNROLLED(count, width, function, ...)          \
     if (width < PAIR) function(GROUP, 1, __VA_ARGS__); \
     else if (count > 4) function(6, 2, __VA_ARGS__);   \
     else if (count > 2) function(4, 2, __VA_ARGS__);   \

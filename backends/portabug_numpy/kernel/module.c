@@ -71,6 +71,7 @@ static const struct {
 
 static int usable_variants(void) {
 #ifdef __x86_64__
+    __builtin_cpu_init();
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
         return __builtin_cpu_supports("avx512f") ? 3 : 2;
     }
@@ -145,6 +146,13 @@ static bool planned(Sweep *job, Operands given) {
         && (given.gram ? has_form(given.gram, widths[1], width, parts, 'd') : !widths[1]);
 }
 
+/* Whether Z is the columns of the block from j on. */
+static bool starts_at(const Py_buffer *Z, const Py_buffer *block, Py_ssize_t j) {
+    return entry(block, 0, j) == Z->buf && j + Z->shape[1] <= block->shape[1]
+        && block->itemsize == Z->itemsize && block->strides[0] == Z->strides[0]
+        && block->strides[1] == Z->strides[1];
+}
+
 static void list_operands(Sweep *job, Operands given) {
     char precision = precision_of(given.blocks);
     Column *column = job->columns;
@@ -153,10 +161,9 @@ static void list_operands(Sweep *job, Operands given) {
     for (const Py_buffer *block = given.blocks; block < given.blocks + given.count; block++) {
         int parts = parts_of(block, precision);
         bool packed = parts == job->parts && is_packed(block);
-        if (Z && block >= given.blocks + given.inputs && block->obj == Z->obj) {
-            job->itself = (int)(column - job->columns) - job->inputs;
-        }
         for (Py_ssize_t j = 0; j < block->shape[1]; j++) {
+            int index = (int)(column - job->columns) - job->inputs;
+            if (Z && index >= 0 && starts_at(Z, block, j)) job->itself = index;
             *column++ = (Column){entry(block, 0, j), block->strides[0], parts, packed};
         }
     }
