@@ -38,23 +38,21 @@ def _new_piece(size: int) -> _Piece:
 
 
 class _Lease:
-    """The base of an array. When the last view of that is gone, the memory goes back."""
+    """The base of an array, which lives as long as any view of that."""
 
-    def __init__(self, pool: Pool, piece: _Piece, size: int) -> None:
-        self._pool, self._piece = weakref.ref(pool), piece
+    def __init__(self, piece: _Piece, size: int) -> None:
+        self._piece = piece
         data = piece.address, False
         self.__array_interface__ = {"version": 3, "typestr": "|u1", "data": data, "shape": (size,)}
-
-    def __del__(self) -> None:
-        if (pool := self._pool()) is not None:
-            pool.free.append(self._piece)
 
 
 class Pool:
     """A context in which `empty` reuses memory. All that is free goes with the pool."""
 
     def __init__(self) -> None:
-        self.free: list[_Piece] = []
+        self._pieces: dict[weakref.ref[_Lease], _Piece] = {}
+        # The leases that have ended, from the earliest on.
+        self._ended: list[weakref.ref[_Lease]] = []
 
     def __enter__(self) -> None:
         self._outer = getattr(_local, "pool", None)
@@ -63,15 +61,23 @@ class Pool:
     def __exit__(self, *details: object) -> None:
         _local.pool = self._outer
 
-    def take(self, size: int) -> Small:
-        for i in reversed(range(len(self.free))):  # The latest is the likeliest to be in cache.
-            if size <= self.free[i].size <= _MOST_WASTE * size:
-                return np.asarray(_Lease(self, self.free.pop(i), size))
+    def _free_piece(self, size: int) -> _Piece:
+        ended, pieces = self._ended, self._pieces
+        for i in reversed(range(len(ended))):  # The latest is the likeliest to be in cache.
+            if size <= pieces[ended[i]].size <= _MOST_WASTE * size:
+                return pieces.pop(ended.pop(i))
         # Giving up as much as is taken keeps the pool from growing when the rank changes.
         released = 0
-        while self.free and released < size:
-            released += self.free.pop(0).size
-        return np.asarray(_Lease(self, _new_piece(size), size))
+        while ended and released < size:
+            released += pieces.pop(ended.pop(0)).size
+        return _new_piece(size)
+
+    def take(self, size: int) -> Small:
+        piece = self._free_piece(size)
+        lease = _Lease(piece, size)
+        # The callback is built in, because Python ignores a Ctrl-C within a finaliser of ours.
+        self._pieces[weakref.ref(lease, self._ended.append)] = piece
+        return np.asarray(lease)
 
 
 def leave_pool() -> None:

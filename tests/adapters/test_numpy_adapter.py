@@ -6,6 +6,7 @@ import multiprocessing
 import subprocess
 import sys
 import threading
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -33,11 +34,24 @@ def test_memory_is_reused_only_after_its_last_view_is_gone():
 
 
 def test_pool_does_not_grow_with_the_sizes_it_has_seen():
-    pool = Pool()
-    with pool:
+    tracemalloc.start()
+    with Pool():
         for columns in range(4, 60):
             empty(4096, columns, FLOAT)
-    assert sum(memory.size for memory in pool.free) <= 2 * 4096 * 59 * 8
+        held, _ = tracemalloc.get_traced_memory()
+    left, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert 20 * left < 4096 * 59 * 8 <= held <= 2 * 4096 * 59 * 8
+
+
+def test_giving_memory_back_runs_no_code_that_could_swallow_ctrl_c():
+    events = []
+    with Pool():
+        array = empty(4096, 4, FLOAT)
+        sys.setprofile(lambda frame, event, argument: events.append(event))
+        del array
+        sys.setprofile(None)
+    assert events == ["c_call"]
 
 
 @pytest.mark.parametrize("n", [513, 2048, 3001, 4096, 4608, 9001])
