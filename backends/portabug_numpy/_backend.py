@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 
 from portabug.backend import Array, Backend, Band, DType, Rows, Small, Stack, Tiled, small
-from portabug_numpy import _kernel, _operators, _products, _threads
+from portabug_numpy import _operators, _products, _threads
 from portabug_numpy._memory import Pool, empty, leave_pool
 from portabug_numpy._stack import BufferStack
 
@@ -189,10 +189,9 @@ class NumPyBackend(Backend):
         return product
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
-        is_compiled = _kernel.variant is not None and matrix.format == "csr"
-        if matrix.shape[0] * matrix.shape[1] > _TINY_MATRIX or (
-            is_compiled and matrix.dtype.kind == "f"
-        ):
+        if _operators.suits_kernel(matrix):
+            return partial(_operators.sparse_product, _operators.with_narrow_indices(matrix))
+        if matrix.shape[0] * matrix.shape[1] > _TINY_MATRIX:
             return partial(_operators.sparse_product, matrix)
         dense = matrix.toarray()
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from portabug.backend import Band, Small
 from portabug_numpy import _kernel
@@ -16,11 +17,21 @@ _STENCIL_ROWS = 16384
 _COPIED_ROWS = 4096
 
 
+def suits_kernel(matrix: Any) -> bool:
+    return _kernel.variant is not None and matrix.format == "csr" and matrix.dtype.kind == "f"
+
+
+def with_narrow_indices(matrix: Any) -> Any:
+    """The kernel reads 32-bit indices, and SciPy keeps the 64-bit ones that NumPy gives it."""
+    if matrix.indices.itemsize == 4 or max(matrix.nnz, *matrix.shape) >= 2**31:
+        return matrix
+    indices, starts = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return scipy.sparse.csr_array((matrix.data, indices, starts), matrix.shape)
+
+
 def _compiled_product(matrix: Any, X: Small) -> Small | None:
-    if _kernel.variant is None or matrix.format != "csr" or matrix.dtype.kind != "f":
-        return None
     rows, columns = matrix.shape
-    if X.ndim != 2 or len(X) != columns:
+    if not suits_kernel(matrix) or X.ndim != 2 or len(X) != columns:
         return None
     result, parts = empty(rows, X.shape[1], X.dtype), (matrix.indptr, matrix.indices, matrix.data)
     return result if _kernel.compiled.sparse_product(*parts, X, result, workers()) else None

@@ -131,6 +131,17 @@ def test_sparse_products(rng, dtype):
 
 
 @needs_kernel
+def test_sparse_matrix_with_wide_indices_reaches_the_kernel(rng, monkeypatch):
+    monkeypatch.setattr(_kernel, "variant", 0)
+    A = scipy.sparse.csr_array((whole(rng, 90), rng.integers(40, size=(2, 90))), shape=(40, 40))
+    assert A.indices.dtype == np.int64
+    X = whole(rng, 40, 3)
+    expected = A @ X
+    monkeypatch.setattr(scipy.sparse.csr_array, "__matmul__", None)
+    assert np.array_equal(NumPyBackend().sparse(A)(X), expected)
+
+
+@needs_kernel
 @pytest.mark.parametrize(
     ("starts", "indices"),
     [([0, 1, 2], [0, 3]), ([0, 1, 2], [-1, 0]), ([0, 1, 3], [0, 1]), ([0, 9, 2], [0, 1])],
