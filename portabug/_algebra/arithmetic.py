@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +23,7 @@ from portabug._algebra.operands import (
     meeting_point,
     operand,
 )
-from portabug._algebra.products import product
+from portabug._algebra.products import is_mild, product
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
 from portabug._algebra.traced import depending_on
@@ -126,7 +127,9 @@ def power(base: Any, exponent: Any) -> LazySum:
         return constant(base.backend, base.shape, 1.0, base.dtype)
     if count % 2 == 0 and not base.factored and len(base.unfactored) == 1:
         weight, term = base.unfactored[0]
-        if isinstance(term, Entrywise) and term.function is _magnitude:
+        scale = math.prod([weight] * count)  # A power would raise where this overflows.
+        is_safe = is_mild(scale, term.dtype)
+        if is_safe and isinstance(term, Entrywise) and term.function is _magnitude:
             squares = squared_magnitude(term.arguments[0])
-            return product([squares] * (count // 2)).scaled(weight**count)
+            return product([squares] * (count // 2)).scaled(scale)
     return product([base] * count)

@@ -205,6 +205,7 @@ class LazySum:
                 remaining.append((weight, term))
         rest = self.only(unfactored=tuple(remaining))
         if len(remaining) == 1 and self.is_small and remaining[0][1].dtype == self.dtype:
+            # The weight stays outside, where it multiplies narrow products and not every entry.
             ((weight, term),) = remaining
             rest = self.only(unfactored=((weight, Stored(self.backend, term.block(ALL, ALL))),))
         elif remaining and self.is_small:

@@ -16,11 +16,10 @@ from portabug._algebra.coefficients import traced_product
 from portabug._algebra.entrywise import Entrywise, namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, UnfactoredTerm, once_each
-from portabug._foundations.types import Array, Small
+from portabug._foundations.types import Array, DType, Small, is_single
 
 # No factored form of more columns could be held.
 WIDEST = 2**16
-_MILD = 1e3
 
 
 def _multiplied(*tiles: Array) -> Array:
@@ -85,37 +84,30 @@ def _column_products(columns: Small, *blocks: Array) -> Array:
     return reduce(operator.mul, picked)
 
 
-def _has_mild_weight(factor: LazySum) -> bool:
-    """Whether it is one unfactored term, whose weight is not what keeps a product in range."""
-    if factor.factored or len(factor.unfactored) != 1:
-        return False
-    weight = factor.unfactored[0][0]
-    return weight != 1 and 1 / _MILD < abs(weight) < _MILD
+def is_mild(weight: complex, dtype: DType) -> bool:
+    """Whether it can be taken out of a product, with little risk that the rest leaves the range."""
+    limit = 1e5 if is_single(dtype) else 1e40
+    return 1 / limit < abs(weight) < limit
 
 
 def product(factors: Sequence[LazySum]) -> LazySum:
     """The entrywise product, with nested products flattened so that Y·Y·Y counts as a power."""
     if any(factor.is_traced for factor in factors):
         return traced_product(product, factors)
+    if len(factors) == 1:
+        return factors[0]
     flat: list[LazySum] = []
     scale: complex = 1.0
     unweighted: Callable[[LazySum], LazySum] = once_each(lambda A: LazySum.of(A.unfactored[0][1]))
     for factor in factors:
-        if (
-            not factor.factored
-            and len(factor.unfactored) == 1
-            and isinstance(factor.unfactored[0][1], Product)
-        ):
-            scale *= factor.unfactored[0][0]
-            flat += factor.unfactored[0][1].arguments
-        elif len(factors) > 1 and _has_mild_weight(factor):
-            # The weight then multiplies narrow products, and not every entry.
-            scale *= factor.unfactored[0][0]
-            flat.append(unweighted(factor))
-        else:
-            flat.append(factor)
-    if len(flat) == 1:
-        return flat[0]
+        if not factor.factored and len(factor.unfactored) == 1:
+            ((weight, term),) = factor.unfactored
+            # Outside, the weight multiplies narrow products, and not every entry.
+            if is_mild(scale * weight, term.dtype) and (weight != 1 or isinstance(term, Product)):
+                scale *= weight
+                flat += term.arguments if isinstance(term, Product) else [unweighted(factor)]
+                continue
+        flat.append(factor)
     result = LazySum.of(Product(flat)).scaled(scale)
     # A complex matrix may hold a real product, whose flattening forgets that.
     return reduce(LazySum.plus, (factor.only() for factor in factors), result)

@@ -167,6 +167,22 @@ def test_single_precision_survives_double_constants(rng, name):
     assert result.dtype in (np.float32, np.complex64)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64, float])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_weights_that_keep_a_product_in_range(form, dtype, sign):
+    """Each factor is near 1, but the product of their weights is beyond the range."""
+    weight, x = float(np.finfo(dtype).max) ** (sign / 7), np.linspace(1, 1.1, N).astype(dtype)
+    Y = pb.LowRank.from_factors(x, x)
+
+    def products(Y):
+        small, root = Y / weight, Y / weight**0.5
+        factors = weight * np.sqrt(small * small), weight * (root * root), weight * abs(small)
+        return [F * F * F * F * F * F * F * F for F in factors] + [F**8 for F in factors]
+
+    for result, expected in zip(products(Y), products(Y.to_dense()), strict=True):
+        assert distance(result, expected) < 300 * np.finfo(dtype).eps
+
+
 def test_step_is_the_same_in_every_form(rng, form):
     Y, c = random_lowrank(rng, N, M, 2, complex), constants(rng, complex)
 
