@@ -22,7 +22,7 @@ def dissipative(rng, n):
     """A random operator, of a random kind, whose numerical range is in the left half-plane."""
     k, a = np.fft.fftfreq(n, 1 / n), Diagonal(rng.uniform(0.2, 2, n))
     D, G, F = Stencil([-n, n], [0, 1], n), normal(rng, n, n), Fourier(1j * k)
-    S = scipy.sparse.random_array((n, n), density=3 / n, rng=rng) if n > 3 else G
+    S = scipy.sparse.random_array((n, n), density=3 / n, random_state=rng) if n > 3 else G
     kinds = [
         -(D.T @ a @ D),
         Stencil([n, -n], [-1, 0], n, True),
