@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import cmath
-import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +22,7 @@ from portabug._algebra.operands import (
     meeting_point,
     operand,
 )
-from portabug._algebra.products import is_mild, product
+from portabug._algebra.products import product
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
 from portabug._algebra.traced import depending_on
@@ -127,9 +126,9 @@ def power(base: Any, exponent: Any) -> LazySum:
         return constant(base.backend, base.shape, 1.0, base.dtype)
     if count % 2 == 0 and not base.factored and len(base.unfactored) == 1:
         weight, term = base.unfactored[0]
-        scale = math.prod([weight] * count)  # A power would raise where this overflows.
-        is_safe = is_mild(scale, term.dtype)
-        if is_safe and isinstance(term, Entrywise) and term.function is _magnitude:
-            squares = squared_magnitude(term.arguments[0])
-            return product([squares] * (count // 2)).scaled(scale)
+        if weight and isinstance(term, Entrywise) and term.function is _magnitude:
+            # The size of the weight goes inside, because its own power may be out of range.
+            size, (Y,) = abs(weight), term.arguments
+            squares = squared_magnitude(Y if size == 1 else Y.scaled(size))
+            return product([squares] * (count // 2)).scaled((weight / size) ** count)
     return product([base] * count)

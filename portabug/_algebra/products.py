@@ -84,7 +84,7 @@ def _column_products(columns: Small, *blocks: Array) -> Array:
     return reduce(operator.mul, picked)
 
 
-def is_mild(weight: complex, dtype: DType) -> bool:
+def _is_mild(weight: complex, dtype: DType) -> bool:
     """Whether it can be taken out of a product, with little risk that the rest leaves the range."""
     limit = 1e5 if is_single(dtype) else 1e40
     return 1 / limit < abs(weight) < limit
@@ -103,7 +103,7 @@ def product(factors: Sequence[LazySum]) -> LazySum:
         if not factor.factored and len(factor.unfactored) == 1:
             ((weight, term),) = factor.unfactored
             # Outside, the weight multiplies narrow products, and not every entry.
-            if is_mild(scale * weight, term.dtype) and (weight != 1 or isinstance(term, Product)):
+            if _is_mild(scale * weight, term.dtype) and (weight != 1 or isinstance(term, Product)):
                 scale *= weight
                 flat += term.arguments if isinstance(term, Product) else [unweighted(factor)]
                 continue
