@@ -219,7 +219,4 @@ class NumPyBackend(Backend):
         return function(array)
 
     def solver(self, matrix: Any) -> Callable[[Array], Array]:
-        if not scipy.sparse.issparse(matrix):
-            factors = scipy.linalg.lu_factor(matrix)
-            return lambda X: scipy.linalg.lu_solve(factors, X, check_finite=False)
-        return super().solver(matrix)
+        return super().solver(matrix) if scipy.sparse.issparse(matrix) else small.solver(matrix)

@@ -22,11 +22,14 @@ def suits_kernel(matrix: Any) -> bool:
 
 
 def with_narrow_indices(matrix: Any) -> Any:
-    """The kernel reads 32-bit indices, and SciPy keeps the 64-bit ones that NumPy gives it."""
+    """The kernel reads 32-bit indices, and SciPy keeps the 64-bit ones that NumPy gives it.
+
+    The values are copied with them. Shared values would move if either matrix were sorted.
+    """
     if matrix.indices.itemsize == 4 or max(matrix.nnz, *matrix.shape) >= 2**31:
         return matrix
     indices, starts = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return scipy.sparse.csr_array((matrix.data, indices, starts), matrix.shape)
+    return scipy.sparse.csr_array((matrix.data.copy(), indices, starts), matrix.shape)
 
 
 def _compiled_product(matrix: Any, X: Small) -> Small | None:

@@ -27,7 +27,8 @@ from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
 from portabug._algebra.traced import depending_on
 from portabug._algebra.traced_arrays import traced_form
-from portabug._foundations.types import Array, floating, real_part
+from portabug._foundations.sparse import canonical, require_well_formed
+from portabug._foundations.types import Array, real_part
 from portabug.backend import _registry
 from portabug.operators._spectral import Diagonal
 
@@ -65,7 +66,10 @@ def add(a: Any, b: Any) -> LazySum:
 def negative(a: Any) -> Any:
     if isinstance(a := traced_form(a), LazySum):
         return a.scaled(-1.0)
-    return -(a.astype(floating(a.dtype)) if scipy.sparse.issparse(a) else operand("an operand", a))
+    if not scipy.sparse.issparse(a):
+        return -operand("an operand", a)
+    require_well_formed("an operand", a)
+    return -canonical(a)
 
 
 def subtract(a: Any, b: Any) -> LazySum:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.rows import ALL
-from portabug._algebra.terms import FactoredTerm
+from portabug._algebra.terms import FactoredTerm, SparseEntries
 from portabug._foundations import checks
-from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.errors import NonFiniteError, RankTooHigh
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug.backend import small
+from portabug.backend._memory import rank_shortfall
 
 _LARGEST_EXACT_SVD = 1024
 _FIRST_SKETCH = 32
@@ -33,6 +35,27 @@ def rank_for(tails: Small, tolerance: float) -> int:
     return int(np.count_nonzero(tails > tolerance))
 
 
+def affordable_rank(name: str, value: Any, X: LazySum) -> int:
+    """A rank that a user has asked for, for matrices like X."""
+    rank = checks.rank_within(name, value, X.shape)
+    if missing := rank_shortfall(X.backend, X.shape, X.dtype, rank):
+        raise ValueError(f"{name}={rank} for shape {X.shape} takes at least {missing}: lower it")
+    return rank
+
+
+def _require_room(matrix: LazySum, core: Small, excess: float, most: int | None) -> None:
+    """Refuse a matrix of which a sketch with this core has left a norm of `excess` too much."""
+    # No direction that is left holds more than one from the middle of the sketch.
+    each = small.svd(core)[1][len(core) // 2]
+    needed = len(core) + (excess / each) ** 2 if each else len(core)
+    rank = int(min(needed, most or math.inf, *matrix.shape))
+    if missing := rank_shortfall(matrix.backend, matrix.shape, matrix.dtype, rank):
+        raise RankTooHigh(
+            f"is not of low rank: the tolerance needs a rank of {rank:,} or more, which takes "
+            f"{missing}. Give a rank, or loosen the tolerance"
+        )
+
+
 def _range(matrix: LazySum, X: Tall) -> Tall:
     return matrix.backend.qr(matrix.times(X))[0]
 
@@ -47,6 +70,15 @@ def _sketched(matrix: LazySum, width: int) -> FactoredTerm:
     return FactoredTerm(U, R.T.astype(np.promote_types(R.dtype, float)), W)
 
 
+def _distance(matrix: LazySum, term: FactoredTerm) -> float:
+    rest = matrix.plus(matrix.only((term,)).scaled(-1.0))
+    if not all(isinstance(part, SparseEntries) for _, part in matrix.unfactored):
+        return rest.norm()
+    # The norm would visit every entry, where a product visits only those that are stored.
+    X = gaussian(rest.backend, rest.shape[1], _FIRST_SKETCH, rest.dtype, (1, Stream.SKETCH))
+    return small.norm(rest.backend.qr(rest.times(X))[1]) / math.sqrt(_FIRST_SKETCH)
+
+
 def orthonormal_form(
     matrix: LazySum, rank: int | None, rtol: float, atol: float
 ) -> tuple[FactoredTerm, float]:
@@ -57,11 +89,12 @@ def orthonormal_form(
     width = _FIRST_SKETCH
     while min(matrix.shape) > max(_LARGEST_EXACT_SVD, 4 * width):
         term = _sketched(matrix, width)
-        missed = matrix.plus(matrix.only((term,)).scaled(-1.0)).norm()
+        missed = _distance(matrix, term)
         size = small.norm(term.core)
         enough = max(atol / 2, rtol * size / 2, 4 * ROUNDOFF * epsilon(matrix.dtype) * size)
         if missed <= enough or (rank is not None and width >= 2 * rank + 16):
             return term, missed
+        _require_room(matrix, term.core, max(0.0, missed - 2 * enough), rank)
         width *= 2
     U, sigma, W = matrix.backend.svd(matrix.block(ALL, ALL))
     return FactoredTerm(U, np.diag(sigma.astype(float)), W), 0.0

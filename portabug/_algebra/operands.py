@@ -14,6 +14,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL, constant_column, is_finite
 from portabug._algebra.terms import FactoredTerm, SparseEntries, Stored
+from portabug._foundations.sparse import canonical, require_well_formed
 from portabug._foundations.types import Array, DType, Indices, Small, floating, in_precision
 from portabug.backend import Backend, _registry
 from portabug.operators._matrices import selection
@@ -99,12 +100,11 @@ def operand(name: str, value: Any, like: DType | None = None) -> Any:
     """A `LazySum` or a floating array. A constant takes the precision of `like`, if given."""
     if isinstance(value, LazySum):
         return value
-    if not scipy.sparse.issparse(value := _registry.unwrapped(value)):
+    if not scipy.sparse.issparse(value := _registry.unwrapped(value, name)):
         return _registry.numeric(name, value, like)
     dtype = floating(value.dtype) if like is None else in_precision(value.dtype, like)
-    return LazySum.of(
-        SparseEntries(_registry.host(), scipy.sparse.csr_array(value, dtype=dtype, copy=True))
-    )
+    require_well_formed(name, value)
+    return LazySum.of(SparseEntries(_registry.host(), canonical(value, dtype)))
 
 
 def as_lazy_sum(name: str, value: Any, copy: bool) -> LazySum:

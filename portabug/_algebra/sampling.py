@@ -12,7 +12,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Array, Indices, Small, real_part
+from portabug._foundations.types import Array, Indices, Small, absorbing, real_part
 from portabug.backend import Backend, _registry, small
 
 _WAVES = 24
@@ -123,7 +123,10 @@ def peaks(
     """
     backend, (n, m) = matrix.backend, matrix.shape
     if len(operands) > 1:
-        left, right = matrix.only(tuple(operands)).factors
+        # The operands of a real matrix may be complex.
+        dtype = np.result_type(*(backend.dtype(X) for A, _, B in operands for X in (A, B)))
+        dtype = absorbing(dtype, np.result_type(*(term.core for term in operands)))
+        left, right = LazySum(backend, matrix.shape, dtype, tuple(operands)).factors
         operands = [*operands, FactoredTerm(left, np.eye(left.shape[1]), right)]
     seen = [(rows, columns)]
     for term in operands:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -142,7 +143,11 @@ class SparseEntries(UnfactoredTerm):
 
     def __init__(self, backend: Backend, matrix: Any) -> None:
         self.backend, self.shape, self.dtype = backend, matrix.shape, matrix.dtype
-        self.matrix, self._operator = matrix, Sparse(matrix)
+        self.matrix = matrix
+
+    @cached_property
+    def _operator(self) -> Operator:
+        return Sparse(self.matrix)
 
     def block(self, rows: Rows, columns: Rows) -> Array:
         return self.backend.asarray(self.matrix[rows][:, columns].toarray())

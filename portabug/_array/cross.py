@@ -6,7 +6,7 @@ from portabug._algebra.cross import approximated
 from portabug._array.matrices import LowRank, as_matrix, from_term
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError, RankWarning, warn
-from portabug._foundations.types import is_single
+from portabug._foundations.types import default_rtol
 from portabug.backend._devices import on_own_device
 from portabug.backend._work import within
 
@@ -51,8 +51,7 @@ def cross(
     2.71828
     """
     matrix, seed = as_matrix("expr", expr), checks.integer("seed", seed, minimum=0)
-    default = 1e-4 if is_single(matrix.dtype) else 1e-6
-    rtol = default if rtol is None else checks.positive("rtol", rtol)
+    rtol = default_rtol(matrix.dtype) if rtol is None else checks.positive("rtol", rtol)
     limit = _DEFAULT_MAX_RANK if max_rank is None else checks.integer("max_rank", max_rank)
     limit = min(limit, *matrix.shape)
     try:

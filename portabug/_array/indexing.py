@@ -20,7 +20,7 @@ from portabug._array.window import Window
 from portabug._foundations.errors import warn
 from portabug._foundations.types import Array, Indices, Rows, absorbing, in_precision
 from portabug.backend import _registry
-from portabug.operators._base import require_memory
+from portabug.backend._memory import require_memory
 
 
 def _rows(lines: Lines, n: int) -> Rows:

@@ -20,7 +20,7 @@ from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Array, DType, Small, double
 from portabug.backend import Backend, _registry, small
 from portabug.backend._devices import methods_on_own_device
-from portabug.operators._base import require_memory
+from portabug.backend._memory import require_memory
 
 
 @methods_on_own_device("__init__", "_dressed", "shape", "size", "dtype", "T", "mT")

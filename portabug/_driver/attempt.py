@@ -108,15 +108,15 @@ class Judge(NamedTuple):
         except NotConverged:
             return UNSOLVED
         return max(verdicts, key=lambda verdict: verdict.size)._replace(
-            outcomes=outcomes,
+            outcomes=tuple(each for verdict in verdicts for each in verdict.outcomes or ()),
             distortion=max(verdict.distortion for verdict in verdicts),
             samples=tuple(samples for verdict in verdicts for samples in verdict.samples or ()),
         )
 
-    def _allowed(self, state: State, index: int, norm: float, h: float) -> float:
+    def _allowed(self, state: State, index: int, norm: float, h: float, gain: float = 1) -> float:
         ledger = state.ledgers[index]
         share, noise = state.budget.step_share * ledger.strictness, abs(h) * ledger.noise
-        roundoff = _roundoff(state.y[index]) * norm
+        roundoff = gain * _roundoff(state.y[index]) * norm
         return max(share * self.demands[index].tolerance(norm), roundoff, noise, 5e-324)
 
     def _blur(self, state: State, index: int, h: float) -> float:
@@ -182,6 +182,11 @@ class Judge(NamedTuple):
         turn = _turn(state.control, index, samples, h, (method.error_order or 0) + 1)
         kept = _discount(method, max(turn, outcome.feedback.stiffness)) * estimate
         slack = blur + min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
-        size = math.hypot(kept, error.outside) / (self._allowed(state, index, norm, h) + slack)
+        allowed = self._allowed(state, index, norm, h, method.roundoff_gain)
+        size = math.hypot(kept, error.outside) / (allowed + slack)
+        # The part of the error that only the allowance for roundoff has let through.
+        floor = method.roundoff_gain * _roundoff(before) * norm
+        excused = size * max(0.0, floor - state.budget.step_share * tolerance)
+        outcome = outcome._replace(roundoff=excused)
         invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
         return Attempt((outcome,), size, distortion, invalidity, (samples,), turn)

@@ -10,7 +10,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank, term_of
 from portabug._driver.ranks import AdaptiveRank, RankPolicy
 from portabug._driver.state import State
-from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.errors import NonFiniteError, RankTooHigh
 from portabug._foundations.types import Tall
 from portabug._stepping.hermitian_states import as_hermitian_state
 from portabug._stepping.members import Member, Plain
@@ -52,7 +52,7 @@ class Demands:
 
     def start(self, X: LazySum, rule: Truncation, seed: int) -> tuple[LowRank, float]:
         """The first state of a matrix, and its distance from X."""
-        with requiring_finite(self.label):
+        with naming_faults(self.label):
             if self.structure is not None:
                 return as_hermitian_state(X, rule, seed, self.label)
             return as_state(X, rule, self.directions, seed)
@@ -69,8 +69,10 @@ def rules_for(demands: tuple[Demands, ...], state: State, h: float, share: float
 
 
 @contextmanager
-def requiring_finite(label: str) -> Iterator[None]:
+def naming_faults(label: str) -> Iterator[None]:
     try:
         yield
     except NonFiniteError:
         raise ValueError(f"{label} holds NaN or inf") from None
+    except RankTooHigh as error:
+        raise ValueError(f"{label} {error.cause}") from None

@@ -14,6 +14,7 @@ from portabug._array.matrices import term_of
 from portabug._driver.autonomy import ignores_time
 from portabug._driver.demands import Demands
 from portabug._driver.instant import Instant
+from portabug._driver.repeats import RepeatWatch
 from portabug._driver.settings import Settings
 from portabug._driver.symmetry import checked_hermitian
 from portabug._foundations.errors import NonFiniteError
@@ -64,6 +65,7 @@ class RightHandSide:
         self._backend, self._rtol = backend, min(member.rtol or 1e-6 for member in demands)
         self.calls, self.start_time = 0, settings.start
         self.ignores_time, self.maps = ignores_time(f), tuple(LinearMaps() for _ in Y)
+        self.repeats = RepeatWatch(settings, demands)
         self._first: _Slope | None = None
         self._latest: _Slope | None = None
 
@@ -112,6 +114,7 @@ class RightHandSide:
         if min(0.0, self._h) <= offset <= max(0.0, self._h):  # A user's node may lie outside.
             time = min(max(time, Instant(self._earliest)), Instant(self._last))
         F = self._at(name, function, time.t, Y)
+        self.repeats.follow(name, Y, F, partial(self._again, name, function, time.t, Y), time.t)
         if self.ignores_time or abs(time.lag) <= self._negligible_lag(time):
             return F
         # No float holds this time. After a late start, its neighbours are far apart.
@@ -119,6 +122,12 @@ class RightHandSide:
         weight = time.lag / (beyond - time.t)
         pairs = zip(F, self._at(name, function, beyond, Y), strict=True)
         return tuple(here.scaled(1 - weight).plus(there.scaled(weight)) for here, there in pairs)
+
+    def _again(
+        self, name: str, function: Callable[[float, Any], Any], t: float, Y: Members
+    ) -> Slopes:
+        self.calls -= 1  # It is no work of the method's.
+        return self._called(name, function, t, Y)
 
     def _negligible_lag(self, time: Instant) -> float:
         return max(

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.compress import ROUNDOFF
+from portabug._algebra.compress import ROUNDOFF, affordable_rank
 from portabug._algebra.lazy_sum import LazySum
-from portabug._driver.demands import Demands, requiring_finite
+from portabug._driver.demands import Demands, naming_faults
 from portabug._driver.ranks import AdaptiveRank, RankPolicy
 from portabug._driver.settings import Settings
 from portabug._foundations import checks
-from portabug._foundations.types import DType, epsilon, is_single
+from portabug._foundations.types import DType, default_rtol, epsilon
 from portabug._methods.layout import Layout
 from portabug._methods.scheme import Scheme
 from portabug._stepping import structure as structures
@@ -23,7 +23,6 @@ from portabug._stepping.hermitian_states import checked_structure
 from portabug._stepping.members import Plain
 from portabug._stepping.probe import Probe
 from portabug._stepping.states import conserved_directions
-from portabug._stepping.structure import Structure
 from portabug._stepping.truncation import Truncation
 
 _SPARE_DIRECTIONS = 2
@@ -41,14 +40,14 @@ def _naming(label: str) -> Iterator[None]:
         raise
 
 
-def _rank(rank: Any, shape: tuple[int, int], method: Scheme) -> int | AdaptiveRank:
+def _rank(rank: Any, X: LazySum, method: Scheme) -> int | AdaptiveRank:
     if rank is not None and not isinstance(rank, AdaptiveRank):
-        return checks.rank_within("rank", rank, shape)
+        return affordable_rank("rank", rank, X)
     if not method.adapts_rank:
         raise ValueError(f"{method!r} cannot adapt its rank: pass an integer as rank")
     adaptive = rank or AdaptiveRank()
     if adaptive.min_rank is not None:
-        checks.rank_within("min_rank", adaptive.min_rank, shape)
+        affordable_rank("min_rank", adaptive.min_rank, X)
     return adaptive
 
 
@@ -59,8 +58,7 @@ def _follows_tolerance(rank: Any) -> bool:
 def _tolerances(rtol: Any, atol: Any, dtype: DType, needed: bool) -> tuple[float, float]:
     if rtol is None and atol is None and not needed:
         return 0.0, 0.0
-    default = 1e-4 if is_single(dtype) else 1e-6
-    relative = default if rtol is None else checks.non_negative("rtol", rtol)
+    relative = default_rtol(dtype) if rtol is None else checks.non_negative("rtol", rtol)
     absolute = 0.0 if atol is None else checks.non_negative("atol", atol)
     smallest = _SMALLEST_RTOL * epsilon(dtype)
     if relative >= 1:
@@ -91,9 +89,7 @@ def _rank_policy(
     return RankPolicy(replace(rule, spare=0 if rule.is_fixed else _SPARE_DIRECTIONS, probe=probe))
 
 
-def _structure(
-    name: Any, label: str, X: LazySum, method: Scheme, conserve: Any, probe: Probe
-) -> Structure:
+def _structure(name: Any, method: Scheme, conserve: Any) -> str:
     if not isinstance(name, str) or name not in structures.NAMES:
         choices = ", ".join(map(repr, structures.NAMES))
         raise ValueError(f"structure must be one of {choices}, got {name!r}")
@@ -106,20 +102,22 @@ def _structure(
             "structure and conserve cannot be combined for one matrix: drop one of them "
             "(structure='density' keeps the trace)"
         )
-    with requiring_finite(label), np.errstate(all="ignore"):
-        return checked_structure(name, label, X, probe)
+    return name
 
 
 def _of_matrix(
     label: str, X: LazySum, settings: Settings, rtol: Any, lowest: DType, options: dict[str, Any]
 ) -> Demands:
     method, conserve, structure = settings.method, options["conserve"], options["structure"]
-    rank = _rank(options["rank"], X.shape, method)
+    rank = _rank(options["rank"], X, method)
     needed = settings.dt is None or _follows_tolerance(rank)
     rtol, atol = _tolerances(rtol, options["atol"], lowest, needed)
     probe = Probe(X.backend, X.shape, X.dtype, settings.seed)
     if structure is not None:
-        structure = _structure(structure, label, X, method, conserve, probe)
+        name = _structure(structure, method, conserve)
+        with naming_faults(label), np.errstate(all="ignore"):
+            leeway = atol, rtol or default_rtol(lowest)
+            structure = checked_structure(name, label, X, probe, leeway)
     if conserve is not None and not method.conserves:
         raise ValueError(f"{method!r} does not support conserve: use RKBUG or ImplicitBUG")
     directions = None if conserve is None else conserved_directions(conserve, X)

@@ -12,6 +12,7 @@ import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import as_matrix
+from portabug._driver import roundoff
 from portabug._driver.budget import START_SHARE
 from portabug._driver.control import ControlledSteps
 from portabug._driver.fixed import FixedSteps
@@ -23,6 +24,7 @@ from portabug._driver.positivity import PositivityWatch
 from portabug._driver.settings import checked_settings
 from portabug._driver.solution import IntegrationError, Solution, Step
 from portabug._driver.state import Control, Ledger, State
+from portabug._foundations import checks
 from portabug._foundations.errors import LostDataError, StepFailure
 from portabug._methods.layout import Layout
 from portabug._methods.semilinear import Semilinear
@@ -56,10 +58,9 @@ class Run:
         save: Callable[[float, Any], Any] | None = None,
         **options: Any,
     ) -> None:
-        if not callable(f):
-            raise TypeError(f"f must be callable as f(t, Y), got {f!r}")
-        if save is not None and not callable(save):
-            raise TypeError(f"save must be callable as save(t, Y), got {save!r}")
+        checks.function("f", f, "t", "Y")
+        if save is not None:
+            checks.function("save", save, "t", "Y")
         self.layout, starts = Layout.of("y0", y0)
         starts = [
             X if isinstance(X, Plain) else as_matrix(self.layout.container.label(i), X)
@@ -94,6 +95,7 @@ class Run:
             else FixedSteps(self._f, settings, demands, settings.dt)
         )
         self._losses = [Losses(member, settings) for member in demands]
+        self._has_warned_of_roundoff = False
         self.outputs: list[Any] = []
         self.history: History = []
         ledgers = [
@@ -177,7 +179,8 @@ class Run:
 
     def _step(self, before: State, stop: float) -> tuple[State, list[float]]:
         """The next state, and what each member has lost on the way."""
-        state, outcomes = self._stepper.advance(before, stop)
+        with self._f.repeats.watching(before.steps + 1):
+            state, outcomes = self._stepper.advance(before, stop)
         for member, outcome in zip(self.demands, outcomes, strict=True):
             if not outcome.y.norm() < float(np.finfo(dtype := outcome.y.dtype).max):
                 raise StepFailure(
@@ -197,6 +200,7 @@ class Run:
             if allowed := losses.allowed(state.ledgers[i], outcome.y.norm(), h, share):
                 used = max(used, min(2.0, outcome.truncation_error / allowed))
             ledger = losses.added(state.ledgers[i], outcome, state.t, h, share)
+            ledger = roundoff.charged(ledger, self.demands[i], outcome, share)
             if self.demands[i].structure is not None:
                 watch = PositivityWatch(self._f, self.settings, self.demands[i], i)
                 is_last = not state.time.since(self.settings.end)
@@ -207,6 +211,8 @@ class Run:
     def _warn_of_losses(self, state: State) -> None:
         for losses, ledger in zip(self._losses, state.ledgers, strict=True):
             losses.warn_if_due(ledger, state.t)
+        if not self._has_warned_of_roundoff:
+            self._has_warned_of_roundoff = roundoff.warned(self.demands, state)
 
     def collect_outputs(self) -> None:
         settings, now = self.settings, self.state.time

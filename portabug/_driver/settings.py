@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 import math
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +13,16 @@ from portabug._driver.budget import Budget
 from portabug._driver.choice import automatic_methods
 from portabug._driver.instant import Instant
 from portabug._foundations import checks
+from portabug._foundations.machine import host_memory
 from portabug._foundations.types import Small, epsilon, is_single
 from portabug._methods.base import Method
 from portabug._methods.rkbug import RKBUG
 from portabug._methods.scheme import Scheme, scheme_of
 from portabug._methods.tableau import Tableau, as_tableau
+from portabug.backend._memory import shortfall
+
+# What a run keeps of each step, at least.
+_BYTES_FOR_A_STEP = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,25 +84,26 @@ class Settings:
 
 def _span(t_span: Any, must_finish: bool) -> tuple[float, float]:
     try:
-        start, end = t_span
+        start, end = checks.flattened(t_span) if isinstance(t_span, np.ndarray) else t_span
     except (TypeError, ValueError):
         raise ValueError(
             f"t_span must be a pair (start, end), got {t_span!r}; output times go in t_eval"
         ) from None
-    if not (isinstance(end, numbers.Real) and math.isinf(end)):
-        return checks.finite("t_span", start), checks.finite("t_span", end)
-    if must_finish:
+    start, end = checks.finite("t_span", start), checks.real("t_span", end)
+    if not math.isinf(end):
+        checks.finite("the length of t_span", checks.finite("t_span", end) - start)
+    elif must_finish:
         raise ValueError(f"t_span must be finite, got {end}: for an open end, loop over steps()")
-    return checks.finite("t_span", start), float(end)
+    return start, end
 
 
 def _times(name: str, value: Any) -> Small:
     try:
-        times = np.asarray(value)
+        times: Small = checks.flattened(checks.as_numpy(name, value))
     except ValueError:  # Ragged lists.
         times = np.asarray(None)
     if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
-        raise ValueError(f"{name} must be a vector of finite times, got {value!r}")
+        raise ValueError(f"{name} must be a vector of finite times, got {value!r:.200}")
     return times
 
 
@@ -119,7 +124,7 @@ def _step_limits(
         first_step = checks.positive("first_step", first_step)
         if first_step > duration:
             raise ValueError(f"first_step={first_step} is longer than t_span, which is {duration}")
-    if isinstance(max_step, numbers.Real) and max_step == math.inf:
+    if max_step is not None and checks.real("max_step", max_step) == math.inf:
         return first_step, math.inf
     return first_step, None if max_step is None else checks.positive("max_step", max_step)
 
@@ -153,6 +158,23 @@ def _methods(method: Any, dt: float | None) -> tuple[Method, ...]:
     return (RKBUG(as_tableau("method", method)),)
 
 
+def _require_reachable_end(settings: Settings) -> None:
+    """Refuse a bound on the step under which the run could never end."""
+    start, end = span = settings.start, settings.end
+    name, h = ("max_step", settings.max_step) if settings.dt is None else ("dt", settings.dt)
+    if h is None:
+        return
+    last = end if math.isfinite(end) else start
+    if h <= max(2 * settings.rounding(last), math.ulp(last - start)):
+        raise ValueError(f"{name}={h} is lost in the rounding of t_span = {span}")
+    steps = settings.duration / h if settings.must_finish else 0
+    if missing := shortfall(steps * _BYTES_FOR_A_STEP, host_memory()):
+        raise ValueError(
+            f"{name}={h} needs {steps:.1e} steps for t_span = {span}. Their record alone takes "
+            f"{missing}: check the units of both, or raise {name}"
+        )
+
+
 def checked_settings(
     t_span: Any,
     *,
@@ -176,6 +198,5 @@ def checked_settings(
         start, end, times, methods, dt, seed, *limits,
         _jumps(jumps, start, end), must_finish,
     )  # fmt: skip
-    if dt is not None and dt <= 2 * settings.rounding(end if math.isfinite(end) else start):
-        raise ValueError(f"dt={dt} is lost in the rounding of t_span = {(start, end)}")
+    _require_reachable_end(settings)
     return settings

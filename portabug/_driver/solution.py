@@ -23,7 +23,7 @@ class Stats:
     Attributes
     ----------
     nfev : int
-        The calls of `f`.
+        The calls of `f` that the steps took. A few more only check that `f` stays the same.
     steps, rejected : int
         The steps that were accepted, and the others.
     times : ndarray

@@ -65,6 +65,8 @@ class Ledger(NamedTuple):
     #: In a system: the last elapsed time at which it was zero, and the time given to leave zero.
     zero_until: float = 0.0
     onset: float = 0.0
+    #: The roundoff of all steps, in units of the tolerance.
+    roundoff: float = 0.0
 
 
 class State(NamedTuple):

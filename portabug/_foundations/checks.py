@@ -1,48 +1,87 @@
 """Checks of arguments."""
 
+import inspect
 import math
 import numbers
 from typing import Any
 
 import numpy as np
 
+# Methods by which other libraries' objects give their entries.
+_CONVERSIONS = "full", "toarray", "todense", "to_numpy", "to_matrix"
+
+
+def _shown(value: Any) -> str:
+    # Python refuses to print a huge integer.
+    is_huge = isinstance(value, int) and value.bit_length() > 64
+    return f"an integer of {value.bit_length()} bits" if is_huge else f"{value!r:.80}"
+
+
+def _unboxed(name: str, value: Any) -> Any:
+    """The entry of an array that has only one, as interpolants and MATLAB's files give numbers."""
+    shape = getattr(value, "shape", None)
+    if not isinstance(shape, tuple) or any(length != 1 for length in shape):
+        return value
+    array = as_numpy(name, value)
+    return array.item() if array.dtype.kind in "biufc" else array
+
+
+def number(name: str, value: Any) -> complex:
+    """A Python float or complex, which never changes a precision."""
+    if not isinstance(unboxed := _unboxed(name, value), numbers.Complex):
+        raise TypeError(f"{name} must be a number, got {_shown(value)}")
+    return _as_float(name, unboxed) if isinstance(unboxed, numbers.Real) else complex(unboxed)
+
+
+def _as_float(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is beyond the range of a float: {_shown(value)}") from None
+
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, got {value}")
-    return int(value)
+    whole = _unboxed(name, value)
+    if getattr(value, "ndim", 0) == 2 and isinstance(whole, float) and whole.is_integer():
+        whole = int(whole)  # MATLAB's integers are doubles.
+    if isinstance(whole, bool) or not isinstance(whole, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {_shown(value)}")
+    if int(whole) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {_shown(whole)}")
+    return int(whole)
 
 
 def one_of(name: str, value: Any, choices: tuple[int, ...]) -> int:
-    if integer(name, value) not in choices:
+    if (choice := integer(name, value)) not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}, got {value}")
-    return int(value)
+    return choice
+
+
+def real(name: str, value: Any) -> float:
+    unboxed = _unboxed(name, value)
+    if isinstance(unboxed, bool) or not isinstance(unboxed, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {_shown(value)}")
+    return _as_float(name, unboxed)
 
 
 def finite(name: str, value: Any) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, got {value!r}")
-    if not math.isfinite(value):
+    if not math.isfinite(checked := real(name, value)):
         raise ValueError(f"{name} must be finite, got {value}")
-    return float(value)
+    return checked
 
 
 def positive(name: str, value: Any) -> float:
-    number = finite(name, value)
-    if number <= 0:
+    checked = finite(name, value)
+    if checked <= 0:
         raise ValueError(f"{name} must be positive, got {value}")
-    return number
+    return checked
 
 
 def non_negative(name: str, value: Any) -> float:
-    number = finite(name, value)
-    if number < 0:
+    checked = finite(name, value)
+    if checked < 0:
         raise ValueError(f"{name} must not be negative, got {value}")
-    return number
+    return checked
 
 
 def plain_numbers(name: str, value: Any) -> None:
@@ -51,14 +90,64 @@ def plain_numbers(name: str, value: Any) -> None:
         raise TypeError(f"{name} is a masked array with masked entries: use its .filled()")
     # Labelled arrays show any attribute called units, so only NumPy subclasses are asked directly.
     holder = value if isinstance(value, np.ndarray) else type(value)
-    if hasattr(holder, "units") or hasattr(holder, "unit"):
+    # A method of that name does something else, such as normalising.
+    found = (getattr(holder, key) for key in ("units", "unit") if hasattr(holder, key))
+    if not all(map(inspect.isroutine, found)):
         raise TypeError(
             f"{name} is a quantity with units ({type(value).__name__}): pass its magnitude"
         )
 
 
+def as_numpy(name: str, value: Any) -> np.ndarray[Any, Any]:
+    """`np.asarray`, with the argument's name in any error."""
+    if type(value) is np.ndarray:
+        return value
+    plain_numbers(name, value)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array") from error
+    except (TypeError, RuntimeError) as error:  # As for a tensor that tracks gradients.
+        raise TypeError(f"{name} cannot be read as numbers: {error}") from error
+
+
+def not_numbers(name: str, value: Any, dtype: np.dtype[Any]) -> TypeError:
+    """The error for a value that NumPy converts to something else than numbers."""
+    found = f"dtype {dtype}"
+    if dtype.kind == "O" and not isinstance(value, np.ndarray | list | tuple):
+        method = next((key for key in _CONVERSIONS if hasattr(value, key)), None)
+        found = f"a {type(value).__name__}" + (f": use its .{method}()" if method else "")
+    return TypeError(f"{name} must be an array of numbers, got {found}")
+
+
+def flattened(array: Any) -> Any:
+    """A single row or column as a vector, which MATLAB's files do not have."""
+    while array.ndim > 1 and 1 in array.shape and math.prod(array.shape) == max(array.shape):
+        array = array[..., 0] if array.shape[-1] == 1 else array[0, ...]
+    return array
+
+
+def function(name: str, value: Any, *arguments: str) -> None:
+    """Refuse what cannot be called with these arguments."""
+    wanted = f"{name} must be callable as {name}({', '.join(arguments)})"
+    if not callable(value):
+        raise TypeError(f"{wanted}, got {_shown(value)}")
+    try:
+        signature = inspect.signature(value, follow_wrapped=False)
+    except (TypeError, ValueError):  # Compiled functions may have none.
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"{wanted}, but it takes {signature} ({error}): bind any parameters with a lambda"
+        ) from None
+
+
 def rank_within(name: str, value: Any, shape: tuple[int, int]) -> int:
     rank = integer(name, value)
     if rank > min(shape):
-        raise ValueError(f"{name}={rank} is above min(n, m) = {min(shape)} for shape {shape}")
+        raise ValueError(
+            f"{name}={_shown(rank)} is above min(n, m) = {min(shape)} for shape {shape}"
+        )
     return rank

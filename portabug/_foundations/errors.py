@@ -38,6 +38,18 @@ class NonFiniteError(ValueError):
         super().__init__(message)
 
 
+class RankTooHigh(MemoryError):
+    """A matrix whose factors would not fit in memory."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        #: What follows the name of the matrix in a message.
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"the matrix {self.cause}"
+
+
 # What f may give or raise at a disturbed state that is outside its domain.
 OUTSIDE_DOMAIN = ValueError, ArithmeticError
 

@@ -72,3 +72,7 @@ def double(dtype: DType) -> DType:
 
 def epsilon(dtype: DType) -> float:
     return 2.0**-23 if is_single(dtype) else 2.0**-52
+
+
+def default_rtol(dtype: DType) -> float:
+    return 1e-4 if is_single(dtype) else 1e-6

@@ -41,7 +41,7 @@ class Jacobian:
             shifted = scipy.sparse.eye_array(len(R)) - gamma * self._matrix
             try:
                 self._solvers[gamma, dtype] = sparse_solver(shifted.astype(dtype))
-            except (RuntimeError, np.linalg.LinAlgError):
+            except np.linalg.LinAlgError:
                 raise NotConverged("the implicit equation of an array is singular") from None
         return self._solvers[gamma, dtype](R.astype(dtype))
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from portabug._foundations.sparse import canonical
 from portabug._foundations.types import Small, in_precision
+from portabug.backend._lu import SparseLU
 from portabug.operators import Operator
 from portabug.operators._base import compact_matrix, fraction_of, key_of
 
@@ -82,7 +83,7 @@ class Pencil:
             matrix = identity if part is None else compact_matrix(part)
             if matrix is None:
                 return None
-            matrices.append(scipy.sparse.csr_array(matrix))
+            matrices.append(canonical(scipy.sparse.csr_array(matrix)))
         return Pencil(matrices, mass is not None, on_the_left)
 
     @property
@@ -103,7 +104,6 @@ class Pencil:
         bands = np.zeros((2 * self._width + 1, len(self._matrices), self._n), dtype)
         for i, N in enumerate(self._matrices):
             entries = N.tocoo()
-            entries.eliminate_zeros()
             np.add.at(
                 bands, (self._width + entries.row - entries.col, i, entries.col), entries.data
             )
@@ -167,6 +167,6 @@ class Pencil:
         ]
         matrix = sum(parts[1:], parts[0]).tocsc().astype(loads.dtype)
         try:
-            return np.asarray(scipy.sparse.linalg.splu(matrix, permc_spec="NATURAL").solve(loads))
-        except RuntimeError:  # It is singular.
+            return SparseLU(matrix, permc_spec="NATURAL").solve(loads)
+        except np.linalg.LinAlgError:
             return None

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from portabug._algebra.components import astype
+from portabug._algebra.compress import affordable_rank
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, as_matrix, backend_of, from_term, term_of
@@ -65,7 +66,7 @@ def _tracked(
         backend = backend or A.backend
         A = within(backend, backend.stepping(), partial(_prepared, A, backend))
         if Y is None:
-            checks.rank_within("rank", rank, A.shape)
+            affordable_rank("rank", rank, A)
             rule = Truncation(rank, rank, probe=Probe(backend, A.shape, A.dtype, seed))
         elif A.shape != Y.shape:
             raise ValueError(f"{name} has shape {A.shape}, but the first has shape {Y.shape}")

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from portabug._algebra.basis import NOISE
 from portabug._array.matrices import LowRank
 from portabug._foundations import checks
 from portabug._foundations.types import Small, epsilon
@@ -25,8 +26,7 @@ from portabug.backend import small
 # The methods of Hochbruck and Ostermann (2005) in which each stage takes g as linear in time,
 # through its first value and its latest.
 _NODES = {1: (0.0,), 2: (0.0, 1.0), 3: (0.0, 1 / 3, 2 / 3)}
-# Below these shares of the state, directions are roundoff, and a change is not worth pursuing.
-_ROUNDOFF = 2000  # In units of the machine epsilon.
+# Below this share of the state, a change is not worth pursuing.
 _CLOSE_ENOUGH = 1e-8
 
 
@@ -120,7 +120,7 @@ def _stage(frame: Frame, flow: LinearFlow, slopes: list[Slope], c: float, reach:
 
 def _tolerances(Y: LowRank, size: float, rule: Truncation) -> tuple[float, float]:
     """What truncation drops anyway, and the change at which enrichment has converged."""
-    roundoff = _ROUNDOFF * epsilon(Y.dtype) * size
+    roundoff = NOISE * epsilon(Y.dtype) * size
     if rule.probe or not rule.is_fixed:
         return (max(rule.tolerance(size), roundoff),) * 2
     return max(float(Y.singular_values()[-1]), roundoff), max(_CLOSE_ENOUGH * size, roundoff)

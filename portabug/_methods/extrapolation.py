@@ -52,6 +52,7 @@ class Extrapolated(Scheme):
         self._error_weights = self._weights - [0, *_cancelling_weights(self._counts[1:], p)]
         amplification = float(np.abs(self._error_weights).sum())
         self._truncation_share = min(_PARTS_SHARE, _NOISE_SHARE / amplification)
+        self.roundoff_gain = max(1.0, float(np.abs(self._error_weights) @ self._counts))
 
     def step(
         self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool

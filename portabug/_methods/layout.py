@@ -15,6 +15,10 @@ from portabug._stepping.members import Members, Plain
 from portabug.backend import Backend, _registry
 
 
+def _is_mapping(value: Any) -> bool:
+    return isinstance(value, Mapping) and not scipy.sparse.issparse(value)  # DOK is a dict.
+
+
 def _is_row(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(np.isscalar(entry) or getattr(entry, "ndim", None) == 0 for entry in value)
@@ -23,7 +27,7 @@ def _is_row(value: Any) -> bool:
 
 def is_system(value: Any) -> bool:
     """A tuple of equally long rows of numbers is one matrix, as a list of them is."""
-    if isinstance(value, Mapping):
+    if _is_mapping(value):
         return True
     if not (isinstance(value, tuple) and value):
         return False
@@ -44,7 +48,7 @@ class Container(NamedTuple):
 
     @staticmethod
     def of(value: Any) -> Container:
-        if isinstance(value, Mapping):
+        if _is_mapping(value):
             return Container(dict, tuple(value))
         if is_system(value):
             kind = type(value) if hasattr(value, "_make") else tuple
@@ -89,7 +93,7 @@ class Container(NamedTuple):
         """An argument by member, with None where it is left out. None if it is one for all."""
         if self.kind is None:
             return None
-        if isinstance(value, Mapping):
+        if _is_mapping(value):
             keys = getattr(self.kind, "_fields", self.keys)
             if unknown := [key for key in value if key not in keys]:
                 raise ValueError(f"{name} has a member {unknown[0]!r} that y0 does not have")
@@ -167,7 +171,7 @@ class Layout(NamedTuple):
                 forms.append(None)
                 continue
             nested = isinstance(item, tuple | list) and any(map(is_matrix_member, item))
-            if nested or isinstance(item, Mapping):
+            if nested or _is_mapping(item):
                 raise TypeError(f"{label} must be a LowRank, an array or a number, not a system")
             plain, form = as_plain(label, item)
             members.append(plain)

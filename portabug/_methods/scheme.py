@@ -33,6 +33,8 @@ class Scheme(ABC):
     adapts_rank = True
     #: The estimated relative error in weak directions above which a step would feed them.
     distortion_limit = DISTORTION_LIMIT
+    #: The roundoff in its error estimate, in units of that of one plain step.
+    roundoff_gain = 1.0
     #: The largest ratio of a step to the one before.
     most_growth = MOST_GROWTH
     advice = Advice()

@@ -8,20 +8,24 @@ from typing import Any
 
 from portabug._algebra.traced import LinearTerm
 from portabug._array.matrices import Expression, LowRank, as_matrix, expression
+from portabug._foundations import checks
 from portabug._implicit.hermitian import keep_hermitian
 from portabug._implicit.tracing import Terms
 from portabug._stepping.structure import slack
-from portabug.operators import Operator, wrap
-from portabug.operators._matrices import as_operator
+from portabug.operators import Operator
+from portabug.operators._base import is_finite
+from portabug.operators._matrices import copied_operator
 
 
 def _square(name: str, matrix: Any) -> Operator | None:
     if matrix is None:
         return None
-    shape = as_operator(name, matrix).shape
-    if shape[0] != shape[1]:
-        raise ValueError(f"{name} must be square, got shape {shape}")
-    return wrap(matrix)
+    operator = copied_operator(name, matrix, keep=True)
+    if operator.shape[0] != operator.shape[1]:
+        raise ValueError(f"{name} must be square, got shape {operator.shape}")
+    if not is_finite(operator):
+        raise ValueError(f"{name} holds NaN or inf")
+    return operator
 
 
 class Semilinear:
@@ -57,7 +61,12 @@ class Semilinear:
 
 
 def function_or_constant(name: str, part: Any) -> Any:
-    return part if part is None or callable(part) else expression(as_matrix(name, part, copy=True))
+    if part is None:
+        return None
+    if not callable(part):
+        return expression(as_matrix(name, part, copy=True))
+    checks.function(name, part, "t", "Y")
+    return part
 
 
 def value_at(name: str, part: Any, t: float, Y: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from portabug._foundations import checks
 from portabug._methods.layout import Container, is_system
 from portabug._methods.semilinear import function_or_constant, value_at
 
@@ -46,10 +47,9 @@ class Split:
         rest: Any = None,
         solve: Callable[[float, float, Any], Any] | None = None,
     ) -> None:
-        if not callable(stiff):
-            raise TypeError(f"stiff must be callable as stiff(t, Y), got {stiff!r}")
-        if solve is not None and not callable(solve):
-            raise TypeError(f"solve must be callable as solve(t, gamma, R), got {solve!r}")
+        checks.function("stiff", stiff, "t", "Y")
+        if solve is not None:
+            checks.function("solve", solve, "t", "gamma", "R")
         self.stiff, self.solve = stiff, solve
         self.rest = copy.deepcopy(rest) if is_system(rest) else function_or_constant("rest", rest)
 

@@ -31,7 +31,7 @@ from portabug.backend import small
 
 # Multiples of the machine epsilon.
 _RANGE_FLOOR = 64
-_PROBE_FLOOR = 256
+PROBE_FLOOR = 256
 
 
 # A tall factor, and the basis of its side.
@@ -234,7 +234,7 @@ class Frame:
             missed = h * probe.missed(sample, projected, self.left, self.right)
             size = max(self._norm, h * small.norm(projected))
             tolerance = self.rule.tolerance((self._norm or size) if self.is_damped else size)
-            if missed <= max(tolerance, _PROBE_FLOOR * self._eps * size):
+            if missed <= max(tolerance, PROBE_FLOOR * self._eps * size):
                 missed = min(missed, tolerance) if self.is_damped else missed
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
                 return

@@ -17,7 +17,7 @@ from portabug._array.matrices import LowRank, expression, from_term
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream
 from portabug._foundations.types import Small, Tall, double, epsilon
-from portabug._stepping.probe import Probe
+from portabug._stepping.probe import DIRECTIONS, Probe
 from portabug._stepping.states import filled
 from portabug._stepping.structure import HERMITIAN, Spectrum, Structure, slack
 from portabug._stepping.truncation import Truncation
@@ -30,23 +30,28 @@ def trace_of(X: LazySum) -> float:
     return trace.real
 
 
-def checked_structure(name: str, label: str, X: LazySum, probe: Probe) -> Structure:
+def checked_structure(
+    name: str, label: str, X: LazySum, probe: Probe, leeway: tuple[float, float]
+) -> Structure:
     """The structure of that name, for a start X that is known as `label`."""
     if X.shape[0] != X.shape[1]:
         raise ValueError(f"structure={name!r} needs a square matrix: {label} has shape {X.shape}")
     seen = sampled(X, probe.right_directions)
     if not math.isfinite(seen.scale):
         raise NonFiniteError
-    if (gap := small.norm(seen.asymmetry)) > slack(X.dtype) * seen.scale:
+    structure, gap = Structure(name, None, leeway), small.norm(seen.asymmetry)
+    is_excused = structure.excuses(gap / DIRECTIONS, small.norm(seen.sample) / DIRECTIONS)
+    if gap > slack(X.dtype) * seen.scale and not is_excused:
         raise ValueError(
             f"structure={name!r} needs a Hermitian start, but {label} is not Hermitian, by about "
-            f"{gap / seen.scale:.0e} of its size. If that is rounding, pass (X + X.H) / 2"
+            f"{gap / seen.scale:.0e} of its size, which is more than the tolerance. If that is "
+            "rounding, pass (X + X.H) / 2"
         )
     if name != "density":
-        return Structure(name)
+        return structure
     if not (trace := trace_of(X)) > 0:
         raise ValueError(f"structure='density' needs a positive trace, but {label} has {trace:g}")
-    return Structure(name, trace)
+    return structure._replace(trace=trace)
 
 
 def _compressed(X: LazySum, rule: Truncation) -> tuple[Tall, Small, float]:
@@ -67,10 +72,11 @@ def as_hermitian_state(
     U, S, missed = _compressed(X, rule)
     spectrum = Spectrum(S, structure)
     tails, lowest = spectrum.tails(), float(spectrum.values.min())
-    if structure.is_positive and lowest < -slack(X.dtype) * small.norm(S):
+    negative = small.norm(np.minimum(spectrum.values, 0)) if structure.is_positive else 0.0
+    if lowest < -slack(X.dtype) * small.norm(S) and not structure.excuses(negative, small.norm(S)):
         raise ValueError(
             f"structure={structure.name!r} needs a positive semidefinite start, but {label} has "
-            f"the negative eigenvalue {lowest:.1e}"
+            f"the negative eigenvalue {lowest:.1e}, which is more than the tolerance explains"
         )
     norm, sizes = tails[0], spectrum.sizes
     kept = rule.spare_rank(rule.rank(tails, rule.tolerance(norm)), sizes, norm)

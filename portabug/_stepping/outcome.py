@@ -70,6 +70,8 @@ class Outcome(NamedTuple):
     unresolved: float = 0.0
     feedback: Feedback = Feedback()
     removal: Removal | None = None
+    #: The error that step control has let pass as roundoff, beyond its share of the tolerance.
+    roundoff: float = 0.0
 
     def without_frame(self) -> "Outcome":
         """The same, less all that would keep the bases of the step in memory."""

@@ -24,6 +24,11 @@ class Structure(NamedTuple):
     name: str = "hermitian"
     #: For "density", the trace to keep.
     trace: float | None = None
+    #: The absolute and relative distance from it up to which a start is mended, and not refused.
+    leeway: tuple[float, float] = 0.0, 0.0
+
+    def excuses(self, distance: float, norm: float) -> bool:
+        return distance <= self.leeway[0] + self.leeway[1] * norm
 
     @property
     def is_positive(self) -> bool:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
+from portabug._foundations.machine import host_memory
 from portabug._foundations.types import Array, DType, Rows, Small
 from portabug.backend._essentials import Essentials
 
@@ -39,7 +39,7 @@ class ArrayHandling(Essentials):
         return array
 
     def admit(self, array: Array) -> Array:
-        """A user's array in a form that the other methods accept, with a known shape."""
+        """A user's array in a form that the other methods accept, or a TypeError with the cause."""
         return array
 
     def defer(self, talls: Sequence[Array]) -> list[Array]:
@@ -64,10 +64,7 @@ class ArrayHandling(Essentials):
 
     def memory(self) -> int:
         """The bytes that one array can take at most."""
-        try:
-            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        except (AttributeError, ValueError):  # Windows has no sysconf.
-            return 2**37
+        return host_memory()
 
     def failures(self) -> tuple[type[BaseException], ...]:
         """The exceptions that mean that work was lost, not that it is wrong."""

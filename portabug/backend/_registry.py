@@ -101,7 +101,7 @@ def move(array: Array, backend: Backend) -> Array:
     return backend.asarray(source.to_numpy(array))
 
 
-def unwrapped(value: Any) -> Any:
+def unwrapped(value: Any, name: str = "an operand") -> Any:
     """Other libraries' containers as an array of a known shape, or a SciPy sparse matrix."""
     if (kind := type(value)) is np.ndarray or not hasattr(kind, "shape"):
         return value
@@ -109,22 +109,20 @@ def unwrapped(value: Any) -> Any:
         return value.get()  # That of cupyx.
     if hasattr(kind, "dims") and is_array(data := getattr(value, "data", None)):
         value = data  # That of xarray, which a conversion would gather.
-    return owner(value).admit(value) if is_array(value) else value
+    try:
+        return owner(value).admit(value) if is_array(value) else value
+    except TypeError as error:
+        raise TypeError(f"{name} is refused: {error}") from None
 
 
 def numeric(name: str, value: Any, like: DType | None = None) -> Array:
     """`value` as a floating array of its own library, in the precision of `like` if given."""
-    if scipy.sparse.issparse(value := unwrapped(value)):
+    if scipy.sparse.issparse(value := unwrapped(value, name)):
         raise TypeError(f"{name} cannot be a sparse matrix: use its .toarray()")
     if not is_array(value) or isinstance(value, np.ndarray | np.generic):
-        if type(value) is not np.ndarray:
-            checks.plain_numbers(name, value)
-        try:
-            value = np.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{name} is not a rectangular array") from error
-        if value.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be an array of numbers, got dtype {value.dtype}")
+        if (array := checks.as_numpy(name, value)).dtype.kind not in "biufc":
+            raise checks.not_numbers(name, value, array.dtype)
+        value = array
     backend = owner(value)
     dtype = floating(backend.dtype(value))
     return backend.cast(value, dtype if like is None else in_precision(dtype, like))

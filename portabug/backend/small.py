@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.linalg
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small
 
-__all__ = ["padded", "svd"]
+__all__ = ["padded", "solver", "svd"]
 
 
 @cache
@@ -148,4 +148,5 @@ def solver(A: Small) -> Callable[[Small], Small]:
     factors, pivots, singular = _lapack("getrf", A.dtype.char)(A)
     if singular:
         raise np.linalg.LinAlgError("the matrix is singular")
-    return partial(scipy.linalg.lu_solve, (factors, pivots), check_finite=False)
+    # SciPy shifts the pivots in place during a solve, so threads cannot share them.
+    return lambda b: scipy.linalg.lu_solve((factors, pivots.copy()), b, check_finite=False)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import hashlib
-import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
-from functools import cached_property, partial
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property, partial, reduce
+from operator import add, matmul
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from portabug._foundations.types import Array, DType, Small, Tall, absorbing, floating, in_precision
+from portabug._foundations import checks
+from portabug._foundations.sparse import canonical, require_well_formed
+from portabug._foundations.types import Array, DType, Small, Tall, absorbing, in_precision
 from portabug.backend import Backend, _registry
 from portabug.backend._devices import on_own_device
+from portabug.backend._lu import require_solvable
+from portabug.backend._memory import require_memory
 from portabug.operators._multipliers import multiplier_action
 from portabug.operators._spectrum import Spectrum, merged
 
@@ -40,6 +44,12 @@ def digest(*arrays: Small) -> Hashable:
     return hashed.digest(), *((array.shape, array.dtype.char) for array in arrays)
 
 
+def own_copy(array: Array) -> Array:
+    """A snapshot that is a copy even of a read-only array, whose holder may unlock it."""
+    owner = _registry.owner(array)
+    return owner.read_only(array.copy(order="K")) if owner.is_host else owner.snapshot(array)
+
+
 def mismatch(left: tuple[int, ...], right: tuple[int, ...]) -> ValueError:
     return ValueError(f"shapes {tuple(left)} and {tuple(right)} do not fit in a matrix product")
 
@@ -47,8 +57,9 @@ def mismatch(left: tuple[int, ...], right: tuple[int, ...]) -> ValueError:
 class Operator(ABC):
     """The base class of the operators.
 
-    Operators add, multiply by scalars and compose with `@`. A product keeps the precision of
-    the array or expression that the operator acts on.
+    Operators multiply by numbers, and add and compose with `@`, with each other and with sparse
+    matrices. A product keeps the precision of the array or expression that the operator acts on.
+    An operator never changes, and threads may share it.
 
     Attributes
     ----------
@@ -98,6 +109,9 @@ class Operator(ABC):
     def _may_change(self) -> bool:
         return False
 
+    def _is_finite(self) -> bool:
+        return True
+
     def _spectrum(self) -> Spectrum | None:
         """The eigenvalues, if the eigenvectors are Fourier modes or grid points on each axis."""
         return None
@@ -128,7 +142,8 @@ class Operator(ABC):
             if (pencil := matrix_pencil(self, on_the_left)) is None:
                 continue
             mass, E, N = pencil
-            solve = backend.solver((E - shift * N).astype(dtype))
+            require_solvable(shifted := (E - shift * N).astype(dtype))
+            solve = backend.solver(shifted)
             if mass is None:
                 return solve
             times_mass = partial(mass._apply, backend)
@@ -151,10 +166,10 @@ class Operator(ABC):
     def _solve_shifted(self, backend: Backend, X: Tall, shift: float) -> Tall:
         dtype = absorbing(backend.dtype(X), self.dtype)
         key = (backend, dtype, shift)
-        solver = self._solvers.pop(key, None) or self._prepare_shifted(*key)
-        self._solvers[key] = solver  # Reinserted, so that the first key is the stalest.
-        if len(self._solvers) > _FACTORISATIONS_KEPT:
-            del self._solvers[next(iter(self._solvers))]
+        solver = self._solvers.get(key) or self._prepare_shifted(*key)
+        # The stalest comes first. The dict is replaced, since another thread may be reading it.
+        others = [pair for pair in self._solvers.items() if pair[0] != key]
+        self._solvers = dict([*others, (key, solver)][-_FACTORISATIONS_KEPT:])
         return solver(backend.cast(X, dtype))
 
     @cached_property
@@ -212,8 +227,8 @@ class Operator(ABC):
                 raise mismatch(self.shape, other.shape)
             return Composition(self, other)
         if scipy.sparse.issparse(other := _registry.unwrapped(other)):
-            return self @ copied_sparse(other)
-        if not (_registry.is_array(other) or isinstance(other, list | tuple)):
+            return self @ Sparse.checked("the operand of @", other)
+        if not (hasattr(other, "shape") or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)
         if X.ndim not in (1, 2) or X.shape[0] != self.shape[1]:
@@ -228,8 +243,8 @@ class Operator(ABC):
     @on_own_device
     def __rmatmul__(self, other: Any) -> Any:
         if scipy.sparse.issparse(other := _registry.unwrapped(other)):
-            return copied_sparse(other) @ self
-        if not (_registry.is_array(other) or isinstance(other, list | tuple)):
+            return Sparse.checked("the operand of @", other) @ self
+        if not (hasattr(other, "shape") or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)
         if X.ndim not in (1, 2) or X.shape[-1] != self.shape[0]:
@@ -237,28 +252,51 @@ class Operator(ABC):
         return (self.T @ X.T).T if X.ndim == 2 else self.T @ X
 
     def __mul__(self, factor: Any) -> Operator:
-        if not isinstance(factor, numbers.Complex):
+        if hasattr(factor, "__portabug_backend__"):
             return NotImplemented
-        real = isinstance(factor, numbers.Real)
-        return Combination([(complex(factor).real if real else complex(factor), self)])
+        if isinstance(factor, Operator) or np.prod(getattr(factor, "shape", ())) != 1:
+            raise TypeError(
+                f"an operator can only be scaled by a number, got {factor!r:.60}: write @ for a "
+                "product, and Diagonal(values) @ A to scale the rows"
+            )
+        return Combination([(checks.number("the factor of an operator", factor), self)])
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: complex) -> Operator:
-        return self * (1 / divisor)
+    def __truediv__(self, divisor: Any) -> Operator:
+        return self * (1 / checks.number("the divisor of an operator", divisor))
 
     def __neg__(self) -> Operator:
         return self * -1.0
 
-    def __add__(self, other: Operator) -> Operator:
-        if not isinstance(other, Operator):
+    def _plus(self, sign: float, other: Any, other_sign: float) -> Any:
+        if hasattr(other, "__portabug_backend__"):
             return NotImplemented
+        name = "the matrix added to an operator"
+        if scipy.sparse.issparse(other := _registry.unwrapped(other, name)):
+            other = Sparse.checked(name, other)
+        if isinstance(other, int | float) and other == 0:  # As the built-in sum starts.
+            return self * sign
+        if not isinstance(other, Operator):
+            _registry.numeric(name, other)  # It knows the remedy for what is no array.
+            raise TypeError(
+                f"cannot add a {type(other).__name__} to an operator: wrap() a dense matrix, and "
+                "write c * Identity(n) for a multiple of the identity"
+            )
         if self.shape != other.shape:
             raise ValueError(f"cannot add operators of shapes {self.shape} and {other.shape}")
-        return Combination([(1.0, self), (1.0, other)])
+        return Combination([(sign, self), (other_sign, other)])
 
-    def __sub__(self, other: Operator) -> Operator:
-        return self + -other
+    def __add__(self, other: Any) -> Any:
+        return self._plus(1.0, other, 1.0)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self._plus(1.0, other, -1.0)
+
+    def __rsub__(self, other: Any) -> Any:
+        return self._plus(-1.0, other, 1.0)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, {self.dtype}>"
@@ -304,6 +342,11 @@ def may_change(operator: Operator) -> bool:
     return operator._may_change()
 
 
+def is_finite(operator: Operator) -> bool:
+    """False if it is known to hold NaN or inf. Nothing is computed or called to find out."""
+    return operator._is_finite()
+
+
 def fraction_of(operator: Operator, on_the_left: bool) -> Fraction | None:
     return operator._fraction(on_the_left)
 
@@ -335,18 +378,20 @@ def averaged_spectrum(operator: Operator) -> Spectrum | None:
 
 
 class Sparse(Operator):
-    """A SciPy sparse matrix."""
+    """A copy of a well-formed SciPy sparse matrix, in canonical form."""
 
     def __init__(self, matrix: Any) -> None:
-        super().__init__(matrix.shape, floating(matrix.dtype))
-        self._matrix = matrix
+        self._matrix = canonical(matrix)
+        super().__init__(self._matrix.shape, self._matrix.dtype)
+
+    @staticmethod
+    def checked(name: str, matrix: Any) -> Sparse:
+        require_well_formed(name, matrix)
+        return Sparse(matrix)
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
         matrix = self._matrix
-        # SciPy multiplies its compressed and diagonal formats as they are.
-        if not backend.is_host or matrix.format not in ("csr", "csc", "dia"):
-            matrix = self._explicit()
-        return backend.sparse(matrix if matrix.dtype == dtype else matrix.astype(dtype))
+        return backend.sparse(matrix if matrix.dtype == dtype else canonical(matrix, dtype))
 
     def _transposed(self) -> Operator:
         return Sparse(self._matrix.T)
@@ -355,30 +400,34 @@ class Sparse(Operator):
         return Sparse(self._matrix.conj())
 
     def _explicit(self) -> Any:
-        return scipy.sparse.csr_array(self._matrix)
+        return self._matrix
+
+    def _is_finite(self) -> bool:
+        return bool(np.isfinite(self._matrix.data).all())
 
     def _contents(self) -> Hashable:
-        matrix = self._explicit()
-        return digest(matrix.data, matrix.indices, matrix.indptr)
+        return digest(self._matrix.data, self._matrix.indices, self._matrix.indptr)
 
-
-def copied_sparse(matrix: Any) -> Operator:
-    return Sparse(scipy.sparse.csr_array(matrix, copy=True))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _matrix=canonical(state["_matrix"]))
 
 
 class Combination(Operator):
-    """A weighted sum of operators."""
+    """A weighted sum of operators. It is kept flat, so that any number can be added up."""
 
     def __init__(self, summands: list[tuple[complex, Operator]]) -> None:
-        dtypes = [np.result_type(weight, operator.dtype) for weight, operator in summands]
+        dtypes = {np.result_type(weight, operator.dtype) for weight, operator in summands}
         super().__init__(summands[0][1].shape, np.result_type(*dtypes))
-        self._summands = summands
+        self._summands: list[tuple[complex, Operator]] = []
+        for weight, A in summands:
+            parts = A._summands if isinstance(A, Combination) else [(1.0, A)]
+            self._summands += [(weight * w, B) for w, B in parts]
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
         def action(X: Array) -> Array:
             result = absorbing(backend.dtype(X), dtype)
-            terms = [w * backend.cast(A._apply(backend, X), result) for w, A in self._summands]
-            return sum(terms[1:], terms[0])
+            terms = (w * backend.cast(A._apply(backend, X), result) for w, A in self._summands)
+            return reduce(add, terms)
 
         return action
 
@@ -391,21 +440,26 @@ class Combination(Operator):
     def _may_change(self) -> bool:
         return any(A._may_change() for _, A in self._summands)
 
-    def _weighted(self, forms: list[Any]) -> Any:
-        if any(form is None for form in forms):
-            return None
-        terms = [w * form for (w, _), form in zip(self._summands, forms, strict=True)]
-        return sum(terms[1:], terms[0])
+    def _is_finite(self) -> bool:
+        return all(np.isfinite(w) and A._is_finite() for w, A in self._summands)
+
+    def _weighted(self, forms: Iterable[Any]) -> Any:
+        total = None
+        for (weight, _), form in zip(self._summands, forms, strict=True):
+            if form is None:
+                return None
+            total = weight * form if total is None else total + weight * form
+        return total
 
     def _explicit(self) -> Any:
-        return self._weighted([A._explicit() for _, A in self._summands])
+        return self._weighted(A._explicit() for _, A in self._summands)
 
     def _fill(self) -> tuple[float, float]:
         in_a_row, held = map(sum, zip(*(A._fill() for _, A in self._summands), strict=True))
         return min(in_a_row, self.shape[1]), held
 
     def _sparse_rows(self, indices: Small) -> Any:
-        return self._weighted([A._sparse_rows(indices) for _, A in self._summands])
+        return self._weighted(A._sparse_rows(indices) for _, A in self._summands)
 
     def _spectrum(self) -> Spectrum | None:
         spectra = (A._spectrum() for _, A in self._summands)
@@ -440,54 +494,65 @@ class Combination(Operator):
 
 
 class Composition(Operator):
-    """One operator after another."""
+    """A product of operators, of which the last acts first. It is kept flat too."""
 
-    def __init__(self, outer: Operator, inner: Operator) -> None:
-        dtype = np.result_type(outer.dtype, inner.dtype)
-        super().__init__((outer.shape[0], inner.shape[1]), dtype)
-        self._outer, self._inner = outer, inner
+    def __init__(self, *factors: Operator) -> None:
+        dtype = np.result_type(*{A.dtype for A in factors})
+        super().__init__((factors[0].shape[0], factors[-1].shape[1]), dtype)
+        self._factors = [B for A in factors for B in factors_of(A)]
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
-        return lambda X: self._outer._apply(backend, self._inner._apply(backend, X))
+        factors = self._factors[::-1]
+        return lambda X: reduce(lambda X, A: A._apply(backend, X), factors, X)
 
     def _transposed(self) -> Operator:
-        return Composition(self._inner.T, self._outer.T)
+        return Composition(*(A.T for A in reversed(self._factors)))
 
     def _conjugated(self) -> Operator:
-        return Composition(self._outer.conj(), self._inner.conj())
+        return Composition(*(A.conj() for A in self._factors))
 
     def _may_change(self) -> bool:
-        return self._outer._may_change() or self._inner._may_change()
+        return any(A._may_change() for A in self._factors)
+
+    def _is_finite(self) -> bool:
+        return all(A._is_finite() for A in self._factors)
 
     def _explicit(self) -> Any:
-        outer, inner = self._outer._explicit(), self._inner._explicit()
-        return None if outer is None or inner is None else outer @ inner
+        forms = [A._explicit() for A in self._factors]
+        return None if any(form is None for form in forms) else reduce(matmul, forms)
 
     def _fill(self) -> tuple[float, float]:
-        outer, inner = self._outer._fill(), self._inner._fill()
-        return min(outer[0] * inner[0], self.shape[1]), outer[1] + inner[1]
+        in_a_row, held = 1.0, 0.0
+        for A in self._factors:
+            own, entries = A._fill()
+            in_a_row, held = min(in_a_row * own, A.shape[1]), held + entries
+        return in_a_row, held
 
     def _spectrum(self) -> Spectrum | None:
-        return merged(np.multiply, self._outer._spectrum(), self._inner._spectrum())
+        return reduce(partial(merged, np.multiply), (A._spectrum() for A in self._factors))
 
     def _averaged(self) -> Spectrum | None:
-        return merged(np.multiply, self._outer._averaged(), self._inner._averaged())
+        return reduce(partial(merged, np.multiply), (A._averaged() for A in self._factors))
 
     def _fraction(self, on_the_left: bool) -> Fraction | None:
-        near, far = (self._outer, self._inner) if on_the_left else (self._inner, self._outer)
+        near, *far = self._factors if on_the_left else self._factors[::-1]
         if (fraction := near._fraction(on_the_left)) is None:
             return None
-        mass, N = fraction
-        return Fraction(mass, far if N is None else N @ far if on_the_left else far @ N)
+        rest = far if fraction.numerator is None else [fraction.numerator, *far]
+        return Fraction(fraction.mass, product_of(rest if on_the_left else rest[::-1]))
 
     def _contents(self) -> Hashable:
-        return self._outer._key, self._inner._key
+        return tuple(A._key for A in self._factors)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_factors" not in state:  # A pickle may hold a pair instead.
+            state["_factors"] = [state.pop("_outer"), state.pop("_inner")]
+        vars(self).update(state)
 
 
-def require_memory(backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
-    size, limit = shape[0] * shape[1] * dtype.itemsize, backend.memory()
-    if size > limit:
-        raise MemoryError(
-            f"a dense {shape[0]}×{shape[1]} {dtype} array takes {size / 1e9:,.1f} GB, and there "
-            f"are {limit / 1e9:,.1f} GB: slice it first, or work with the factors"
-        )
+def factors_of(operator: Operator) -> list[Operator]:
+    return operator._factors if isinstance(operator, Composition) else [operator]
+
+
+def product_of(factors: list[Operator]) -> Operator:
+    return factors[0] if len(factors) == 1 else Composition(*factors)

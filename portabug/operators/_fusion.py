@@ -11,7 +11,15 @@ import scipy.sparse
 
 from portabug._foundations.types import Array, DType, absorbing, real_part
 from portabug.backend import Backend
-from portabug.operators._base import Action, Combination, Composition, Operator, Sparse
+from portabug.operators._base import (
+    Action,
+    Combination,
+    Composition,
+    Operator,
+    Sparse,
+    factors_of,
+    product_of,
+)
 from portabug.operators._spectral import Diagonal, Fourier
 from portabug.operators._spectrum import Spectrum
 from portabug.operators._transforms import FourierTransform
@@ -23,16 +31,15 @@ def _is_transform(operator: Operator, inverse: bool) -> bool:
 
 def composed(outer: Operator, inner: Operator) -> Operator:
     """outer @ inner. An ifft after a multiplier after an fft becomes a `Fourier` operator."""
-    rest: Operator | None = inner
     between = [scipy.sparse.eye_array(outer.shape[1])] if _is_transform(outer, True) else []
-    while between and rest is not None:
-        last, rest = (rest._outer, rest._inner) if isinstance(rest, Composition) else (rest, None)
+    rest = list(factors_of(inner))
+    while between and rest:
+        last = rest.pop(0)
         if _is_transform(last, False) and last.shape == outer.shape:
             matrix = reduce(lambda A, B: A @ B, between)
             symbol = matrix.diagonal()
             if matrix.count_nonzero() == np.count_nonzero(symbol) and np.isfinite(symbol).all():
-                fourier = Fourier(symbol, real=False)
-                return fourier if rest is None else Composition(fourier, rest)
+                return product_of([Fourier(symbol, real=False), *rest])
         if not isinstance(last, Diagonal | Sparse):
             break
         between.append(last._explicit())

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from portabug._foundations.types import DType, Tall, epsilon
@@ -74,9 +72,8 @@ def _check_regular(operator: Inverse, matrix: Any) -> None:
     sizes = np.asarray(abs(matrix).sum(axis=1)).reshape(-1, 1)
     load = (sizes * np.random.default_rng(0).uniform(1, 2, sizes.shape)).astype(operator.dtype)
     try:
-        with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
-            solution: Any = operator._apply(_registry.host(), load)
-    except RuntimeError:
+        solution: Any = operator._apply(_registry.host(), load)
+    except np.linalg.LinAlgError:
         raise ValueError(_SINGULAR) from None
     if not small.largest(solution) * epsilon(operator.dtype) < 1:
         raise ValueError(_SINGULAR)
@@ -85,6 +82,8 @@ def _check_regular(operator: Inverse, matrix: Any) -> None:
 def _inverted(E: Operator) -> Operator:
     if E.shape[0] != E.shape[1]:
         raise ValueError(f"E must be square, got shape {E.shape}")
+    if not E.shape[0]:
+        raise ValueError("E must not be empty")
     if isinstance(E, Identity | Inverse):
         return E._matrix if isinstance(E, Inverse) else E
     if isinstance(E, Kronecker):

@@ -93,6 +93,9 @@ class Kronecker(Operator):
     def _may_change(self) -> bool:
         return any(A._may_change() for A in self._factors)
 
+    def _is_finite(self) -> bool:
+        return all(A._is_finite() for A in self._factors)
+
     def _explicit(self) -> Any:
         matrices = []
         for A in self._factors:

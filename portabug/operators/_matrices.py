@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from portabug._foundations.sparse import require_well_formed
 from portabug._foundations.types import Array, DType, Small, absorbing, floating
 from portabug.backend import Backend, _registry
-from portabug.operators._base import Action, Operator, Sparse, copied_sparse, digest
+from portabug.operators._base import Action, Operator, Sparse, digest, own_copy
 from portabug.operators._solved import WithSolver
 
 
@@ -35,6 +36,10 @@ class Dense(Operator):
 
     def _explicit(self) -> Any:
         return self._owner.to_numpy(self._array)
+
+    def _is_finite(self) -> bool:
+        with (owner := self._owner).stepping():
+            return owner.lazy or bool(owner.xp.all(owner.xp.isfinite(self._array)))
 
     def _sparse_rows(self, indices: Small) -> Any:
         return None
@@ -62,6 +67,27 @@ class Computed(Dense):
 
     def _conjugated(self) -> Operator:
         return Computed(self._source, self._is_transposed, not self._is_conjugated)
+
+
+class _Borrowed(Operator):
+    """A caller's sparse matrix, for a product that is computed at once. It is only read."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape, floating(matrix.dtype))
+        self._matrix = matrix
+
+    def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        matrix = self._matrix
+        # SciPy multiplies its compressed and diagonal formats as they are.
+        if backend.is_host and matrix.dtype == dtype and matrix.format in ("csr", "csc", "dia"):
+            return backend.sparse(matrix)
+        return Sparse(matrix)._prepare(backend, dtype)
+
+    def _transposed(self) -> Operator:
+        return _Borrowed(self._matrix.T)
+
+    def _conjugated(self) -> Operator:
+        return _Borrowed(self._matrix.conj())
 
 
 class MatrixFree(Operator):
@@ -99,16 +125,17 @@ class MatrixFree(Operator):
 
 
 def as_operator(name: str, matrix: Any) -> Operator:
-    """`matrix` as an operator that shares its memory."""
+    """`matrix` as an operator that shares its memory, and so must not be kept."""
     if isinstance(matrix, Operator):
         return matrix
     if isinstance(matrix, LinearOperator):
         return MatrixFree(matrix)
-    if not scipy.sparse.issparse(matrix := _registry.unwrapped(matrix)):
-        matrix = _registry.numeric(name, matrix)
-    if matrix.ndim != 2:
+    if scipy.sparse.issparse(matrix := _registry.unwrapped(matrix, name)):
+        require_well_formed(name, matrix)
+        return _Borrowed(matrix)
+    if (matrix := _registry.numeric(name, matrix)).ndim != 2:
         raise ValueError(f"{name} must be two-dimensional, got shape {tuple(matrix.shape)}")
-    return Sparse(matrix) if scipy.sparse.issparse(matrix) else Dense(matrix)
+    return Dense(matrix)
 
 
 def wrap(matrix: Any, shifted_solve: Callable[[float, Any], Any] | None = None) -> Operator:
@@ -146,11 +173,12 @@ def copied_operator(name: str, matrix: Any, keep: bool) -> Operator:
     operator = as_operator(name, matrix)
     if isinstance(matrix, Operator):
         return operator
-    if isinstance(operator, Sparse):
-        return copied_sparse(operator._matrix)
+    if isinstance(operator, _Borrowed):
+        return Sparse(operator._matrix)
     if isinstance(operator, Dense):
         owner = operator._owner
-        return (Computed if keep and owner.lazy else Dense)(owner.snapshot(operator._array))
+        array = own_copy(operator._array) if keep else owner.snapshot(operator._array)
+        return (Computed if keep and owner.lazy else Dense)(array)
     return operator
 
 

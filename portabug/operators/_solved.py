@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from portabug._foundations import checks
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, Small, Tall, absorbing, epsilon
 from portabug.backend import Backend, _registry, small
@@ -32,8 +33,7 @@ class WithSolver(Operator):
 
     @staticmethod
     def checked(operator: Operator, solve: Any) -> WithSolver:
-        if not callable(solve):
-            raise TypeError(f"shifted_solve must be callable as (gamma, X), got {solve!r}")
+        checks.function("shifted_solve", solve, "gamma", "X")
         if operator.shape[0] != operator.shape[1]:
             raise ValueError(f"shifted_solve needs a square matrix, got shape {operator.shape}")
         return WithSolver(operator, solve)

@@ -11,16 +11,16 @@ import scipy.sparse
 from portabug._foundations import checks
 from portabug._foundations.types import Array, DType, Small, epsilon, real_part
 from portabug.backend import Backend, _registry
-from portabug.operators._base import Action, Operator, digest
+from portabug.operators._base import Action, Operator, digest, own_copy
 from portabug.operators._multipliers import multiplier_action, scale_rows
 from portabug.operators._spectrum import Spectrum
 
 
 def _vector(name: str, values: Any) -> Array:
-    vector = _registry.numeric(name, values)
+    vector = checks.flattened(_registry.numeric(name, values))
     if vector.ndim != 1 or vector.shape[0] == 0:
         raise ValueError(f"{name} must be a vector, got shape {tuple(vector.shape)}")
-    return _registry.owner(vector).snapshot(vector)
+    return own_copy(vector)
 
 
 def _mirrored(symbol: Small) -> Small:
@@ -106,6 +106,9 @@ class Diagonal(Operator):
 
     def _conjugated(self) -> Operator:
         return Diagonal(self._owner.conj(self._values))
+
+    def _is_finite(self) -> bool:
+        return self._owner.lazy or bool(np.isfinite(self._owner.to_numpy(self._values)).all())
 
     def _explicit(self) -> Any:
         return scipy.sparse.diags_array(self._owner.to_numpy(self._values), format="csr")

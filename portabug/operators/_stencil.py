@@ -73,7 +73,8 @@ class Stencil(Operator):
         top: Any = None,
         bottom: Any = None,
     ) -> None:
-        n, values, shifts = checks.integer("n", n), _finite("weights", weights), np.array(offsets)
+        n, values = checks.integer("n", n), checks.flattened(_finite("weights", weights))
+        shifts = checks.flattened(np.array(offsets))
         if values.ndim != 1 or values.size == 0 or values.shape != shifts.shape:
             raise ValueError(
                 "weights and offsets must be vectors of one length, "

@@ -49,9 +49,10 @@ def test_graphs_stay_the_same_and_nothing_runs_twice(rng):
     Y, source = chunked(rng), random_lowrank(rng, N, N, 1)
     A = pb.operators.wrap(scipy.sparse.eye_array(N, k=700))
     run = pb.steps(
-        lambda t, Y: L @ Y + Y @ A + source - Y * Y, (0, 0.5), Y, dt=0.1, rank=RANK, method="heun"
+        lambda t, Y: L @ Y + Y @ A + source - Y * Y, (0, 0.8), Y, dt=0.1, rank=RANK, method="heun"
     )
-    next(run)
+    for _ in range(4):  # The first and the fourth step check f as well.
+        next(run)
     tasks = []
     for _ in range(4):
         with Watch() as watch:

@@ -1,4 +1,8 @@
+import subprocess
+import sys
+
 import numpy as np
+import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.spatial
@@ -23,6 +27,23 @@ def test_factors_of_a_refined_mesh_hold_no_zeros(rng):
     A = refined_mesh(rng, 4)
     solve, X = sparse_solver(A), rng.standard_normal((A.shape[0], 2))
     assert np.allclose(A @ solve(X), X)
-    factors = solve.__self__
+    factors = solve.__self__._held[0]
     entries = factors.L.count_nonzero() + factors.U.count_nonzero()
     assert factors.nnz == entries < scipy.sparse.linalg.splu(A).nnz
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
+def test_factors_are_freed_whichever_thread_drops_them():
+    script = """
+import concurrent.futures, scipy.sparse
+from portabug.backend._lu import sparse_solver
+T = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(100, 100))
+A, pages, maker = scipy.sparse.kronsum(T, T), [], concurrent.futures.ThreadPoolExecutor(1)
+for _ in range(24):
+    solve = maker.submit(sparse_solver, A).result()
+    entries = solve.__self__._held[0].nnz
+    pages.append(int(open("/proc/self/statm").read().split()[1]))
+print((pages[-1] - pages[7]) * 4096 / (16 * 8 * entries))
+"""
+    share_that_stays = float(subprocess.check_output([sys.executable, "-c", script]))
+    assert share_that_stays < 0.2

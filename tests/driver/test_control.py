@@ -118,8 +118,9 @@ def test_a_slope_that_the_bases_hold_is_projected_once():
 
     y0 = pb.LowRank.from_factors(1e-3 * x, x)
     stats = pb.solve(f, (0, 0.1), y0, dt=0.1, rtol=1e-3, method="dopri5").stats
-    # One sweep each for the basis update, the probe and the Galerkin matrix.
-    assert sum(entries) // len(x) ** 2 == 3 * stats.nfev
+    # One sweep each for the basis update, the probe and the Galerkin matrix. Two more compare a
+    # repeated call.
+    assert sum(entries) // len(x) ** 2 == 3 * stats.nfev + 2
 
 
 def test_rank_goes_up_and_down(rng):

@@ -163,7 +163,10 @@ def test_factors_in_the_basis_are_not_projected(rng, monkeypatch):
         return A @ Y + Y @ A - Y
 
     A = normal(rng, 30, 30)
-    pb.solve(f, (0, 0.1), random_lowrank(rng, 30, 30, 3), dt=0.1, rank=3)
+    run = pb.steps(f, (0, 0.2), random_lowrank(rng, 30, 30, 3), dt=0.1, rank=3)
+    next(run)
+    del given[:], projected[:]  # The first step checks f as well.
+    next(run)
     assert len(given) == 4
     assert projected
     assert not any(

@@ -68,7 +68,7 @@ def test_tolerance_is_met_and_every_state_has_the_structure(rng, method):
     (f, exact), y0, seen = lindblad(rng, rate=0.02), positive(rng, N, [3.0]), []
     options = {"rtol": 1e-3, "t_eval": [0, 0.2, 0.5], "method": method}
     solution = pb.solve(watched(f, seen), (0, 0.5), y0, structure="density", **options)
-    assert solution.stats.nfev == len(seen)
+    assert solution.stats.nfev == len(seen) - 2  # Two calls are repeated, as a check.
     for t, Y in zip(solution.t, solution.y, strict=True):
         assert distance(Y, exact(y0, t)) < 2e-3
         assert_has("density", Y, trace=3)
@@ -151,10 +151,10 @@ def test_what_is_removed_is_counted_and_told():
     ("structure", "y0", "message"),
     [
         ("hermitian", np.ones((2, 3)), r"square matrix: y0 has shape \(2, 3\)"),
-        ("hermitian", [[1, 1e-8], [0, 1]], "y0 is not Hermitian"),
+        ("hermitian", [[1, 1e-4], [0, 1]], "y0 is not Hermitian"),
         ("hermitian", [[1, 1j], [1j, 1]], "y0 is not Hermitian"),
-        ("positive", pb.LowRank.from_factors([1.0, 0], [1, 1e-6]), "y0 is not Hermitian"),
-        ("positive", np.diag([1, -1e-8]), "negative eigenvalue -1.0e-08"),
+        ("positive", pb.LowRank.from_factors([1.0, 0], [1, 1e-4]), "y0 is not Hermitian"),
+        ("positive", np.diag([1, -2e-6]), "negative eigenvalue -2.0e-06"),
         ("density", np.diag([2.0, 1, -1e-3]), "negative eigenvalue"),
         ("density", np.zeros((2, 2)), "positive trace"),
         ("positive", np.diag([1, np.nan]), "y0 holds NaN"),
@@ -165,6 +165,23 @@ def test_what_is_removed_is_counted_and_told():
 def test_start_that_lacks_the_structure_is_refused(structure, y0, message):
     with pytest.raises(ValueError, match=message):
         pb.steps(lambda t, Y: 0 * Y, (0, 1), y0, structure=structure, rank=1)
+
+
+@pytest.mark.parametrize("structure", ["hermitian", "positive", "density"])
+def test_rounded_start_is_mended_if_the_tolerance_allows(rng, structure):
+    Z = np.linalg.qr(normal(rng, 10, 2, dtype=complex))[0]
+    exact, rates = Z @ np.diag([0.7, 0.3]) @ Z.conj().T, np.linspace(0, 1, 10)
+    y0 = (exact + 3e-9 * normal(rng, 10, 10)).round(8)
+
+    def run(rtol):
+        def f(t, Y):
+            return 1j * (rates[:, None] * Y - Y * rates)
+
+        return pb.solve(f, (0, 1), y0, rtol=rtol, structure=structure).final
+
+    assert distance(run(None), np.exp(1j * (rates[:, None] - rates)) * exact) < 1e-6
+    with pytest.raises(ValueError, match="more than the tolerance"):
+        run(1e-10)
 
 
 class Own(pb.RKBUG):

@@ -71,7 +71,7 @@ def interrupt():
 )
 def test_fixed_steps_and_conservation_resume(tmp_path, options):
     with pytest.raises(KeyboardInterrupt) as caught:
-        long_run.solve(lambda f: long_run.failing(f, 23, interrupt), checkpoint=tmp_path, **options)
+        long_run.solve(lambda f: long_run.failing(f, 25, interrupt), checkpoint=tmp_path, **options)
     assert caught.value.solution.stats.steps == 5
     assert check_resumes(tmp_path, **options) == pytest.approx(0.6)
 

@@ -54,6 +54,19 @@ def _as_numpy_matrix(name: str, result: Any) -> Any:
     return result
 
 
+@cache
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    try:
+        return {key: p.default for key, p in inspect.signature(function).parameters.items()}
+    except (TypeError, ValueError):  # Compiled functions may have no signature.
+        return {}
+
+
+def _is_default(function: Callable[..., Any], key: str, value: Any) -> bool:
+    """Other libraries spell out arguments that a cheap form does not know."""
+    return value is _defaults(function).get(key, inspect.Parameter.empty)
+
+
 def attempt(
     name: str,
     form: Callable[..., Any] | None,
@@ -63,7 +76,11 @@ def attempt(
 ) -> Any:
     """Run the cheap `form` of a function if there is one for these arguments, or else densely."""
     advice, out = _ADVICE.get(function), kwargs.get("out")
-    options = {key: value for key, value in kwargs.items() if key != "out"}
+    options = {
+        key: value
+        for key, value in kwargs.items()
+        if key != "out" and not _is_default(function, key, value)
+    }
     if form is not None and _fits(form, args, options) and windows_in((args, options)):
         try:
             result = form(*args, **options)

@@ -1,0 +1,81 @@
+"""Noticing an f that gives something else when it is called again with the same arguments.
+
+A method that calls f once in a step never depends on that: with fresh noise, Euler's method is
+Euler–Maruyama. So it is a step's second call that is repeated, in ever fewer of the steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from portabug._driver.demands import Demands
+from portabug._driver.settings import Settings
+from portabug._foundations.errors import warn
+from portabug._foundations.random import Stream
+from portabug._foundations.types import Small, default_rtol
+from portabug._stepping.members import Members, Plain, Slopes
+from portabug._stepping.probe import DIRECTIONS, samples_by_term
+from portabug._stepping.structure import slack
+from portabug.backend import small
+
+_SPACING = 4  # Steps whose number is a power of this are watched.
+
+
+def _sampled(F: Any) -> tuple[Small, float]:
+    """Numbers that are linear in a slope and have about its norm, and the size of its terms."""
+    if isinstance(F, Plain):
+        return F.entries, F.norm()
+    terms = samples_by_term(F, F.dtype, (0, Stream.FINGERPRINT)) / DIRECTIONS
+    return terms.sum(axis=0), float(np.linalg.norm(terms, axis=(1, 2)).sum())
+
+
+class RepeatWatch:
+    def __init__(self, settings: Settings, demands: tuple[Demands, ...]) -> None:
+        self._settings, self._demands, self.has_warned = settings, demands, False
+        # The calls of each function in the present step, if that is watched.
+        self._calls: Counter[str] | None = None
+
+    @contextmanager
+    def watching(self, number: int) -> Iterator[None]:
+        """The context of the step with this number, counted from 1."""
+        is_due = number == _SPACING ** round(math.log(number, _SPACING))
+        self._calls = Counter() if is_due else None
+        try:
+            yield
+        finally:
+            self._calls = None
+
+    def follow(
+        self, name: str, Y: Members, F: Slopes, again: Callable[[], Slopes], t: float
+    ) -> None:
+        """Take note of a call at Y that gave F."""
+        if self._calls is None:
+            return
+        self._calls[name] += 1
+        if self._calls[name] != 2:
+            return
+        first = list(map(_sampled, F))
+        for demands, X, (before, scale), slope in zip(
+            self._demands, Y, first, again(), strict=True
+        ):
+            change = small.norm(_sampled(slope)[0] - before)
+            tolerance = demands.tolerance(X.norm()) or default_rtol(X.dtype) * X.norm()
+            # Threads and iterative solvers may differ in the last digits.
+            if change > slack(X.dtype) * scale and change * self._settings.duration > tolerance:
+                self._warn(name, demands, t)
+
+    def _warn(self, name: str, demands: Demands, t: float) -> None:
+        if not self.has_warned:
+            self.has_warned = True
+            warn(
+                f"{name} returned something else when it was called again with the same t = {t:g} "
+                f"and the same state{demands.suffix}, so the result is unreliable. It must depend "
+                "on its arguments alone: draw any noise beforehand, and look it up by the time",
+                RuntimeWarning,
+            )
