@@ -1,5 +1,6 @@
 """Compiles the NumPy adapter's kernel during an install, or leaves it out if that fails."""
 
+import re
 import shutil
 import sysconfig
 import tempfile
@@ -7,6 +8,8 @@ from pathlib import Path
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from setuptools import Distribution, Extension
+
+NOTE = "unbuilt.txt"
 
 
 def compiled(source: Path, folder: Path) -> Path:
@@ -24,23 +27,39 @@ def compiled(source: Path, folder: Path) -> Path:
     return Path(command.get_ext_fullpath(extension.name))
 
 
+def platform_tag(platform: str) -> str:
+    # Since macOS 11, installers know only the major versions.
+    platform = re.sub(r"^macosx-(?!10\.)(\d+)[\d.]*", r"macosx-\1.0", platform)
+    return re.sub("[-. ]", "_", platform)
+
+
+def built(source: Path, folder: Path) -> Path:
+    """The kernel, or else a note of the reason, which the adapter shows when it is first used."""
+    reason = "free-threaded Python lacks the stable ABI that it is built for"
+    if not sysconfig.get_config_var("Py_GIL_DISABLED"):
+        try:
+            return compiled(source, folder)
+        except Exception as error:  # Each platform has its own ways to lack a compiler.
+            reason = f"it was not built ({str(error)[-200:]}). Install again with a C compiler"
+    (note := folder / NOTE).write_text(reason, "utf-8")
+    return note
+
+
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict) -> None:
         self._folder = Path(tempfile.mkdtemp())
         package = Path(self.root, "backends", "portabug_numpy")
-        try:
-            library = compiled(package / "kernel" / "module.c", self._folder)
-        except Exception as error:  # Each platform has its own ways to lack a compiler.
-            self.app.display_warning(f"portabug will use BLAS, not its compiled kernel: {error}")
-            return
+        result = built(package / "kernel" / "module.c", self._folder)
         if version == "editable":
             # A running process may have the old file mapped, so it must not be overwritten.
-            (package / library.name).unlink(missing_ok=True)
-            shutil.copy(library, package)
-        else:
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data["force_include"][str(library)] = f"{package.name}/{library.name}"
-            build_data.update(pure_python=False, tag=f"cp311-abi3-{platform}")
+            for name in result.name, NOTE:
+                (package / name).unlink(missing_ok=True)
+            shutil.copy(result, package)
+            return
+        build_data["force_include"][str(result)] = f"{package.name}/{result.name}"
+        if result.name != NOTE:
+            tag = f"cp311-abi3-{platform_tag(sysconfig.get_platform())}"
+            build_data.update(pure_python=False, tag=tag)
 
     def finalize(self, version: str, build_data: dict, artifact_path: str) -> None:
         shutil.rmtree(self._folder)

@@ -196,7 +196,9 @@ def package(session: nox.Session) -> None:
         wheel, url = str(next(Path().glob("*.whl"))), f"git+{root.as_uri()}"
         for source, compiler in (wheel, "cc"), (url, "cc"), (url, "false"):
             session.install(source, env={"CC": compiler})
-            session.run("python", "-c", script, compiler)
+            said = session.run("python", "-c", script, compiler, silent=True)
+            if ("without its compiled kernel" in said) != (compiler == "false"):
+                session.error(f"with CC={compiler}, the first run printed {said!r}")
             session.run("python", "-m", "pip", "uninstall", "-qy", "portabug")
 
 

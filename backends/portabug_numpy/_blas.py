@@ -94,6 +94,15 @@ def _settle() -> None:
             library.set(1)
 
 
+@cache
+def _threads_without_blas() -> int:
+    """The count where threadpoolctl sees no BLAS, as with Apple's Accelerate."""
+    names = "VECLIB_MAXIMUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"
+    asked = [os.environ.get(name, "").partition(",")[0].strip() for name in names]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min((int(n) for n in asked if n.isdecimal() and int(n)), default=cores or 1)
+
+
 def is_held() -> bool:
     """Whether this thread is among the holders."""
     return threading.get_ident() in _holders
@@ -110,7 +119,8 @@ def set_held(held: bool) -> int:
         (_holders.add if held else _holders.discard)(threading.get_ident())
         _settle()
         if not _libraries():
-            return max((controller.num_threads for controller in _controllers()), default=1)
+            counts = [controller.num_threads for controller in _controllers()]
+            return max(counts) if counts else _threads_without_blas()
         return max(_owed.values(), default=1)
 
 

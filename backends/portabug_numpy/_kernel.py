@@ -1,11 +1,26 @@
 """Finding the compiled kernel, which an install without a C compiler lacks."""
 
+import logging
 import os
+from importlib.resources import files
+
+
+def _report_absence(error: ImportError) -> None:
+    """Installers hide what a build prints. This is no warning, which a filter could make fatal."""
+    note = files(__package__) / "unbuilt.txt"
+    logging.getLogger("portabug").warning(
+        "portabug runs without its compiled kernel, so large NumPy problems are slower: %s. Set "
+        "PORTABUG_KERNEL=blas to accept that without this message",
+        note.read_text("utf-8") if note.is_file() else f"it cannot be loaded ({error})",
+    )
+
 
 try:
     from portabug_numpy import _compiled as compiled
-except ImportError:
+except ImportError as error:
     _COMPILED = []
+    if not os.environ.get("PORTABUG_KERNEL"):
+        _report_absence(error)
 else:
     _COMPILED = compiled.variants()
 

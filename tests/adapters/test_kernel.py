@@ -178,3 +178,15 @@ def test_choosing_by_name():
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
     with pytest.raises(ValueError, match="PORTABUG_KERNEL must be one of blas"):
         _kernel.select("fastest")
+
+
+@pytest.mark.parametrize("chosen", ["", "blas"])
+def test_missing_kernel_is_reported_unless_blas_is_chosen(chosen):
+    script = """
+import sys; sys.modules["portabug_numpy._compiled"] = None
+import portabug as pb; print(pb.solve(lambda t, Y: 0 * Y, (0, 1), [[2.0]]).final[0, 0])
+"""
+    command, env = [sys.executable, "-Werror", "-c", script], {"PORTABUG_KERNEL": chosen}
+    done = subprocess.run(command, env=os.environ | env, capture_output=True, text=True)
+    assert float(done.stdout) == 2
+    assert done.stderr.count("without its compiled kernel") == (not chosen)

@@ -3,6 +3,7 @@
 import itertools
 import linecache
 import multiprocessing
+import os
 import subprocess
 import sys
 import threading
@@ -207,3 +208,23 @@ def test_child_that_is_forked_during_a_run(two_threads, tall_run):
     process.kill()
     assert process.exitcode == 0
     assert np.array_equal(pb.solve(**tall_run).final.U, expected.U)
+
+
+@pytest.mark.parametrize(
+    ("asked", "count"),
+    [({"VECLIB_MAXIMUM_THREADS": "3"}, 3), ({"OMP_NUM_THREADS": "5,2", "MKL_NUM_THREADS": "0"}, 5)],
+)
+def test_threads_where_no_blas_is_seen(asked, count):
+    script = """
+import threadpoolctl; threadpoolctl.ThreadpoolController._load_libraries = lambda self: None
+import threading, numpy as np, portabug as pb, portabug_numpy
+with portabug_numpy.NumPyBackend().stepping(): print(portabug_numpy._threads.workers())
+D = pb.operators.Stencil([1.0], [0], 20_000)
+Y = pb.LowRank.from_factors(np.ones(20_000), np.ones(9))
+print(pb.solve(lambda t, Y: -D @ Y, (0, 1), Y, rank=4, rtol=1e-8).final[5, 5] * np.e)
+print(threading.active_count())
+"""
+    others = {name: value for name, value in os.environ.items() if "THREADS" not in name}
+    said = subprocess.check_output([sys.executable, "-c", script], env=others | asked).split()
+    assert (int(said[0]), float(said[1])) == (count, pytest.approx(1))
+    assert int(said[2]) > 1
