@@ -2,6 +2,11 @@
 
 from portabug.backend import import_extra
 
+import_extra("dask", "dask", "the dask backend")
+
+from portabug_dask._internals import refuse_query_planning  # noqa: E402
+
+refuse_query_planning()
 import_extra("dask.array", "dask", "the dask backend")
 
 from portabug_dask._backend import DaskBackend  # noqa: E402

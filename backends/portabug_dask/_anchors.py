@@ -11,12 +11,13 @@ from __future__ import annotations
 import contextlib
 import time
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
 from portabug.backend import Array, LostDataError, Small
-from portabug_dask import _kept, _scheduler
+from portabug_dask import _crew, _kept, _scheduler
 from portabug_dask._graphs import same
 from portabug_dask._submission import GROUP
 
@@ -36,7 +37,7 @@ class _Anchor:
         """Whether both copies of some chunk have ended up on one worker, and need not stay so."""
         holders = client.who_has([future for pair in self.twins for future in pair])
         counts = [len({*holders.get(a.key, ()), *holders.get(b.key, ())}) for a, b in self.twins]
-        return min(counts) < 2 and len(client.nthreads()) > 1
+        return min(counts) < 2 and len(_crew.running(client)) > 1
 
 
 def _anchors_of(futures: Iterable[Any]) -> frozenset[_Anchor]:
@@ -84,7 +85,7 @@ def _partners(workers: list[str]) -> dict[str, str]:
 
 
 def _placed(client: Any, tasks: dict[Any, tuple[Any, str]]) -> list[Any] | None:
-    """Futures of tasks that ran on the given workers, or None if one of those has gone."""
+    """Futures of tasks that ran on the given workers, or None if one has gone or paused."""
     from distributed import wait
 
     futures = [
@@ -94,7 +95,7 @@ def _placed(client: Any, tasks: dict[Any, tuple[Any, str]]) -> list[Any] | None:
         with contextlib.suppress(TimeoutError):
             wait(futures, timeout=1)
             break
-        if not {address for _, address in tasks.values()} <= set(client.nthreads()):
+        if not {address for _, address in tasks.values()} <= set(_crew.running(client)):
             return None
     # They may run again anywhere. Had that been allowed from the start, they might be stolen.
     client.sync(client.scheduler.set_restrictions, worker=dict.fromkeys(tasks))
@@ -102,13 +103,35 @@ def _placed(client: Any, tasks: dict[Any, tuple[Any, str]]) -> list[Any] | None:
     return futures if is_whole else None
 
 
-def _anchored(client: Any, chunks: list[Any], workers: list[str]) -> list[Any] | None:
-    token, holders, partners = uuid.uuid4().hex, client.who_has(chunks), _partners(workers)
-    copies, roots = {}, {}
-    for i, chunk in enumerate(chunks):
-        home = next((at for at in holders.get(chunk.key, ()) if at in partners), None)
+def _homes(holders: list[Sequence[str]], workers: dict[str, int]) -> list[str]:
+    """A worker for each chunk of an array: one that holds it, unless that has more than its share.
+
+    Tasks follow their data, so this is what brings work to a worker that has joined late.
+    """
+    share, counts = len(holders) / sum(workers.values()), Counter[str]()
+    kept: list[str | None] = []
+    for addresses in holders:
+        fitting = (at for at in addresses if counts[at] < max(int(share * workers[at]), 1))
+        kept.append(next(fitting, None))
+        counts.update(filter(None, kept[-1:]))
+    homes = []
+    for home in kept:
         if home is None:
-            return None
+            counts[home := min(workers, key=lambda at: counts[at] / workers[at])] += 1
+        homes.append(home)
+    return homes
+
+
+def _anchored(client: Any, arrays: list[list[Any]], workers: dict[str, int]) -> list[Any] | None:
+    chunks = [chunk for array in arrays for chunk in array]
+    token, holders, partners = uuid.uuid4().hex, client.who_has(chunks), _partners(list(workers))
+    if not all(holders.get(chunk.key) for chunk in chunks):
+        return None
+    homes: list[str] = []
+    for array in arrays:
+        homes += _homes([[at for at in holders[X.key] if at in workers] for X in array], workers)
+    copies, roots = {}, {}
+    for i, (chunk, home) in enumerate(zip(chunks, homes, strict=True)):
         first, second, root = ((GROUP, token, 3 * i + j) for j in range(3))
         copies[first] = partial(_fetched, [chunk.key, second]), home
         copies[second] = partial(_fetched, [chunk.key, first]), partners[home]
@@ -135,16 +158,17 @@ def settled(talls: list[Array], detach: bool) -> list[Array]:
     """Finished arrays, with a new anchor if that is asked for or the old one is at risk."""
     if (client := _scheduler.client()) is None:
         return talls
-    chunks = [X.dask[key] for X in talls for key in _kept.keys_of(X)]
+    arrays = [[X.dask[key] for key in _kept.keys_of(X)] for X in talls]
+    chunks = [chunk for array in arrays for chunk in array]
     if not (detach or any(anchor.is_at_risk(client) for anchor in _anchors_of(chunks))):
         return talls
-    for _ in range(_ATTEMPTS):  # Each fails only if a worker dies meanwhile.
+    for _ in range(_ATTEMPTS):  # Each fails only if a worker dies or pauses meanwhile.
         _scheduler.finished(chunks)
-        workers = sorted(client.nthreads())
+        workers = _crew.running(client)
         if len(workers) == 1 and sum(X.nbytes for X in talls) <= _LARGEST_ON_SCHEDULER:
             futures: list[Any] | None = _on_scheduler(client, chunks)
         else:
-            futures = _anchored(client, chunks, workers) if workers else None
+            futures = _anchored(client, arrays, workers) if workers else None
         if futures is not None:
             remaining, here = iter(futures), _scheduler.place()
             return [

@@ -49,6 +49,8 @@ from portabug_dask._writable import Writable
 # A task on fewer rows is mostly overhead; one on more strains a small worker's memory.
 _FEWEST_ROWS = 2**15
 _MOST_ROWS = 2**18
+# For a new chunking, all operators are cut and sent again. It must have this many times the chunks.
+_REGROWTH = 1.5
 
 
 def _gram(count: int, start: int, *blocks: Array) -> Small:
@@ -99,7 +101,7 @@ class DaskBackend(Backend):
     """Tall arrays in row chunks, with the small algebra on the client.
 
     Dask arrays keep their row chunks. NumPy data are cut into chunks of `chunk_rows` rows, by
-    default about one for each thread of the scheduler.
+    default about one for each thread of the scheduler, also as a cluster grows.
     """
 
     lazy = sketches = True
@@ -112,6 +114,9 @@ class DaskBackend(Backend):
         if chunk_rows is not None and chunk_rows < 1:
             raise ValueError(f"chunk_rows must be at least 1, got {chunk_rows}")
         self._chunk_rows = None if chunk_rows is None else int(chunk_rows)
+        # The chunkings that it has chosen itself, and the workers when it last settled a state.
+        self._chosen: set[Chunks] = set()
+        self._workers: set[str] | None = None
 
     @classmethod
     def for_array(cls, array: Array) -> Self:
@@ -139,7 +144,16 @@ class DaskBackend(Backend):
         if rows is None:
             threads = 1 if n < 2 * _FEWEST_ROWS else min(_scheduler.threads(), n // _FEWEST_ROWS)
             rows = -(-n // (threads * -(-n // (threads * _MOST_ROWS)))) if n else 1
-        return (rows,) * (n // rows) + (n % rows,) * bool(n % rows or not n)
+        chunks = (rows,) * (n // rows) + (n % rows,) * bool(n % rows or not n)
+        self._chosen.add(chunks)
+        return chunks
+
+    def _regrown(self, X: Array) -> Array:
+        """X in more chunks, if its own were chosen for a much smaller cluster."""
+        if X.chunks[0] not in self._chosen:
+            return X
+        chunks = self._chunks(len(X))
+        return rechunked(X, chunks) if len(chunks) >= _REGROWTH * X.numblocks[0] else X
 
     def failures(self) -> tuple[type[BaseException], ...]:
         return _scheduler.lost_work()
@@ -183,6 +197,12 @@ class DaskBackend(Backend):
         return list(map(_kept.defer, talls))
 
     def settle(self, talls: Sequence[Array], detach: bool) -> list[Array]:
+        if (client := _scheduler.client()) is not None:
+            before, self._workers = self._workers, set(client.nthreads())
+            if before is None or self._workers - before:
+                regrown = list(map(self._regrown, talls))
+                detach |= before is not None or any(map(operator.is_not, regrown, talls))
+                talls = regrown
         return _anchors.settled(self.evaluate([], talls)[1], detach)
 
     def stepping(self) -> contextlib.AbstractContextManager[Any]:

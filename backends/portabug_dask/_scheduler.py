@@ -1,12 +1,16 @@
 """Where graphs run: on the user's `distributed.Client` if there is one, or else in this process."""
 
-import os
+import contextlib
 import sys
 from concurrent.futures import CancelledError, ProcessPoolExecutor
 from typing import Any
 
 import dask
 import dask.multiprocessing
+import dask.system
+
+from portabug_dask._crew import UnfitCluster, relieve_paused
+from portabug_dask._internals import vanished
 
 
 def client() -> Any:
@@ -19,13 +23,16 @@ def client() -> Any:
 
 def place() -> str:
     """Where results are kept. What is finished in one place is not finished in another."""
-    current = client()
-    return "local" if current is None else f"{current.id} {current.generation}"
+    if (current := client()) is None:
+        return "local"
+    if not hasattr(current, "generation"):  # It counts the restarts.
+        raise vanished("Client.generation")
+    return f"{current.id} {current.generation}"
 
 
 def threads() -> int:
     current = client()
-    local: int = dask.config.get("num_workers", None) or os.cpu_count() or 1
+    local: int = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     return local if current is None else max(1, sum(current.nthreads().values()))
 
 
@@ -44,14 +51,18 @@ def lost_work() -> tuple[type[BaseException], ...]:
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
-    return KilledWorker, CancelledError, CommClosedError
+    return KilledWorker, CancelledError, CommClosedError, UnfitCluster
 
 
 def finished(futures: list[Any]) -> list[Any]:
     """The futures, once they are done. If one has failed, this raises its error."""
     from distributed import wait
 
-    wait(futures)
+    while True:
+        with contextlib.suppress(TimeoutError):
+            wait(futures, timeout=1)
+            break
+        relieve_paused(futures[0].client, futures)
     for future in futures:  # `wait` is as content with a failed task as with a finished one.
         if future.status == "error":
             future.result()

@@ -12,11 +12,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import dask.threaded
-from dask._task_spec import Alias, convert_legacy_graph
 from dask.highlevelgraph import HighLevelGraph
 
 from portabug.backend import Array, LostDataError
 from portabug_dask import _kept
+from portabug_dask._internals import internal
+
+Alias, convert_legacy_graph, _ = (
+    internal("dask._task_spec", name)
+    for name in ("Alias", "convert_legacy_graph", "Task.substitute")
+)
 
 GROUP = "portabug"
 

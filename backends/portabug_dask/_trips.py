@@ -1,5 +1,6 @@
 """One trip: a single graph for all that is asked for, so that shared work runs once."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from portabug.backend import Array, Small
-from portabug_dask import _anchors, _kept, _scheduler, _sums
+from portabug_dask import _anchors, _crew, _kept, _scheduler, _sums
 from portabug_dask._submission import Submission
 
 
@@ -16,11 +17,19 @@ def run(fetched: Sequence[Array], kept: Sequence[Array]) -> tuple[list[list[Any]
     """The chunks of some arrays, and the finished form of others."""
     _scheduler.refuse_processes()
     here, client = _scheduler.place(), _scheduler.client()
+    if client is not None and not _crew.is_checked(client):
+        _crew.require_fit(client)
     submission = Submission([*fetched, *kept], here)
     (chunks,) = dask.persist(submission, traverse=False, optimize_graph=False)
     values = [chunks[X.name] for X in fetched]
     if client is not None:
-        _scheduler.finished([future for group in chunks.values() for future in group])
+        try:
+            _scheduler.finished([future for group in chunks.values() for future in group])
+        except Exception:
+            with contextlib.suppress(OSError):  # The scheduler itself may be gone.
+                _crew.require_fit(client)  # A worker that has just joined may be the cause.
+            raise
+        _crew.require_fit(client)
         for name, futures in chunks.items():
             _anchors.inherit(futures, submission.sources(name))
         values = client.gather(values)

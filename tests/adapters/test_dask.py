@@ -1,6 +1,8 @@
 """What is particular to Dask, checked by counting tasks, trips and bytes."""
 
 import operator
+import subprocess
+import sys
 from collections import Counter
 from functools import partial
 
@@ -43,6 +45,19 @@ class Watch(Callback):
 
 def chunked(rng, m=N):
     return random_lowrank(rng, N, m, RANK).to(DaskBackend(CHUNK))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("import dask.array, dask._task_spec as t; del t.Alias", "needs dask._task_spec.Alias"),
+        ("dask.config.set({'array.query-planning': True})", "array.query-planning: turn that off"),
+    ],
+)
+def test_a_dask_that_cannot_serve_is_named(change, message):
+    script = f"import dask; {change}; import portabug_dask"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert message in done.stderr.splitlines()[-1]
 
 
 def test_graphs_stay_the_same_and_nothing_runs_twice(rng):
