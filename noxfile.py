@@ -16,6 +16,7 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
 # For backends on which each operation has a large fixed cost.
 CONFORMANCE = "test_conformance or test_operators or test_storage or test_control or large_forms"
+CONDA_FORGE = "--override-channels", "--channel", "conda-forge"
 THREADED = "step", "release", "cluster"
 STEPS = "test_rkbug or test_conservation or test_structure or test_other_methods"
 # CI runs these on Dask's threads, and the session `slow` on a cluster.
@@ -137,6 +138,14 @@ def s3(session: nox.Session) -> None:
     """Stores on an S3 server, which is moto's on this machine."""
     session.install("moto[server]", "s3fs", "-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "s3")
+
+
+@nox.session(venv_backend="micromamba|mamba|conda", python="3.12", venv_params=CONDA_FORGE)
+def seaweedfs(session: nox.Session) -> None:
+    """The same on a server from conda-forge, which refuses and lists in other ways."""
+    session.conda_install(*CONDA_FORGE, "seaweedfs")
+    session.install("s3fs", "-e", ".[test,dask]")
+    session.run("pytest", "--backends=numpy", "--s3=seaweedfs", "-m", "s3", *session.posargs)
 
 
 @nox.session

@@ -22,6 +22,12 @@ def pytest_addoption(parser):
         choices=["kernel", "blas"],
         help="treat small NumPy matrices as large ones, and multiply their factors in this way",
     )
+    parser.addoption(
+        "--s3",
+        choices=["moto", "seaweedfs"],
+        default="moto",
+        help="the server that the tests marked s3 start",
+    )
 
 
 def pytest_configure(config):

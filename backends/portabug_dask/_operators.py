@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from portabug.backend import Array, Backend, Band, DType, Small, host
-from portabug_dask import _kept
+from portabug_dask import _kept, _scheduler
 from portabug_dask._graphs import (
     Chunks,
     Key,
@@ -196,7 +196,11 @@ class ColumnProduct:
     def __init__(
         self, prepare: Callable[[Backend], Callable[[Array], Array]], rows: Chunks, dtype: DType
     ) -> None:
-        self._map, self._rows, self._dtype = sent([_HostMap(prepare)]), rows, dtype
+        local = _HostMap(prepare)
+        if _scheduler.client() is None:
+            # Factors are freed soonest if the thread that will drop them has made them.
+            local.action = prepare(host())
+        self._map, self._rows, self._dtype = sent([local]), rows, dtype
 
     def __call__(self, X: Array) -> Array:
         columns, n = by_columns(X), sum(self._rows)

@@ -68,6 +68,7 @@ class Run:
         ]
         self.settings = settings = checked_settings(t_span, **options)
         self.given_f, self.save, self._keeps_outputs = f, save, settings.must_finish
+        self.given_method = options["method"]
         self._refuse_unfit_system()
 
         owners = [X.backend for X in starts if isinstance(X, LazySum)]

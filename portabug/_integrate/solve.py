@@ -156,11 +156,14 @@ def _finished(run: Run, taken: Iterator[Step], keeper: Checkpoint | None) -> Sol
 
 
 def _keep(run: Run, write: Callable[[], None]) -> None:
-    failures: tuple[type[BaseException], ...] = (OSError, *run.failures)
+    failures: tuple[type[BaseException], ...] = (Exception, *run.failures)
     try:
         write()
     except failures as error:
-        cause = f"the checkpoint could not be written ({error}). The one before is still whole"
+        if type(error) in (TypeError, ValueError):  # As for a result of save that cannot be stored.
+            error.solution = run.solution()  # type: ignore[attr-defined]
+            raise
+        cause = f"the checkpoint could not be written ({error!r}). The one before is still whole"
         raise run.failure(cause) from error
 
 

@@ -6,6 +6,7 @@ was opened. So every chunk must be present, and must end in the checksum that it
 
 from __future__ import annotations
 
+import importlib
 import json
 import math
 import re
@@ -17,6 +18,7 @@ import numpy as np
 
 from portabug._foundations.errors import LostDataError, import_extra
 from portabug._foundations.types import Array, DType, Small
+from portabug._storage.checksums import checksum
 from portabug._storage.folders import Folder
 from portabug.backend import _registry
 from portabug.backend._devices import on_own_device
@@ -34,11 +36,21 @@ def zarr(module: str = "zarr") -> ModuleType:
     return import_extra(module, "io", "saving and loading")
 
 
+def _as_store(files: _Files) -> Any:
+    zarr()
+    return importlib.import_module("portabug._storage.zarr_store").FileStore(files)
+
+
+def _checksum_of(metadata: dict[str, Any]) -> str:
+    """Of the entries that decide the values. Users may add attributes."""
+    return checksum([metadata[key] for key in ("shape", "data_type", "chunk_grid", "codecs")])
+
+
 class _Files(MutableMapping[str, Any]):
     """The files of one array, as Zarr's `MemoryStore` wants them."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder = folder
+        self._folder, self.metadata = folder, b""
 
     def _read(self, key: str) -> bytes:
         try:
@@ -50,7 +62,9 @@ class _Files(MutableMapping[str, Any]):
         return zarr("zarr.buffer.cpu").Buffer.from_bytes(self._read(key))
 
     def __setitem__(self, key: str, value: Any) -> None:
-        self._folder.write(key, value.to_bytes())
+        self._folder.write(key, data := value.to_bytes())
+        if key == METADATA:
+            self.metadata = data
 
     def __delitem__(self, key: str) -> None:
         self._folder.remove(key)
@@ -68,11 +82,11 @@ class _Files(MutableMapping[str, Any]):
 class _CheckedFiles(_Files):
     def __init__(self, folder: Folder, metadata: bytes, checksums: dict[str, bytes]) -> None:
         super().__init__(folder)
-        self._metadata, self._checksums = metadata, checksums
+        self.metadata, self._checksums = metadata, checksums
 
     def _read(self, key: str) -> bytes:
         if key == METADATA:
-            return self._metadata
+            return self.metadata
         if key not in self._checksums:
             raise KeyError(key)
         try:
@@ -96,7 +110,8 @@ def _chunk_files(shape: list[int], chunks: list[int]) -> Iterator[str]:
 
 
 @on_own_device
-def write_array(folder: Folder, array: Array) -> None:
+def write_array(folder: Folder, array: Array) -> str:
+    """The result is the checksum of its metadata."""
     backend, shape = _registry.owner(array), list(array.shape)
     is_floating = backend.xp.isdtype(array.dtype, ("real floating", "complex floating"))
     if len(shape) != 2 or 0 in shape or not is_floating:
@@ -106,7 +121,7 @@ def write_array(folder: Folder, array: Array) -> None:
     if chunks:
         chunks[0] = min(chunks[0], max(1, _CHUNK_ENTRIES // math.prod(chunks[1:])))
     target = zarr().create_array(
-        zarr().storage.MemoryStore(_Files(folder)),
+        _as_store(files := _Files(folder)),
         shape=tuple(shape),
         dtype=backend.dtype(array),
         chunks=tuple(chunks),
@@ -114,9 +129,10 @@ def write_array(folder: Folder, array: Array) -> None:
         config={"write_empty_chunks": True},
         zarr_format=3,
     )
+    written = _checksum_of(json.loads(files.metadata))
     if isinstance(array, np.ndarray):
         target[...] = array
-        return
+        return written
     backend.store(array, target)
     try:
         for name in _chunk_files(shape, chunks):
@@ -126,6 +142,7 @@ def write_array(folder: Folder, array: Array) -> None:
             f"what the workers wrote to {folder} is not there: choose a file system or an object "
             "store that they share with this process"
         ) from None
+    return written
 
 
 def _lengths(value: Any, least: int) -> list[int]:
@@ -139,11 +156,13 @@ def _lengths(value: Any, least: int) -> list[int]:
 class StoredArray:
     """An array whose chunks were all there, and of the right size, when it was opened."""
 
-    def __init__(self, folder: Folder, is_read_later: bool) -> None:
+    def __init__(self, folder: Folder, expected: str | None, is_read_later: bool) -> None:
         if folder.details(METADATA)[0] > _LARGEST_METADATA:
             raise ValueError(f"the metadata of an array exceed {_LARGEST_METADATA} bytes")
         text = folder.read(METADATA)
         metadata = json.loads(text)
+        if expected not in (None, _checksum_of(metadata)):
+            raise ValueError("the metadata of an array do not match their checksum")
         shape = _lengths(metadata["shape"], 0)
         chunks = _lengths(metadata["chunk_grid"]["configuration"]["chunk_shape"], 1)
         if len(chunks) != len(shape) or chunks[1:] != [max(1, length) for length in shape[1:]]:
@@ -166,7 +185,7 @@ class StoredArray:
         self._files = _CheckedFiles(folder, text, checksums)
 
     def _opened(self) -> Any:
-        return zarr().open_array(zarr().storage.MemoryStore(self._files), mode="r+", zarr_format=3)
+        return zarr().open_array(_as_store(self._files), mode="r+", zarr_format=3)
 
     def rows(self, start: int, stop: int) -> Small:
         return np.asarray(self._opened()[start:stop])

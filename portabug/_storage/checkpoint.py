@@ -1,149 +1,104 @@
-"""Checkpoints: a folder of stores that are written once, and a header that names the valid ones.
-
-Replacing that header is the only act that changes what the checkpoint means.
-"""
+"""Resuming a run from its checkpoint, and keeping that up to date."""
 
 from __future__ import annotations
 
+import contextlib
 import errno
-import math
-import re
 import time
-import uuid
-from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from portabug._array.matrices import as_matrix
 from portabug._driver.history import History, as_table, assembled, from_table
 from portabug._driver.run import Run
 from portabug._driver.solution import Solution
 from portabug._driver.state import State
 from portabug._foundations.errors import warn
 from portabug._methods.layout import Layout
-from portabug._stepping.members import Members
-from portabug._storage import fingerprints, states, stores
+from portabug._storage import (
+    calls,
+    checksums,
+    fingerprints,
+    journal,
+    older_checkpoints,
+    own_methods,
+    states,
+    stores,
+)
 from portabug._storage.arrays import zarr
 from portabug._storage.folders import Folder, as_folder
 from portabug._storage.locks import Lock, LockedError
+from portabug._storage.older_checkpoints import OlderEntry
 from portabug.backend import Backend
 
 # Between output times: seconds from one checkpoint to the next, at least, and per second spent.
 SHORTEST_INTERVAL = 10.0
 _WAIT_PER_WRITE = 20
-_AUTOMATIC = "chosen automatically"
-_OWN_NAME = re.compile(r"(state|outputs)-[0-9a-f]{32}")
+_FORMAT = stores.FORMAT_VERSIONS["checkpoint"]
 
 
-def _of_member(run: Run, index: int) -> dict[str, Any]:
-    member, Y, form = run.demands[index], run.state.y[index], run.layout.forms[index]
-    of_matrix = {
-        "rank": repr(member.rank),
-        "number of conserved moments": member.policy.whole.conserved,
-        "structure": member.structure and member.structure.name,
-    }
-    named = {**of_matrix, "rtol": member.rtol, "atol": member.atol}
-    return {
-        f"shape of {member.label}": list((form or Y).shape),
-        f"dtype of {member.label}": Y.dtype.name,
-        **{name + member.suffix: value for name, value in named.items()},
-    }
+class _Progress(NamedTuple):
+    state: State
+    history: History
+    layout: Layout
+    outputs: list[Any]
+    slope: Any
 
 
-def _settings(run: Run) -> dict[str, Any]:
-    settings, labels = run.settings, [member.label for member in run.demands]
-    return {
-        "members": labels if run.layout.is_system else None,
-        **{name: value for i in range(len(labels)) for name, value in _of_member(run, i).items()},
-        "t_span": [settings.start, settings.end],
-        "t_eval": settings.t_eval.tolist(),
-        "method": repr(settings.method) if len(settings.methods) == 1 else _AUTOMATIC,
-        "use of save": run.save is not None,
-        "dt": settings.dt,
-        "seed": settings.seed,
-        "first_step": settings.first_step,
-        "max_step": "inf" if settings.max_step == math.inf else settings.max_step,
-        "jumps": list(settings.jumps) or None,
-    }
-
-
-def _difference(name: str, then: Any, now: Any) -> str:
-    if name == "t_eval" and len(then) != len(now):
-        return f"t_eval had {len(then)} times, and now has {len(now)}"
-    if name == "t_eval":
-        i = next(i for i, (a, b) in enumerate(zip(then, now, strict=True)) if a != b)
-        name, then, now = f"t_eval[{i}]", then[i], now[i]
-    return f"{name} was {then}, and is now {now}"
-
-
-def _upgraded(header: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    """A header of version 1, with what version 2 would have said of the same call."""
-    settings = dict(header["settings"])
-    if now["method"] == _AUTOMATIC and settings["method"] == "RKBUG('dopri5')":
-        settings["method"] = _AUTOMATIC
-    return header | {"settings": settings}
-
-
-def _start_of_version_1(run: Run, y0: Any) -> tuple[Members, float]:
-    """y0 as it was truncated for the fingerprints of that version, and what that lost."""
-    duration = run.settings.duration or 1.0
-    share = (run.settings.dt or 1e-3 * duration) / duration / 2
-    Y, lost = run.truncated_start(0, as_matrix("y0", y0), share, spare=False)
-    return (Y,), lost
-
-
-def _contents(
-    folder: Folder, header: dict[str, Any], backend: Backend
-) -> tuple[State, History, Layout, list[Any]]:
+def _entry(folder: Folder, header: dict[str, Any]) -> journal.Entry | OlderEntry | None:
     with stores.reporting_damage(folder):
-        names = [header["state"], *header["outputs"]]
-        if not all(map(_OWN_NAME.fullmatch, names)) or len(set(names)) < len(names):
-            raise ValueError("it names a store that is not one of its own")
-        # The state comes first, since a running writer soon deletes it. Outputs stay.
-        stored, *lists = [stores.read_store(folder.child(name), backend) for name in names]
-        state = states.from_fields(stored["state"], header["format"])
-        history = from_table(stored["history"], len(state.y))
-        if state.steps != len(history) or not all(isinstance(item, list) for item in lists):
-            raise ValueError("its state, history and outputs do not fit together")
-        outputs = [y for item in lists for y in item]
-        if len(outputs) > len(header["settings"]["t_eval"]):
-            raise ValueError("its outputs do not fit its settings")
-        if not header["settings"]["use of save"]:
+        if header["format"] < _FORMAT:
+            return OlderEntry(folder, header)
+        checksums.require_intact(header, may_lack_one=False)
+        if (name := journal.latest(folder)) is not None:
+            return journal.Entry(folder, name)
+        journal.require_none_lost(folder)
+        return None
+
+
+def _progress(
+    folder: Folder, entry: journal.Entry | OlderEntry, backend: Backend
+) -> _Progress | None:
+    with stores.reporting_damage(folder):
+        if (contents := entry.contents(backend)) is None:
+            return None
+        state, outputs = states.from_fields(contents.state), contents.outputs
+        history, settings = from_table(contents.history, len(state.y)), entry.call["settings"]
+        if state.steps != len(history) or len(outputs) > len(settings["t_eval"]):
+            raise ValueError("its settings, state, history and outputs do not fit together")
+        if not settings["use of save"]:
             outputs = [states.members_in(y)[1] for y in outputs]
             states.check_shapes(outputs, state.y)
-        return state, history, states.members_in(stored["state"]["y"])[0], outputs
+        layout = states.members_in(contents.state["y"])[0]
+        return _Progress(state, history, layout, outputs, contents.slope)
 
 
 def checkpointed_solution(folder: Folder, header: dict[str, Any], backend: Backend) -> Solution:
-    if header.get("state") is None:
-        raise ValueError(f"the checkpoint at {folder} holds no state yet")
     zarr()
-    state, history, layout, outputs = _contents(folder, header, backend)
+    entry = _entry(folder, header)
+    if entry is None or (found := _progress(folder, entry, backend)) is None:
+        raise ValueError(f"the checkpoint at {folder} holds no state yet")
     with stores.reporting_damage(folder):
-        times, saved = (
-            np.array(header["settings"]["t_eval"], float),
-            header["settings"]["use of save"],
-        )
-        return assembled(state, history, layout, times, outputs, saved)
+        settings = entry.call["settings"]
+        times, is_saved = np.array(settings["t_eval"], float), settings["use of save"]
+        return assembled(found.state, found.history, found.layout, times, found.outputs, is_saved)
 
 
-class Checkpoint(ExitStack):
+class Checkpoint(contextlib.ExitStack):
     """A context that claims a path for a run, and moves the run to where it has got there."""
 
     def __init__(self, path: Any, run: Run, y0: Any) -> None:
         super().__init__()
         zarr()
         self._folder, self._run, self._y0 = as_folder("checkpoint", path), run, y0
-        self._lock = Lock(self._folder)
-        self._header: dict[str, Any] = {
-            "settings": _settings(run),
+        self._lock = Lock(self._folder, journal.last_writer)
+        self._call: dict[str, Any] = {
+            "settings": calls.settings_of(run),
             "fingerprints": fingerprints.of_start(run, run.state.y),
-            "slope": None,
-            "state": None,
-            "outputs": [],
+            "method": own_methods.fingerprint(run.given_method),
         }
-        self._written = -1, 0
+        self._journal = journal.Journal(self._folder, self._lock, self._call)
+        self._written, self._is_older, self._has_swept = (-1, 0), False, False
 
     def open(self) -> None:
         self._found_header()  # Not even a lock is put into a folder of someone else's.
@@ -157,9 +112,11 @@ class Checkpoint(ExitStack):
             if not (is_read_only and self._found_header()):
                 raise
         if (header := self._found_header()) is None:
-            stores.write_header(self._folder, "checkpoint", **self._header)
-        else:
-            self._resume(header)
+            # It is the same for every run, so one that arrives late changes nothing.
+            stores.write_header(self._folder, "checkpoint")
+        elif (entry := _entry(self._folder, header)) is not None:
+            self._is_older = header["format"] < _FORMAT
+            self._resume(entry, header["format"] == 1 and not self._run.layout.is_system)
         self._due = time.monotonic() + SHORTEST_INTERVAL
 
     def _found_header(self) -> dict[str, Any] | None:
@@ -171,57 +128,57 @@ class Checkpoint(ExitStack):
             raise ValueError(f"cannot use checkpoint: {self._folder} holds a saved result")
         return header
 
-    def _resume(self, header: dict[str, Any]) -> None:
-        run = self._run
-        is_first_version = header["format"] == 1 and not run.layout.is_system
-        start, lost = _start_of_version_1(run, self._y0) if is_first_version else (run.state.y, 0.0)
-        now = (
-            fingerprints.of_start(run, start) if is_first_version else self._header["fingerprints"]
-        )
+    def _resume(self, entry: journal.Entry | OlderEntry, is_format_1: bool) -> None:
+        run, start, lost, now = self._run, self._run.state.y, 0.0, self._call["fingerprints"]
+        if is_format_1:
+            start, lost = older_checkpoints.start_of_format_1(run, self._y0)
+            now = fingerprints.of_start(run, start)
         with stores.reporting_damage(self._folder):
-            if is_first_version:
-                header = _upgraded(header, self._header["settings"])
+            settings = entry.call["settings"]
+            if is_format_1:
+                settings = older_checkpoints.settings_of_format_1(settings, self._call["settings"])
             # Other settings truncate the same start differently, so they are compared first.
-            differences = self._other_settings(header) or fingerprints.start_differences(
-                header["fingerprints"], now, start
-            )
-            has_state = header["state"] is not None
+            differences = calls.differences(
+                settings, self._call["settings"]
+            ) or fingerprints.start_differences(entry.call["fingerprints"], now, start)
         if differences:
             raise ValueError(
                 f"the checkpoint at {self._folder} belongs to another run: "
                 f"{'; '.join(differences)}. Choose another path, or delete it to start again"
             )
-        if not has_state:
+        if (found := _progress(self._folder, entry, run.backend)) is None:
             return
-        state, history, _, outputs = _contents(self._folder, header, run.backend)
+        state, history, _, outputs, slope = found
         with stores.reporting_damage(self._folder):
             states.check_fit(state, run.settings, start)
-        if is_first_version and history:  # It left the start out of the losses.
+            changed = own_methods.changes(entry.call["method"], self._call["method"])
+        if is_format_1 and history:  # It left the start out of the losses.
             history[0] = history[0]._replace(losses=(history[0].losses[0] + lost,))
         run.restore(state, history, outputs)
-        self._header |= {name: header.get(name) for name in ("slope", "state", "outputs")}
-        self._written = run.state.steps, len(run.outputs)
-        if self._header["slope"] is not None and history:
-            self._compare_slopes()
+        self._written, self._journal.position = (state.steps, len(outputs)), entry.position
+        if changed:  # The next write describes the new method.
+            self._journal.position = entry.position._replace(call=None)
+        if changed and history:
+            self._warn_of_change("method", f"it differs in {', '.join(changed)}")
+        if slope is not None and history:
+            self._compare_slopes(slope)
 
-    def _compare_slopes(self) -> None:
-        state, now = self._run.state, fingerprints.of_slope(self._run)
+    def _compare_slopes(self, then: Any) -> None:
+        now = fingerprints.slopes_with_roundoff(self._run)
         with stores.reporting_damage(self._folder):
-            change = fingerprints.slope_change(self._header["slope"], now, state.y)
+            change = fingerprints.slope_change(self._run, then, now)
         if change:
-            warn(
-                f"f has changed since the checkpoint at {self._folder} was written: at its state "
-                f"of t = {state.t:g}, the value differs by {change:.1e} of its size. The results "
-                "up to that time are the old f's. To start again, choose another path",
-                RuntimeWarning,
+            self._warn_of_change(
+                "f", f"at its state, the value differs by {change:.1e} of its size"
             )
 
-    def _other_settings(self, header: dict[str, Any]) -> list[str]:
-        then, now = header["settings"], self._header["settings"]
-        names = [name for name in now if then.get(name) != now[name]]
-        # With other members, all that is said of them differs too.
-        names = ["members"] if "members" in names else names
-        return [_difference(name, then.get(name), now[name]) for name in names]
+    def _warn_of_change(self, name: str, how: str) -> None:
+        warn(
+            f"{name} has changed since the checkpoint at {self._folder} was written: {how}. The "
+            f"results up to t = {self._run.state.t:g} are the old {name}'s. To start again, choose "
+            "another path",
+            RuntimeWarning,
+        )
 
     def write_if_due(self) -> None:
         if len(self._run.outputs) > self._written[1] or time.monotonic() >= self._due:
@@ -242,34 +199,19 @@ class Checkpoint(ExitStack):
         self._due = now + max(SHORTEST_INTERVAL, _WAIT_PER_WRITE * (now - began))
 
     def _write(self, slope: Any) -> None:
-        run, header = self._run, {**self._header, "slope": slope}
-        state, new_outputs = run.state, run.outputs[self._written[1] :]
+        run, position = self._run, self._journal.position
+        state, outputs = run.state, run.outputs[position.outputs :]
         if run.save is None:
-            new_outputs = list(map(run.layout.given, new_outputs))
-        self._lock.check()
-        try:
-            history = as_table(run.history[: state.steps], len(state.y))
-            fields = {"state": states.as_fields(state, run.layout), "history": history}
-            header["state"] = self._store("state", fields)
-            if new_outputs:
-                header["outputs"] = [*header["outputs"], self._store("outputs", new_outputs)]
-            self._lock.check()
-            stores.write_header(self._folder, "checkpoint", **header)
-            self._header, self._written = header, (state.steps, len(run.outputs))
-        finally:
-            self._tidy()
-
-    def _store(self, label: str, value: Any) -> str:
-        name = f"{label}-{uuid.uuid4().hex}"
-        stores.write_store(self._folder.child(name), value)
-        return name
-
-    def _tidy(self) -> None:
-        names = self._folder.names()
-        self._lock.check()  # So those were all written by this run or an earlier one.
-        # An interrupt can come between the header's replacement and our note of it.
-        headers = self._header, stores.read_header(self._folder)
-        valid = {name for header in headers for name in (header["state"], *header["outputs"])}
-        for name in names:
-            if _OWN_NAME.fullmatch(name) and name not in valid:
-                self._folder.remove(name)
+            outputs = list(map(run.layout.given, outputs))
+        history = as_table(run.history[position.steps : state.steps], len(state.y))
+        self._journal.write(states.as_fields(state, run.layout), history, outputs, slope)
+        if self._is_older:
+            stores.write_header(self._folder, "checkpoint")
+            self._is_older = False
+        self._written = state.steps, len(run.outputs)
+        with contextlib.suppress(Exception):  # The write is whole. What is left over does no harm.
+            self._journal.tidy()
+            if not self._has_swept:
+                self._journal.sweep()
+                older_checkpoints.remove_stores(self._folder)
+                self._has_swept = True

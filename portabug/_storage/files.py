@@ -8,7 +8,7 @@ from typing import Any
 from portabug._array.matrices import LowRank
 from portabug._driver.solution import Solution
 from portabug._methods.layout import is_system
-from portabug._storage import arrays, stores
+from portabug._storage import arrays, journal, stores
 from portabug._storage.checkpoint import checkpointed_solution
 from portabug._storage.folders import Folder, as_folder
 from portabug._storage.locks import Lock
@@ -16,16 +16,19 @@ from portabug._storage.values import Writer
 from portabug.backend import Backend, _registry
 from portabug.backend._devices import on_own_device
 
+_ROOM_FOR_A_STALLED_SAVE = 10**9
+
 
 def _replaceable_arrays(folder: Folder) -> list[str]:
     """The arrays in a folder that holds nothing but what `save` wrote."""
     try:
-        names = stores.contents(folder)
-        kind = stores.read_header(folder)["kind"] if names else "value"
+        names = set(stores.contents(folder))
+        has_header = arrays.METADATA in names or (names and stores.UNFINISHED not in names)
+        kind = stores.read_header(folder)["kind"] if has_header else "value"
     except ValueError as error:
         raise FileExistsError(f"will not overwrite path: {error}") from None
     own = [name for name in names if arrays.NAME.fullmatch(name)]
-    strangers = sorted(set(names) - {*own, arrays.METADATA})
+    strangers = sorted(names - {*own, arrays.METADATA, stores.UNFINISHED})
     if kind != "value" or strangers:
         found = "a checkpoint" if kind != "value" else f"{strangers[0]}, which save did not write"
         raise FileExistsError(f"will not overwrite path: {folder} holds {found}")
@@ -34,19 +37,22 @@ def _replaceable_arrays(folder: Folder) -> list[str]:
 
 def _replace(folder: Folder, obj: Any, lock: Lock) -> None:
     old, is_new = _replaceable_arrays(folder), not stores.contents(folder)
-    writer = Writer(folder, max(map(int, old), default=-1) + 1)
+    # The last holder may only have stalled. Its arrays must not land on these, and its header must
+    # still find its own. The next save removes them.
+    gap, superseded = (_ROOM_FOR_A_STALLED_SAVE, []) if lock.has_taken_over else (0, old)
+    writer = Writer(folder, max(map(int, old), default=-1) + 1 + gap)
     try:
-        if is_new:  # This marks the arrays as ours, in case the process is killed.
-            stores.write_header(folder, "value")
+        if is_new:
+            folder.write(stores.UNFINISHED, b"")
         tree = writer.encode(obj)
     except BaseException:
         lock.check()
-        for name in writer.names + [arrays.METADATA] * is_new:
+        for name in writer.names + [stores.UNFINISHED] * is_new:
             folder.remove(name)
         raise
     lock.check()
-    stores.write_header(folder, "value", value=tree)
-    for name in old:
+    stores.write_header(folder, "value", value=tree, arrays=writer.checksums)
+    for name in [*superseded, stores.UNFINISHED]:
         folder.remove(name)
 
 
@@ -128,4 +134,4 @@ def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
             raise ValueError(f"the store at {folder} is damaged, or its first save is not finished")
         return stores.value_in(folder, header, target)
 
-    return stores.consistently(folder, read)
+    return stores.consistently(folder, read, lambda: journal.latest(folder))

@@ -2,32 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
+import contextlib
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank, backend_of, term_of
 from portabug._driver.run import Run
+from portabug._foundations.errors import OUTSIDE_DOMAIN
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Small, Tall, epsilon, is_single
+from portabug._foundations.types import DType, Small, Tall, default_rtol, epsilon, is_single
 from portabug._methods.function import checked_results
 from portabug._stepping.jitter import jittered
 from portabug._stepping.members import Member, Members, Plain
-from portabug._stepping.probe import samples_by_term
+from portabug._stepping.probe import DIRECTIONS, samples_by_term
 from portabug.backend import _registry, small
 
 # Equal starts differ by this many ε between backends.
-_SAME_START = 1000
-# Values of one f differ by less than this share of its terms, in double and single precision.
-_SAME_SLOPE = 1e-7, 1e-3
+SAME_START = 1000
+# Values of one f differ by less than so many times its measured roundoff, and ε times its terms.
+_MARGIN, _LEAST_ROUNDOFF = 30, 100
+# An iterative solver in f may change its terms by this share, in double and single precision.
+_INEXACT = 1e-7, 1e-3
 
 
-def _as_pairs(values: Small) -> list[list[float]]:
+def as_pairs(values: Small) -> list[list[float]]:
     return [[z.real, z.imag] for z in values.astype(complex).ravel().tolist()]
 
 
-def _gap(then: Any, now: Any) -> tuple[float, float]:
+def gap(then: Any, now: Any) -> tuple[float, float]:
     """The distance between two fingerprints, and the larger of their sizes."""
     then, now = np.array(then, float), np.array(now)
     if then.shape != now.shape or not np.isfinite(then).all():
@@ -63,15 +68,15 @@ def of_start(run: Run, Y: Members) -> dict[str, list[list[float]]]:
             found[member.label], found["conserve" + member.suffix] = _of_matrix(
                 X, member.directions
             )
-    return {name: _as_pairs(values) for name, values in found.items()}
+    return {name: as_pairs(values) for name, values in found.items()}
 
 
 def start_differences(then: Any, now: dict[str, Any], Y: Members) -> list[str]:
     eps = max(epsilon(member.dtype) for member in Y)
     for name in now:
-        gap, size = _gap(then[name], now[name])
-        if gap > _SAME_START * eps * size:
-            return [f"{name} differs, by about {gap / size:.1e} of its size"]
+        distance, size = gap(then[name], now[name])
+        if distance > SAME_START * eps * size:
+            return [f"{name} differs, by about {distance / size:.1e} of its size"]
     return []
 
 
@@ -86,39 +91,77 @@ def _slopes(run: Run, Y: Members) -> list[Small]:
     return list(map(_terms_of_slope, F, Y))
 
 
-def of_slope(run: Run) -> Any:
-    """That of f at the run's state, or None if it is not finite there. A system has a list.
-
-    Near a steady state, the terms of f cancel. `scale` is their own size, which sets the roundoff.
-    """
-    Y = run.state.y
+def of_slope(run: Run) -> list[dict[str, Any]] | None:
+    """For each member, those of the terms of f at the run's state. None if they are not finite."""
     with np.errstate(all="ignore"):
-        slopes = _slopes(run, Y)
-        scales = [sum(map(small.norm, samples)) for samples in slopes]
-        if run.layout.is_system:
-            # The slope of an array shows no terms, so its roundoff is measured.
-            others = _slopes(
-                run,
-                tuple(jittered(X, run.demands[i].structure is not None) for i, X in enumerate(Y)),
-            )
-            eps = max(epsilon(member.dtype) for member in Y)
-            for i, (samples, other) in enumerate(zip(slopes, others, strict=True)):
-                scales[i] += small.norm(samples.sum(axis=0) - other.sum(axis=0)) / eps
-    if not sum(scales) < np.inf:
+        slopes = _slopes(run, run.state.y)
+    if not all(np.isfinite(terms).all() for terms in slopes):
         return None
-    found = [
-        {"values": _as_pairs(samples.sum(axis=0)), "scale": scale}
-        for samples, scale in zip(slopes, scales, strict=True)
+    return [
+        {"terms": list(map(as_pairs, terms)), "sizes": list(map(small.norm, terms))}
+        for terms in slopes
     ]
-    return found if run.layout.is_system else found[0]
 
 
-def slope_change(then: Any, now: Any, Y: Members) -> float:
-    """The relative change of f, or 0 if roundoff explains it."""
-    if now is None:
-        return np.inf
-    if isinstance(now, list):
-        return max(slope_change(*pair, Y) for pair in zip(then, now, strict=True))
-    gap, size = _gap(then["values"], now["values"])
-    share = _SAME_SLOPE[any(is_single(member.dtype) for member in Y)]
-    return gap / size if gap > share * max(float(then["scale"]), now["scale"]) else 0.0
+class _Term(NamedTuple):
+    samples: Small
+    size: float
+    #: How far it moves if the state is rounded differently.
+    roundoff: float = 0.0
+
+
+def slopes_with_roundoff(run: Run) -> list[list[_Term]]:
+    Y = run.state.y
+    moved = tuple(jittered(X, run.demands[i].structure is not None) for i, X in enumerate(Y))
+    members = []
+    with np.errstate(all="ignore"):
+        slopes = disturbed = _slopes(run, Y)
+        with contextlib.suppress(*OUTSIDE_DOMAIN):
+            disturbed = _slopes(run, moved)
+        for terms, others in zip(slopes, disturbed, strict=True):
+            changes = terms - others if terms.shape == others.shape else 0 * terms
+            members.append(
+                [
+                    _Term(term.ravel(), small.norm(term), np.nan_to_num(small.norm(change)))
+                    for term, change in zip(terms, changes, strict=True)
+                ]
+            )
+    return members
+
+
+def _excess(then: list[_Term], now: list[_Term], eps: float) -> float:
+    """The distance between two sums, or 0 if roundoff explains it."""
+    distance = small.norm(np.asarray(sum(t.samples for t in then) - sum(t.samples for t in now)))
+    roundoff = sum(_MARGIN * t.roundoff + _LEAST_ROUNDOFF * eps * t.size for t in [*then, *now])
+    return 0.0 if distance <= roundoff else distance
+
+
+def _member_change(then: list[_Term], now: list[_Term], dtype: DType, harmless: float) -> float:
+    size = max(small.norm(np.asarray(sum(term.samples for term in side))) for side in (then, now))
+    # Terms that both have are set aside, since the roundoff of a stiff one could hide a slow one.
+    gone, new = list(then), []
+    for term in now:
+        twins = (i for i, old in enumerate(gone) if not _excess([old], [term], epsilon(dtype)))
+        if (twin := next(twins, None)) is None:
+            new.append(term)
+        else:
+            del gone[twin]
+    distance = _excess(gone, new, epsilon(dtype))
+    inexact = _INEXACT[is_single(dtype)] * sum(term.size for term in [*gone, *new])
+    return 0.0 if distance <= min(inexact, harmless) else distance / max(size, distance)
+
+
+def slope_change(run: Run, then: list[dict[str, Any]], now: list[list[_Term]]) -> float:
+    """The relative change of f, or 0 if there is none that matters."""
+    if not all(math.isfinite(term.size) for terms in now for term in terms):
+        return math.inf
+    dtype, changes = max((X.dtype for X in run.state.y), key=epsilon), []
+    for demands, X, stored, terms in zip(run.demands, run.state.y, then, now, strict=True):
+        pairs = np.array(stored["terms"], float)
+        if pairs.shape[1:] != (len(terms[0].samples), 2) or not np.isfinite(pairs).all():
+            raise ValueError("a fingerprint has the wrong form")
+        old = list(map(_Term, pairs @ [1, 1j], map(float, stored["sizes"])))
+        tolerance = demands.tolerance(X.norm()) or default_rtol(dtype) * X.norm()
+        harmless = DIRECTIONS * tolerance / run.settings.duration
+        changes.append(_member_change(old, terms, dtype, harmless))
+    return max(changes)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import re
 import shutil
 import stat
 import uuid
 from abc import ABC, abstractmethod
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from portabug._foundations.errors import import_extra
+from portabug._storage.retries import retried
 
 PARTIAL = ".portabug-partial"
 PROBE = "portabug-probe-"
@@ -47,7 +50,10 @@ class Folder(ABC):
 
     @abstractmethod
     def create(self, name: str, data: bytes) -> None:
-        """Write a file, or raise `FileExistsError`. Of several writers, only one succeeds."""
+        """Write a file, or raise `FileExistsError`. Of several writers, only one succeeds.
+
+        The data must be this writer's own.
+        """
 
     @abstractmethod
     def remove(self, name: str) -> None:
@@ -74,6 +80,10 @@ def _flush_folder(path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:
+            # Some network disks cannot flush a folder.
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+                raise
         finally:
             os.close(descriptor)
 
@@ -93,7 +103,7 @@ class LocalFolder(Folder):
 
     def names(self) -> list[str]:
         try:
-            return os.listdir(self._path)
+            return retried(partial(os.listdir, self._path))
         except FileNotFoundError:
             return []
 
@@ -102,7 +112,7 @@ class LocalFolder(Folder):
         if not path.is_relative_to(self._root):
             raise ValueError(f"{name} is a link that leads out of the store")
         try:
-            status = path.stat()
+            status = retried(path.stat)
         except NotADirectoryError:
             raise FileNotFoundError(f"there is no {path}") from None
         if not stat.S_ISREG(status.st_mode):  # Reading a pipe would never end.
@@ -114,9 +124,12 @@ class LocalFolder(Folder):
         return status.st_size, f"{status.st_ino} {status.st_mtime_ns}"
 
     def read(self, name: str, start: int = 0) -> bytes:
-        with self._file(name)[0].open("rb") as file:
-            file.seek(start)
-            return file.read()
+        def attempt() -> bytes:
+            with self._file(name)[0].open("rb") as file:
+                file.seek(start)
+                return file.read()
+
+        return retried(attempt)
 
     def write(self, name: str, data: bytes) -> None:
         path = self._path / name
@@ -140,8 +153,12 @@ class LocalFolder(Folder):
 
     def commit(self, name: str, data: bytes) -> None:
         self.write(name + PARTIAL, data)
-        (self._path / (name + PARTIAL)).replace(self._path / name)
-        _flush_folder(self._path)
+        # Windows refuses while a reader or a virus scanner has either file open.
+        replace = partial(os.replace, self._path / (name + PARTIAL), self._path / name)
+        retried(replace, lambda error: isinstance(error, PermissionError))
+        for folder in self._path, *self._path.parents:  # A new folder is an entry of its parent.
+            if folder.is_relative_to(self._root):
+                _flush_folder(folder)
 
     def remove(self, name: str) -> None:
         shutil.rmtree(self._path / name, ignore_errors=True)
@@ -168,45 +185,59 @@ class RemoteFolder(Folder):
     def child(self, name: str) -> Folder:
         return RemoteFolder(f"{self._url}/{name}", self._system, f"{self._path}/{name}")
 
-    def _at(self, name: str) -> str:
-        self._system.invalidate_cache()  # Other processes write here too.
-        return f"{self._path}/{name}".rstrip("/")
+    def _ask(self, method: str, name: str, *arguments: Any, **options: Any) -> Any:
+        def attempt() -> Any:
+            self._system.invalidate_cache()  # Other processes write here too.
+            path = f"{self._path}/{name}".rstrip("/")
+            return getattr(self._system, method)(path, *arguments, **options)
+
+        return retried(attempt)
 
     def exists(self) -> bool:
-        return bool(self._system.exists(self._at("")))
+        return bool(self._ask("exists", ""))
 
     def names(self) -> list[str]:
         try:
-            entries = self._system.ls(self._at(""), detail=True)
+            entries = self._ask("ls", "", detail=True)
         except FileNotFoundError:
             return []
         prefix = self._path.strip("/")
-        names = [entry["name"].lstrip("/").removeprefix(prefix) for entry in entries]
-        if "" in names:
+        kinds = {entry["name"].lstrip("/").removeprefix(prefix): entry["type"] for entry in entries}
+        if kinds.get("") == "file":  # Some systems list a folder's own marker too.
             raise NotADirectoryError(f"{self} is a file")
-        return [name.strip("/") for name in names if name.strip("/")]
+        return [name.strip("/") for name in kinds if name.strip("/")]
 
     def details(self, name: str) -> tuple[int, str]:
-        info = self._system.info(self._at(name))
+        info = self._ask("info", name)
         if info["type"] != "file" or info["size"] is None:
             raise ValueError(f"{name} is not a plain file of a known size")
         marks = ("ETag", "etag", "generation", "LastModified", "last_modified", "created")
         return int(info["size"]), " ".join(str(info.get(mark)) for mark in marks)
 
     def read(self, name: str, start: int = 0) -> bytes:
-        return bytes(self._system.cat_file(self._at(name), start=start or None))
+        return bytes(self._ask("cat_file", name, start=start or None))
 
     def write(self, name: str, data: bytes) -> None:
-        self._system.pipe_file(self._at(name), data)
+        self._ask("pipe_file", name, data)
 
     def create(self, name: str, data: bytes) -> None:
-        self._system.pipe_file(self._at(name), data, mode="create")
+        # Each server has its own error for a refusal, and a request that is repeated after a lost
+        # answer is refused for its own object. So what is there decides.
+        try:
+            self._ask("pipe_file", name, data, mode="create")
+        except Exception as error:
+            try:
+                found = self.read(name)
+            except FileNotFoundError:
+                raise error from error.__cause__
+            if found != data:
+                raise FileExistsError(f"{self}/{name} exists") from error
 
     def remove(self, name: str) -> None:
         # One by one, because `rm` takes its argument for a pattern.
-        with contextlib.suppress(OSError):
-            for path in self._system.find(self._at(name)):
-                self._system.rm_file(path)
+        with contextlib.suppress(Exception):
+            for path in self._ask("find", name):
+                retried(partial(self._system.rm_file, path))
 
     def check_commits(self) -> None:
         protocols = self._system.protocol

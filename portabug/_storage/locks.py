@@ -15,6 +15,7 @@ import socket
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -73,9 +74,13 @@ def _is_alive(holder: dict[str, Any]) -> bool | None:
 class Lock:
     """A context in which this process alone may write to a folder."""
 
-    def __init__(self, folder: Folder) -> None:
-        self._folder, self._token = folder, uuid.uuid4().hex
+    def __init__(self, folder: Folder, floor: Callable[[list[str]], int] = lambda names: 0) -> None:
+        """Its number will be above what `floor` gives for the names in the folder."""
+        self._folder, self._floor, self._token = folder, floor, uuid.uuid4().hex
         self._name: str | None = None
+        self.number = 0
+        #: Whether there was a holder before, whose last writes may still arrive.
+        self.has_taken_over = False
         self._stopped, self._busy = threading.Event(), threading.Lock()
 
     def _content(self, beat: int) -> bytes:
@@ -119,9 +124,10 @@ class Lock:
         while self._name is None:
             numbers = self._numbers()
             abandoned = self._wait_for_end(f"lock-{numbers[-1]}") if numbers else None
+            self.has_taken_over |= abandoned is not None
+            self.number = max([*numbers, self._floor(self._folder.names())]) + 1
             with contextlib.suppress(FileExistsError):  # Then another process was faster.
-                name = f"lock-{max(numbers, default=0) + 1}"
-                self._folder.create(name, self._content(0))
+                self._folder.create(name := f"lock-{self.number}", self._content(0))
                 self._name = name
         # The holder may have left in the meantime, and a third process have begun again at 1.
         for other in (f"lock-{number}" for number in self._numbers()):
@@ -163,6 +169,6 @@ class Lock:
         _held.discard(self._token)
         self._stopped.set()
         # A lock that cannot be removed is taken over like that of a killed run.
-        with self._busy, contextlib.suppress(OSError):
+        with self._busy, contextlib.suppress(Exception):
             if self._name and self._is_mine():
                 self._folder.remove(self._name)

@@ -1,4 +1,10 @@
-"""The state of a run as plain values, in each version of the checkpoint format."""
+"""The schema of a run's state in a checkpoint.
+
+Every stored name is spelled out here, so renaming an attribute changes no checkpoint. A change to
+these names or their meaning is a new version of the format.
+"""
+
+from __future__ import annotations
 
 import numbers
 from typing import Any
@@ -13,22 +19,161 @@ from portabug._driver.state import Choice, Control, Ledger, State
 from portabug._methods.layout import Layout
 from portabug._stepping.members import Members, Plain
 
-_KEPT_FROM_VERSION_1 = (
-    "y", "t", "steps", "rejected", "nfev", "grid_index", "overshoots", "overshoot_growth",
-)  # fmt: skip
-_RECORDS: dict[str, Any] = {
-    "budget": Budget, "control": Control, "choice": Choice, "surprise": Surprise,
-}  # fmt: skip
+
+def _ledger_fields(ledger: Ledger) -> dict[str, Any]:
+    return {
+        "forced": ledger.forced,
+        "by_structure": ledger.by_structure,
+        "removed": ledger.removed,
+        "excused": ledger.excused,
+        "strictness": ledger.strictness,
+        "noise": ledger.noise,
+        "swamped": ledger.swamped,
+        "zero_until": ledger.zero_until,
+        "onset": ledger.onset,
+        "roundoff": ledger.roundoff,
+    }
 
 
-def _as_fields(record: Any) -> dict[str, Any]:
-    return {k: _as_fields(v) if k in _RECORDS else v for k, v in record._asdict().items()}
+def _control_fields(control: Control) -> dict[str, Any]:
+    choice = control.choice
+    return {
+        "h": control.h,
+        "last_error": control.last_error,
+        "last_h": control.last_h,
+        "last_samples": control.last_samples,
+        "last_turn": control.last_turn,
+        "is_unchecked": control.is_unchecked,
+        "is_smooth": control.is_smooth,
+        "horizon": control.horizon,
+        "choice": {
+            "method": choice.method,
+            "votes": choice.votes,
+            "wait": choice.wait,
+            "trial": choice.trial,
+            "rival": choice.rival,
+            "margin": choice.margin,
+            "quiet": choice.quiet,
+        },
+        "surprise": {"elapsed": control.surprise.elapsed, "h": control.surprise.h},
+    }
 
 
 def as_fields(state: State, layout: Layout) -> dict[str, Any]:
-    """A state, and the records in it, as dicts. Its members are in the form of y0."""
-    ledgers = list(map(_as_fields, state.ledgers))
-    return _as_fields(state) | {"y": layout.given(state.y), "ledgers": ledgers}
+    """The members are in the form of y0."""
+    return {
+        "y": layout.given(state.y),
+        "t": state.t,
+        "lag": state.lag,
+        "steps": state.steps,
+        "rejected": state.rejected,
+        "nfev": state.nfev,
+        "grid_index": state.grid_index,
+        "overshoots": state.overshoots,
+        "overshoot_growth": state.overshoot_growth,
+        "budget": {
+            "stepping": state.budget.stepping,
+            "truncation": state.budget.truncation,
+            "is_waived": state.budget.is_waived,
+        },
+        "ledgers": list(map(_ledger_fields, state.ledgers)),
+        "control": _control_fields(state.control),
+    }
+
+
+class _Fields:
+    """A stored record, whose entries are checked as they are taken."""
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self._fields = fields
+
+    def _taken(self, name: str, kind: Any) -> Any:
+        if not isinstance(value := self._fields[name], kind):
+            raise ValueError(f"its {name} is a {type(value).__name__}")
+        return value
+
+    def real(self, name: str) -> float:
+        return float(self._taken(name, numbers.Real))
+
+    def count(self, name: str) -> int:
+        return int(self._taken(name, numbers.Integral))
+
+    def flag(self, name: str) -> bool:
+        return bool(self._taken(name, bool | np.bool_))
+
+    def record(self, name: str) -> _Fields:
+        return _Fields(self._taken(name, dict))
+
+    def arrays(self, name: str) -> tuple[Any, ...] | None:
+        arrays: tuple[Any, ...] | None = self._taken(name, tuple | None)
+        if not all(isinstance(each, np.ndarray) for each in arrays or ()):
+            raise ValueError(f"its {name} are not arrays")
+        return arrays
+
+
+def _ledger(stored: _Fields) -> Ledger:
+    return Ledger(
+        forced=stored.real("forced"),
+        by_structure=stored.real("by_structure"),
+        removed=stored.real("removed"),
+        excused=stored.real("excused"),
+        strictness=stored.real("strictness"),
+        noise=stored.real("noise"),
+        swamped=stored.count("swamped"),
+        zero_until=stored.real("zero_until"),
+        onset=stored.real("onset"),
+        roundoff=stored.real("roundoff"),
+    )
+
+
+def _control(stored: _Fields) -> Control:
+    choice, surprise = stored.record("choice"), stored.record("surprise")
+    return Control(
+        h=stored.real("h"),
+        last_error=stored.real("last_error"),
+        last_h=stored.real("last_h"),
+        last_samples=stored.arrays("last_samples"),
+        last_turn=stored.real("last_turn"),
+        is_unchecked=stored.flag("is_unchecked"),
+        is_smooth=stored.flag("is_smooth"),
+        horizon=stored.real("horizon"),
+        choice=Choice(
+            method=choice.count("method"),
+            votes=choice.count("votes"),
+            wait=choice.count("wait"),
+            trial=choice.count("trial"),
+            rival=choice.real("rival"),
+            margin=choice.real("margin"),
+            quiet=choice.count("quiet"),
+        ),
+        surprise=Surprise(elapsed=surprise.real("elapsed"), h=surprise.real("h")),
+    )
+
+
+def from_fields(fields: dict[str, Any]) -> State:
+    stored = _Fields(fields)
+    budget = stored.record("budget")
+    state = State(
+        y=members_in(fields["y"])[1],
+        t=stored.real("t"),
+        lag=stored.real("lag"),
+        steps=stored.count("steps"),
+        rejected=stored.count("rejected"),
+        nfev=stored.count("nfev"),
+        grid_index=stored.count("grid_index"),
+        overshoots=stored.count("overshoots"),
+        overshoot_growth=stored.real("overshoot_growth"),
+        budget=Budget(
+            stepping=budget.real("stepping"),
+            truncation=budget.real("truncation"),
+            is_waived=budget.flag("is_waived"),
+        ),
+        ledgers=tuple(_ledger(_Fields(ledger)) for ledger in fields["ledgers"]),
+        control=_control(stored.record("control")),
+    )
+    if {len(state.ledgers), len(state.control.last_samples or state.y)} != {len(state.y)}:
+        raise ValueError("its state does not fit its members")
+    return state
 
 
 def members_in(value: Any) -> tuple[Layout, Members]:
@@ -37,45 +182,6 @@ def members_in(value: Any) -> tuple[Layout, Members]:
     if not all(isinstance(member, LowRank | Plain) for member in members):
         raise ValueError(f"its y is a {type(value).__name__}")
     return layout, tuple(members)
-
-
-def _field(record: Any, name: str, value: Any) -> Any:
-    if name in _RECORDS:
-        return _record(_RECORDS[name], value)
-    if name == "ledgers":
-        return tuple(_record(Ledger, fields) for fields in value)
-    if name == "y":
-        return members_in(value)[1]
-    if name == "last_samples":
-        fits = value is None or (
-            isinstance(value, tuple) and all(isinstance(each, np.ndarray) for each in value)
-        )
-    else:
-        is_count = type(record._field_defaults.get(name)) is int
-        fits = isinstance(value, numbers.Integral if is_count else numbers.Real | np.bool_)
-    if not fits:
-        raise ValueError(f"its {name} is a {type(value).__name__}")
-    return value
-
-
-def _record(kind: Any, fields: dict[str, Any]) -> Any:
-    return kind(**{name: _field(kind, name, value) for name, value in fields.items()})
-
-
-def from_fields(fields: dict[str, Any], version: int) -> State:
-    if version == 1:
-        # Its controller had other aims, so control starts afresh. It counted in half tolerances.
-        kept = {name: fields[name] for name in _KEPT_FROM_VERSION_1}
-        fields = kept | {"forced": fields["forced"] / 2}
-    if version < 4:  # These had one member.
-        fields = dict(fields)
-        fields["ledgers"] = [{"forced": fields.pop("forced")}]
-        if version > 1 and (samples := fields["control"]["last_samples"]) is not None:
-            fields["control"] = {**fields["control"], "last_samples": (samples,)}
-    state: State = _record(State, fields)
-    if {len(state.ledgers), len(state.control.last_samples or state.y)} != {len(state.y)}:
-        raise ValueError("its state does not fit its members")
-    return state
 
 
 def _shapes(Y: Members) -> list[tuple[int, ...]]:

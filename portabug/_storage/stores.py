@@ -1,17 +1,17 @@
 """Folders whose header says what they hold, and in which version of the format.
 
-Data get new names and are never changed. Replacing the header is the only act that changes what a
-store holds.
+Data get new names and are never changed. A store's header is written last, and makes it whole.
 """
 
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from portabug._storage import locks
+from portabug._storage import checksums, locks
 from portabug._storage.arrays import METADATA, zarr
 from portabug._storage.folders import PARTIAL, PROBE, Folder
 from portabug._storage.values import Reader, Writer
@@ -20,7 +20,11 @@ from portabug.backend import Backend
 T = TypeVar("T")
 
 # By the kind of store.
-FORMAT_VERSIONS = {"value": 1, "checkpoint": 4}
+FORMAT_VERSIONS = {"value": 1, "checkpoint": 5}
+#: It marks a folder as ours until its first header is there.
+UNFINISHED = "portabug-unfinished"
+# What file systems and file managers leave in a folder.
+_LITTER = re.compile(r"\.nfs\w+|\.fuse_hidden\w+|\.smbdelete\w+|\.DS_Store|Thumbs\.db")
 _LARGEST_HEADER = 2**28
 # A read starts again so many times if a writer has changed the store under it.
 _MOST_READS = 50
@@ -55,6 +59,7 @@ def contents(folder: Folder) -> list[str]:
         name
         for name in names
         if not (locks.NAME.fullmatch(name) or name.startswith(PROBE) or name == METADATA + PARTIAL)
+        and not _LITTER.fullmatch(name)
     ]
 
 
@@ -80,6 +85,12 @@ def read_header(folder: Folder) -> dict[str, Any]:
     return dict(header)
 
 
+def checked_header(folder: Folder) -> dict[str, Any]:
+    """That of a store inside a checkpoint, which must have a checksum."""
+    checksums.require_intact(header := read_header(folder), may_lack_one=False)
+    return header
+
+
 def _stamp(folder: Folder) -> Any:
     try:
         return folder.details(METADATA)
@@ -87,14 +98,16 @@ def _stamp(folder: Folder) -> Any:
         return None
 
 
-def consistently(folder: Folder, read: Callable[[dict[str, Any]], T]) -> T:
-    """`read(header)`, repeated if it fails because a writer has moved on to another header."""
+def consistently(
+    folder: Folder, read: Callable[[dict[str, Any]], T], newest: Callable[[], Any]
+) -> T:
+    """`read(header)`, repeated if it fails because a writer has changed that, or `newest()`."""
     for _ in range(_MOST_READS):
-        stamp, header = _stamp(folder), read_header(folder)
+        stamp, header, last = _stamp(folder), read_header(folder), newest()
         try:
             result = read(header)
-        except ValueError:
-            if (_stamp(folder), read_header(folder)) == (stamp, header):
+        except (ValueError, OSError):
+            if (_stamp(folder), read_header(folder), newest()) == (stamp, header, last):
                 raise
         else:
             # A checkpoint's names are unique. A value's recur if it is deleted and saved anew.
@@ -105,7 +118,7 @@ def consistently(folder: Folder, read: Callable[[dict[str, Any]], T]) -> T:
 
 def write_header(folder: Folder, kind: str, **content: Any) -> None:
     """Replace the root group's metadata in one atomic act."""
-    header = {"format": FORMAT_VERSIONS[kind], "kind": kind, **content}
+    header = checksums.sealed({"format": FORMAT_VERSIONS[kind], "kind": kind, **content})
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": {"portabug": header}}
     data = json.dumps(metadata, allow_nan=False).encode()
     if len(data) > _LARGEST_HEADER:
@@ -113,15 +126,23 @@ def write_header(folder: Folder, kind: str, **content: Any) -> None:
     folder.commit(METADATA, data)
 
 
-def write_store(folder: Folder, value: Any) -> None:
+def write_store(folder: Folder, value: Any, lock: locks.Lock, **notes: Any) -> None:
     """Write a new store. Its header comes last, once all else is on the disk."""
-    write_header(folder, "value", value=Writer(folder).encode(value))
+    writer = Writer(folder)
+    try:
+        tree = writer.encode(value)
+        lock.check()
+    except BaseException:
+        folder.remove("")
+        raise
+    write_header(folder, "value", value=tree, arrays=writer.checksums, **notes)
 
 
 def value_in(folder: Folder, header: dict[str, Any], backend: Backend) -> Any:
     zarr()
     with reporting_damage(folder):
-        return Reader(folder, backend).decode(header["value"])
+        checksums.require_intact(header, may_lack_one=True)
+        return Reader(folder, backend, header.get("arrays")).decode(header["value"])
 
 
 def read_store(folder: Folder, backend: Backend) -> Any:

@@ -27,12 +27,14 @@ class Writer:
         self._folder, self._first_name = folder, first_name
         #: The arrays that it has begun to write.
         self.names: list[str] = []
+        #: Those of the metadata of the finished ones.
+        self.checksums: dict[str, str] = {}
         # By id, and holding the object: the last output and `final` are usually one matrix.
         self._written: dict[int, tuple[LowRank, Any]] = {}
 
     def _array(self, array: Array) -> str:
         self.names.append(name := str(self._first_name + len(self.names)))
-        arrays.write_array(self._folder.child(name), array)
+        self.checksums[name] = arrays.write_array(self._folder.child(name), array)
         return name
 
     def _lowrank(self, Y: LowRank) -> Any:
@@ -80,15 +82,16 @@ class Writer:
 class Reader:
     """Each array is read once, however often the tree names it."""
 
-    def __init__(self, folder: Folder, backend: Backend) -> None:
-        self._folder, self._backend = folder, backend
+    def __init__(self, folder: Folder, backend: Backend, checksums: dict[str, str] | None) -> None:
+        self._folder, self._backend, self._checksums = folder, backend, checksums
         self._talls: dict[tuple[str, bool], Array] = {}
         self._wholes: dict[str, Small] = {}
 
     def _stored(self, name: str, is_read_later: bool) -> arrays.StoredArray:
         if not arrays.NAME.fullmatch(name):
             raise ValueError(f"{name!r} is not the name of an array")
-        return arrays.StoredArray(self._folder.child(name), is_read_later)
+        checksum = None if self._checksums is None else self._checksums[name]
+        return arrays.StoredArray(self._folder.child(name), checksum, is_read_later)
 
     def _tall(self, name: str, conjugated: bool) -> Array:
         if (name, conjugated) not in self._talls:

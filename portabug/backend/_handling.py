@@ -12,6 +12,9 @@ from portabug._foundations.machine import host_memory
 from portabug._foundations.types import Array, DType, Rows, Small
 from portabug.backend._essentials import Essentials
 
+# Zarr writes the chunks of one assignment side by side.
+_CHUNKS_AT_ONCE = 4
+
 
 class ArrayHandling(Essentials):
     """Operations on single arrays. Each has a default in the array API standard."""
@@ -89,7 +92,7 @@ class ArrayHandling(Essentials):
 
     def store(self, array: Array, target: Any) -> None:
         """Write a tall array into a Zarr array of the same shape."""
-        height = target.chunks[0]
+        height = _CHUNKS_AT_ONCE * target.chunks[0]
         for start in range(0, array.shape[0], height):
             rows = slice(start, min(start + height, array.shape[0]))
             target[rows] = self.to_numpy(self.take_rows(array, rows))

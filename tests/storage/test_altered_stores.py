@@ -11,6 +11,7 @@ import pytest
 import portabug as pb
 import stored_runs
 from oracles import random_lowrank
+from portabug._storage import checksums
 
 STORES = Path(__file__).parents[1] / "stores"
 ODD_VALUES = [
@@ -28,7 +29,11 @@ def rewrite(path, change):
 
 @pytest.fixture
 def store(rng, tmp_path):
+    """It has no checksums of its metadata, which anyone can remove or compute anew."""
     pb.save(tmp_path / "y", random_lowrank(rng, 9, 7, 2))
+    for key in "checksum", "arrays":
+        rewrite(tmp_path / "y/zarr.json", lambda m, key=key: m["attributes"]["portabug"].pop(key))
+    assert pb.load(tmp_path / "y").rank == 2
     return tmp_path / "y"
 
 
@@ -97,15 +102,18 @@ def alter(path, rng):
     def change(metadata):
         choices = places(metadata)
         node, key = choices[rng.integers(len(choices))]
+        header = metadata.get("attributes", {}).get("portabug", {})
         if rng.random() < 0.15:
             del node[key]
         else:
             node[key] = ODD_VALUES[rng.integers(len(ODD_VALUES))]
+        if "checksum" in header:
+            header.update(checksums.sealed(header))
 
     rewrite(files[rng.choice(len(files), p=weights / weights.sum())], change)
 
 
-@pytest.mark.parametrize("name", ["solution-v1", "tolerance-v1", "jumps-v3"])
+@pytest.mark.parametrize("name", ["solution-v1", "tolerance-v1", "jumps-v3", "doubling-v5"])
 @pytest.mark.parametrize("count", [40, pytest.param(1500, marks=pytest.mark.slow)])
 @pytest.mark.long
 def test_altered_metadata_load_or_give_a_value_error(tmp_path, name, count):

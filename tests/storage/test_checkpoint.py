@@ -121,7 +121,8 @@ def test_another_run_is_refused(tmp_path, change, message):
 
 
 @pytest.mark.parametrize(
-    "store", ["tolerance-v1", "step-and-tolerance-v1", "doubling-v1", "jumps-v2", "jumps-v3"]
+    "store",
+    ["tolerance-v1", "step-and-tolerance-v1", "doubling-v1", "jumps-v2", "jumps-v3", "doubling-v5"],
 )
 def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
     path, name, times = tmp_path / "run", store[:-3], []
@@ -135,6 +136,25 @@ def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
     assert np.array_equal(solution.stats.times[: before.steps], before.times)
     assert max(map(distance, solution.y, map(stored_runs.exact, solution.t))) < 1e-4
     assert distance(stored_runs.solve(name, path, times.append).final, solution.final) == 0
+    assert max(map(distance, pb.load(path).y, solution.y)) == 0
+    names = sorted(entry.name.partition("-")[0] for entry in path.iterdir())
+    assert names == ["parts", "state", "zarr.json"]
+
+
+@pytest.mark.parametrize("count", range(1, 75, 8))
+def test_upgrade_that_fails_at_any_point_loses_nothing(tmp_path, monkeypatch, count):
+    def full():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = shutil.copytree(Path(__file__).parents[1] / "stores" / "doubling-v1", tmp_path / "run")
+    before = pb.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", long_run.failing(os.fsync, count, full))
+        with pytest.raises(pb.IntegrationError, match="No space left"):
+            stored_runs.solve("doubling", path, lambda t: None)
+    assert max(map(distance, pb.load(path).y, before.y)) == 0
+    solution = stored_runs.solve("doubling", path, lambda t: None)
+    assert max(map(distance, solution.y, map(stored_runs.exact, [0, 0.5, 2]))) < 1e-4
 
 
 def test_changed_f_is_noticed_in_a_stored_checkpoint(tmp_path, monkeypatch):

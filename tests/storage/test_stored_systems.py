@@ -44,8 +44,9 @@ def test_resumed_system_is_the_uninterrupted_one(tmp_path, options):
     assert resumed.final["P"].trace() == pytest.approx(Y0["P"].trace(), rel=1e-14)
 
 
-def test_stored_checkpoint_of_a_system_resumes(tmp_path):
-    path = shutil.copytree(Path(__file__).parents[1] / "stores" / "system-v4", tmp_path / "run")
+@pytest.mark.parametrize("store", ["system-v4", "system-v5"])
+def test_stored_checkpoint_of_a_system_resumes(tmp_path, store):
+    path = shutil.copytree(Path(__file__).parents[1] / "stores" / store, tmp_path / "run")
     times = []
     y = stored_runs.solve_system(path, times.append).final
     assert min(times) > 1

@@ -1,5 +1,7 @@
 """Stores at fsspec URLs: in memory, and on an S3 server of the test's own on 127.0.0.1."""
 
+import contextlib
+import json
 import socket
 import subprocess
 import sys
@@ -16,15 +18,40 @@ import portabug as pb
 from oracles import distance, random_lowrank
 
 
-@pytest.fixture(scope="module")
-def bucket():
+def free_ports(count):
+    with contextlib.ExitStack() as stack:
+        servers = [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
+        ]
+        return [server.getsockname()[1] for server in servers]
+
+
+def moto(port, folder):
     pytest.importorskip("moto")
+    return [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+
+
+def seaweedfs(port, folder):
+    keys = {"accessKey": "testing", "secretKey": "testing"}
+    user = {"name": "tests", "credentials": [keys], "actions": ["Admin", "Read", "List", "Write"]}
+    (folder / "users.json").write_text(json.dumps({"identities": [user]}))
+    names = [f"{part}.port{end}" for part in ("master", "volume", "filer") for end in ("", ".grpc")]
+    ports = zip([*names, "s3.port.grpc"], (p for p in free_ports(8) if p != port), strict=False)
+    return [
+        "weed", "server", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false",
+        f"-dir={folder}", "-master.volumeSizeLimitMB=64", "-volume.max=64", "-filer", "-s3",
+        f"-s3.config={folder / 'users.json'}", f"-s3.port={port}", "-s3.port.iceberg=0",
+        *(f"-{name}={number}" for name, number in ports),
+    ]  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def bucket(request, tmp_path_factory):
     pytest.importorskip("s3fs")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(command, **quiet) as server, pytest.MonkeyPatch.context() as patch:
+    (port,), folder = free_ports(1), tmp_path_factory.mktemp("server")
+    command = {"moto": moto, "seaweedfs": seaweedfs}[request.config.getoption("s3")](port, folder)
+    options = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, **options) as server, pytest.MonkeyPatch.context() as patch:
         # With all of these set, the client looks nowhere else. Child processes inherit them.
         patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
