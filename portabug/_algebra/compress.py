@@ -43,12 +43,10 @@ def affordable_rank(name: str, value: Any, X: LazySum) -> int:
     return rank
 
 
-def _require_room(matrix: LazySum, core: Small, excess: float, most: int | None) -> None:
-    """Refuse a matrix of which a sketch with this core has left a norm of `excess` too much."""
-    # No direction that is left holds more than one from the middle of the sketch.
-    each = small.svd(core)[1][len(core) // 2]
-    needed = len(core) + (excess / each) ** 2 if each else len(core)
-    rank = int(min(needed, most or math.inf, *matrix.shape))
+def _require_room(matrix: LazySum, kept: int, excess: float, each: float, most: int | None) -> None:
+    """Refuse a matrix that needs, beyond `kept`, the norm `excess` in directions of size `each`."""
+    needed = kept + (max(excess, 0.0) / each) ** 2 if each else kept
+    rank = int(min(most or math.inf, *matrix.shape, needed))
     if missing := rank_shortfall(matrix.backend, matrix.shape, matrix.dtype, rank):
         raise RankTooHigh(
             f"is not of low rank: the tolerance needs a rank of {rank:,} or more, which takes "
@@ -86,6 +84,10 @@ def orthonormal_form(
     matrix = matrix.resolved()
     if not matrix.unfactored:
         return matrix.orthogonalised(), 0.0
+    if (entries := matrix.sparse_entries()) is not None:
+        sums, size = abs(entries), matrix.norm()
+        largest = math.sqrt(sums.sum(axis=0).max()) * math.sqrt(sums.sum(axis=1).max())
+        _require_room(matrix, 0, size - max(atol, rtol * size), largest, rank)
     width = _FIRST_SKETCH
     while min(matrix.shape) > max(_LARGEST_EXACT_SVD, 4 * width):
         term = _sketched(matrix, width)
@@ -94,7 +96,8 @@ def orthonormal_form(
         enough = max(atol / 2, rtol * size / 2, 4 * ROUNDOFF * epsilon(matrix.dtype) * size)
         if missed <= enough or (rank is not None and width >= 2 * rank + 16):
             return term, missed
-        _require_room(matrix, term.core, max(0.0, missed - 2 * enough), rank)
+        # No direction that is left holds more than one from the middle of the sketch.
+        _require_room(matrix, width, missed - 2 * enough, small.svd(term.core)[1][width // 2], rank)
         width *= 2
     U, sigma, W = matrix.backend.svd(matrix.block(ALL, ALL))
     return FactoredTerm(U, np.diag(sigma.astype(float)), W), 0.0

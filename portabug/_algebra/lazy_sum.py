@@ -4,11 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from portabug._algebra.rows import ALL, constant_column, count, is_all, picked_rows
-from portabug._algebra.terms import FactoredTerm, Stored, UnfactoredTerm, is_small, once_each
+from portabug._algebra.terms import (
+    FactoredTerm,
+    SparseEntries,
+    Stored,
+    UnfactoredTerm,
+    is_small,
+    once_each,
+)
 from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing
 from portabug.backend import Backend, Factors, _registry, small
 from portabug.backend._tiles import tile_grid
@@ -313,8 +321,18 @@ class LazySum:
         values = [value(self.block(rows, columns)) for rows in panels for columns in strips]
         return np.array(self.backend.evaluate(values)[0])
 
+    def sparse_entries(self) -> Any:
+        """It as a SciPy CSR array, if that is its only term."""
+        if self.factored or len(self.unfactored) != 1:
+            return None
+        ((weight, term),) = self.unfactored
+        return weight * term.matrix if isinstance(term, SparseEntries) else None
+
     def norm(self) -> float:
         """The Frobenius norm, without cancellation between the summands."""
+        if (entries := self.sparse_entries()) is not None:
+            entries.sum_duplicates()
+            return small.norm(entries.data.astype(np.result_type(entries.data, float)))
         source = self.resolved()
         if not source.unfactored:
             return small.norm(source.orthogonalised().core)

@@ -18,6 +18,7 @@ from portabug._array.foreign import is_boolean
 from portabug._array.matrices import Expression, expression
 from portabug._array.protocols import bare
 from portabug._array.window import BOOLEANS, NUMBERS
+from portabug._foundations import checks
 from portabug._foundations.types import Array, Small, epsilon
 from portabug.backend import _registry
 from portabug.backend._devices import on_own_device
@@ -107,8 +108,7 @@ def entrywise(fn: Callable[..., Array], *Ys: Any) -> Any:
     >>> pb.entrywise(lambda y, k: np.where(y > 0, y**k, 0), Y, 2).to_dense()
     array([[0., 9.]])
     """
-    if not callable(fn):
-        raise TypeError(f"fn must be callable, got {fn!r}")
+    checks.function("fn", fn, *(f"y{i + 1}" for i in range(len(Ys))))
     if not any(isinstance(Y, Expression) for Y in Ys):
         return fn(*Ys)
     operands = list(map(bare, Ys))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from portabug._driver.demands import Demands
-from portabug._driver.settings import Settings
+from portabug._driver.settings import SHORTEST_STEP, Settings
 from portabug._driver.state import Control, State
 
 # The longest step is this fraction of a time called the horizon, so that it does not jump over a
@@ -55,7 +55,7 @@ def with_onsets(settings: Settings, state: State, until_stop: float) -> State:
 
 
 def shortest(settings: Settings, state: State) -> float:
-    return max(1e-3 * math.ulp(settings.elapsed(state.time)), 1e-300)
+    return max(1e-3 * math.ulp(settings.elapsed(state.time)), SHORTEST_STEP)
 
 
 def longest(settings: Settings, state: State) -> float:

@@ -23,6 +23,7 @@ from portabug.backend._memory import shortfall
 
 # What a run keeps of each step, at least.
 _BYTES_FOR_A_STEP = 200
+SHORTEST_STEP = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,8 @@ def _step_limits(
             raise ValueError(f"{name} has no effect when dt fixes the step: drop one of them")
     if first_step is not None:
         first_step = checks.positive("first_step", first_step)
+        if first_step < SHORTEST_STEP:
+            raise ValueError(f"first_step={first_step} is too short: the least is {SHORTEST_STEP}")
         if first_step > duration:
             raise ValueError(f"first_step={first_step} is longer than t_span, which is {duration}")
     if max_step is not None and checks.real("max_step", max_step) == math.inf:

@@ -7,8 +7,15 @@ from typing import Any
 
 import numpy as np
 
-# Methods by which other libraries' objects give their entries.
-_CONVERSIONS = "full", "toarray", "todense", "to_numpy", "to_matrix"
+# What to do with an object that is no array, by an attribute that it has.
+_REMEDIES = {
+    **{key: f"use its .{key}()" for key in ("full", "toarray", "to_array", "todense", "to_matrix")},
+    "matvec": "wrap() it, and multiply with @",
+    "to_dense": "multiply with it by @, or use its .to_dense()",
+    "__array__": "convert it with np.array(..., dtype=float)",
+}
+# A function whose arguments are one of these and then t is written for odeint.
+_NAMES_OF_STATES = "y", "x", "u", "rho", "state"
 
 
 def _shown(value: Any) -> str:
@@ -115,8 +122,8 @@ def not_numbers(name: str, value: Any, dtype: np.dtype[Any]) -> TypeError:
     """The error for a value that NumPy converts to something else than numbers."""
     found = f"dtype {dtype}"
     if dtype.kind == "O" and not isinstance(value, np.ndarray | list | tuple):
-        method = next((key for key in _CONVERSIONS if hasattr(value, key)), None)
-        found = f"a {type(value).__name__}" + (f": use its .{method}()" if method else "")
+        remedy = next((f": {text}" for key, text in _REMEDIES.items() if hasattr(value, key)), "")
+        found = f"type {type(value).__name__}{remedy}"
     return TypeError(f"{name} must be an array of numbers, got {found}")
 
 
@@ -127,21 +134,35 @@ def flattened(array: Any) -> Any:
     return array
 
 
+def _signature(function: Any) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Compiled functions may have none.
+        return None
+
+
+def takes(function: Any, count: int) -> bool:
+    """False if a function is known not to take so many arguments."""
+    try:
+        if (signature := _signature(function)) is not None:
+            signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
 def function(name: str, value: Any, *arguments: str) -> None:
     """Refuse what cannot be called with these arguments."""
     wanted = f"{name} must be callable as {name}({', '.join(arguments)})"
     if not callable(value):
         raise TypeError(f"{wanted}, got {_shown(value)}")
-    try:
-        signature = inspect.signature(value, follow_wrapped=False)
-    except (TypeError, ValueError):  # Compiled functions may have none.
+    if (signature := _signature(value)) is None:
         return
-    try:
-        signature.bind(*arguments)
-    except TypeError as error:
-        raise TypeError(
-            f"{wanted}, but it takes {signature} ({error}): bind any parameters with a lambda"
-        ) from None
+    if not takes(value, len(arguments)):
+        raise TypeError(f"{wanted}, but it takes {signature}: adapt it with a lambda")
+    first, second, *_ = [*signature.parameters, "", ""]
+    if arguments[:1] == (second,) == ("t",) and first.lower() in _NAMES_OF_STATES:
+        raise TypeError(f"{wanted}, but it takes {signature}: the time comes first")
 
 
 def rank_within(name: str, value: Any, shape: tuple[int, int]) -> int:

@@ -97,6 +97,7 @@ class _UserScheme(Scheme):
         name = f"{type(method).__name__}.order"
         self._method, self._seed = method, seed
         self.order = checks.integer(name, getattr(method, "order", None))
+        checks.function("step", method.step, "f", "t", "Y", "h", "truncate")
 
     def evaluated(self, f: Any, shape: tuple[int, int]) -> Any:
         return source_of(f, shape) if type(f) is Semilinear else f

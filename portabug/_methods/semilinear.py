@@ -63,7 +63,8 @@ class Semilinear:
 def function_or_constant(name: str, part: Any) -> Any:
     if part is None:
         return None
-    if not callable(part):
+    # Some libraries' matrices can be called, with one argument.
+    if not callable(part) or (hasattr(part, "shape") and not checks.takes(part, 2)):
         return expression(as_matrix(name, part, copy=True))
     checks.function(name, part, "t", "Y")
     return part

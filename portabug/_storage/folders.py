@@ -269,7 +269,9 @@ def as_folder(name: str, path: Any) -> Folder:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a path or a URL, got {path!r}")
     text = path if isinstance(path, str) or _URL.match(str(path)) else os.fspath(path)
-    if not _URL.match(text := str(text)):
+    if "\0" in (text := str(text)):
+        raise ValueError(f"{name} must not hold a null character, got {text!r}")
+    if not _URL.match(text):
         if re.match(r"[A-Za-z][\w+.-]+:/", text):  # `Path` turns two slashes into one.
             raise ValueError(f"{name}={text!r} looks like a URL: pass it as a string, with '://'")
         return LocalFolder(Path(text).expanduser().resolve())

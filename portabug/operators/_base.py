@@ -27,6 +27,8 @@ Action: TypeAlias = Callable[[Tall], Tall]
 _FACTORISATIONS_KEPT = 12
 # An explicit form is compact if it has few entries, or few for each that the operator holds.
 _FEW_ENTRIES, _MOST_FILL = 2**16, 16
+# A longer sum of sparse operators is applied as one matrix.
+_MOST_SUMMANDS_APART = 32
 
 
 class Fraction(NamedTuple):
@@ -128,6 +130,10 @@ class Operator(ABC):
     def _contents(self) -> Hashable:
         """Equal only for operators that are equal, even if they were made separately."""
         return self
+
+    @cached_property
+    def _finiteness(self) -> bool:
+        return self._is_finite()
 
     @cached_property
     def _key(self) -> Hashable:
@@ -344,11 +350,15 @@ def may_change(operator: Operator) -> bool:
 
 def is_finite(operator: Operator) -> bool:
     """False if it is known to hold NaN or inf. Nothing is computed or called to find out."""
-    return operator._is_finite()
+    return operator._finiteness
 
 
 def fraction_of(operator: Operator, on_the_left: bool) -> Fraction | None:
     return operator._fraction(on_the_left)
+
+
+def _is_sparse(operator: Operator) -> bool:
+    return operator._sparse_rows(np.zeros(0, np.intp)) is not None
 
 
 def _is_compact(operator: Operator) -> bool:
@@ -420,10 +430,17 @@ class Combination(Operator):
         super().__init__(summands[0][1].shape, np.result_type(*dtypes))
         self._summands: list[tuple[complex, Operator]] = []
         for weight, A in summands:
-            parts = A._summands if isinstance(A, Combination) else [(1.0, A)]
-            self._summands += [(weight * w, B) for w, B in parts]
+            if not isinstance(A, Combination):
+                self._summands.append((weight, A))
+            elif weight == 1:  # Many times faster, for a sum that is built in a loop.
+                self._summands += A._summands
+            else:
+                self._summands += [(weight * w, B) for w, B in A._summands]
 
     def _prepare(self, backend: Backend, dtype: DType) -> Action:
+        if len(self._summands) > _MOST_SUMMANDS_APART and _is_sparse(self) and _is_compact(self):
+            return backend.sparse(canonical(self._explicit(), dtype))
+
         def action(X: Array) -> Array:
             result = absorbing(backend.dtype(X), dtype)
             terms = (w * backend.cast(A._apply(backend, X), result) for w, A in self._summands)
@@ -520,6 +537,10 @@ class Composition(Operator):
     def _explicit(self) -> Any:
         forms = [A._explicit() for A in self._factors]
         return None if any(form is None for form in forms) else reduce(matmul, forms)
+
+    def _sparse_rows(self, indices: Small) -> Any:
+        # Asked first, because the explicit form of a dense factor may have to be computed.
+        return super()._sparse_rows(indices) if all(map(_is_sparse, self._factors)) else None
 
     def _fill(self) -> tuple[float, float]:
         in_a_row, held = 1.0, 0.0

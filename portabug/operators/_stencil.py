@@ -74,7 +74,9 @@ class Stencil(Operator):
         bottom: Any = None,
     ) -> None:
         n, values = checks.integer("n", n), checks.flattened(_finite("weights", weights))
-        shifts = checks.flattened(np.array(offsets))
+        shifts = checks.flattened(given := np.array(offsets))
+        if given.ndim == 2 and given.dtype.kind == "f" and not (given % 1).any():
+            shifts = shifts.astype(np.intp)  # MATLAB's integers are doubles.
         if values.ndim != 1 or values.size == 0 or values.shape != shifts.shape:
             raise ValueError(
                 "weights and offsets must be vectors of one length, "

@@ -16,7 +16,9 @@ GOOD = {"f": lambda t, Y: -Y, "t_span": (0, 1), "y0": np.ones((4, 3)), "dt": 0.1
     [
         ({"f": 3}, "f must be callable"),
         ({"f": lambda Y: Y}, r"f must be callable as f\(t, Y\), but it takes \(Y\)"),
-        ({"f": lambda t, Y, rate: Y}, "f must be callable.*'rate'.*lambda"),
+        ({"f": lambda t, Y, rate: Y}, r"takes \(t, Y, rate\): adapt it with a lambda"),
+        ({"f": lambda y, t: y}, "f must be callable.*the time comes first"),
+        ({"dt": None, "first_step": 1e-320}, "first_step=1e-320 is too short"),
         ({"t_span": (0, 10**400)}, "t_span is beyond the range"),
         ({"t_span": (-1e308, 1e308)}, "length of t_span must be finite"),
         ({"rank": 10**5000}, "rank=an integer of 16610 bits is above"),

@@ -23,7 +23,13 @@ def decay(t, Y):
 def test_a_whole_problem_from_a_matlab_file(rng):
     X, file = normal(rng, 6, 4), io.BytesIO()
     numbers = {"n": 6.0, "nu": 0.3, "dt": 0.01, "r": 4.0, "tol": 1e-8, "p": 1.0, "seed": 3.0}
-    vectors = {"span": [0, 1], "times": [0.5, 1], "w": [1, -2, 1], "k": [-1, 0, 1], "d": np.ones(6)}
+    vectors = {
+        "span": [0, 1],
+        "times": [0.5, 1],
+        "w": [1, -2, 1],
+        "k": [-1.0, 0, 1],
+        "d": np.ones(6),
+    }
     scipy.io.savemat(file, {**numbers, **vectors, "X": X})
     m = scipy.io.loadmat(file)
     A = m["nu"] * Stencil(m["w"], m["k"], m["n"]) - Diagonal(m["d"].T) / m["r"]
@@ -45,6 +51,10 @@ def test_interpolated_coefficient_scales_an_operator(method):
     assert distance(Y, np.exp(-1 / 3) * y0) < 1e-3
 
 
+def own_method(step):
+    return type("Own", (pb.Method,), {"order": 1, "step": staticmethod(step)})()
+
+
 class Qobj:
     """As QuTiP's, whose `unit` normalises."""
 
@@ -54,6 +64,8 @@ class Qobj:
 
     def full(self): ...
 
+    def __call__(self, other): ...
+
 
 @pytest.mark.parametrize(
     "use",
@@ -61,6 +73,7 @@ class Qobj:
         lambda: pb.solve(decay, (0, 1), Qobj()),
         lambda: wrap(Qobj()),
         lambda: pb.Semilinear(Qobj(), None),
+        lambda: pb.Semilinear(None, None, Qobj()),
         lambda: pb.solve(lambda t, Y: Qobj() @ Y, (0, 1), np.eye(2)),
         lambda: pb.solve(lambda t, Y: Y * Qobj(), (0, 1), np.eye(2)),
         lambda: Identity(2) @ Qobj(),
@@ -68,7 +81,7 @@ class Qobj:
     ],
 )
 def test_object_that_is_no_array_is_told_how_to_become_one(use):
-    with pytest.raises(TypeError, match=r"got a Qobj: use its \.full\(\)"):
+    with pytest.raises(TypeError, match=r"got type Qobj: use its \.full\(\)"):
         use()
 
 
@@ -80,6 +93,8 @@ def test_object_that_is_no_array_is_told_how_to_become_one(use):
         ("stiff", pb.Split),
         ("rest", lambda bad: pb.Split(decay, bad)),
         ("solve", lambda bad: pb.Split(decay, solve=bad)),
+        ("fn", lambda bad: pb.entrywise(bad, *[pb.LowRank.from_dense([[1]])] * 2)),
+        ("step", lambda bad: pb.steps(decay, (0, 1), [[1]], method=own_method(bad))),
         ("shifted_solve", lambda bad: wrap([[1]], bad)),
     ],
 )

@@ -212,6 +212,14 @@ def test_thousands_of_summands_and_factors(rng):
     assert distance(power.T @ X, np.linalg.matrix_power(step.to_dense(), count).T @ X) < 1e-11
 
 
+@pytest.mark.parametrize("part", [lambda w: Diagonal(w), lambda w: wrap(np.diag(w))])
+def test_a_long_sum_on_every_backend(lib, rng, part):
+    weights, Y = normal(rng, 40, 6), random_lowrank(rng, 6, 5, 2, np.complex64)
+    product = sum(part(w) for w in weights) @ lib.lowrank(Y)
+    assert product.dtype == np.complex64
+    assert distance(lib.get(product), weights.sum(axis=0)[:, None] * Y.to_dense()) < 1e-5
+
+
 @pytest.mark.parametrize("other", [1, np.eye(3), np.ones(3)])
 def test_ambiguous_arithmetic_says_what_to_write(other):
     with pytest.raises(TypeError, match=r"wrap\(\).*Identity"):
