@@ -28,7 +28,8 @@ def charged(ledger: Ledger, demands: Demands, outcome: Outcome, share: float) ->
     # A step may drop so much, and neglect so much more. At a limit, the rank answers for that.
     rule = demands.policy.whole
     floor = rule.roundoff * norm + PROBE_FLOOR * unit * (demands.rank_of(outcome.y) < rule.max_rank)
-    lost += max(0.0, min(outcome.truncation_error, floor) - share * tolerance)
+    dropped = min(outcome.truncation_error, floor) + min(outcome.left_out, PROBE_FLOOR * unit)
+    lost += max(0.0, dropped - share * tolerance)
     return ledger._replace(roundoff=ledger.roundoff + lost / tolerance)
 
 

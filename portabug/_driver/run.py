@@ -199,7 +199,7 @@ class Run:
         for i, (losses, outcome) in enumerate(zip(self._losses, outcomes, strict=True)):
             # A loss beyond the allowance is due to a rank limit. Later steps do not repay it.
             if allowed := losses.allowed(state.ledgers[i], outcome.y.norm(), h, share):
-                used = max(used, min(2.0, outcome.truncation_error / allowed))
+                used = max(used, min(2.0, (outcome.truncation_error + outcome.left_out) / allowed))
             ledger = losses.added(state.ledgers[i], outcome, state.t, h, share)
             ledger = roundoff.charged(ledger, self.demands[i], outcome, share)
             if self.demands[i].structure is not None:

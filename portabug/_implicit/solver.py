@@ -202,6 +202,9 @@ class Solver:
             is_stuck = self._takes_residuals and error > last / 2
             if error <= max(tolerance, is_stuck * noise * found.scale):
                 self.unresolved = max(self.unresolved, error if error > tolerance else 0.0)
+                if frame.rule.probe is not None:  # A slow drift is left out alike in every step.
+                    in_the_step = min(error, tolerance) * abs(frame.h / equation.gamma)
+                    frame.left_out = max(frame.left_out, in_the_step)
                 if not frame.rule.conserved:
                     return S
                 limit = max(tolerance, noise * found.scale)

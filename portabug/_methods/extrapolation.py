@@ -101,6 +101,7 @@ class Extrapolated(Scheme):
         outcome: Outcome = frame.outcome(point, None, frame.local_error(error, point, outside))
         return outcome._replace(
             truncation_error=sum(part.truncation_error for part in (outcome, *runs[-1])),
+            left_out=sum(part.left_out for part in (outcome, *runs[-1])),
             missed=sum(part.missed for part in runs[-1]),
             feedback=runs[0][0].feedback,
         )

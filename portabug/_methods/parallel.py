@@ -41,15 +41,15 @@ class ParallelBUG(ForOneMatrix):
     ) -> Outcome:
         Y, neglected, missed = widened(f, t, Y, h, rule)
         solve, frame = Substeps(f, backend_of(Y), self.substeps), Frame(Y, h, rule, 1)
-        K, L = together(
-            frame.backend,
-            frame.left.include(solve.K(t, h, *term_of(Y))),
-            frame.right.include(solve.L(t, h, *term_of(Y))),
-        )
+        columns, rows = solve.K(t, h, *term_of(Y)), solve.L(t, h, *term_of(Y))
+        K, L = together(frame.backend, frame.left.include(columns), frame.right.include(rows))
         S, r = solve.S(t, h, *term_of(Y)), Y.rank
+        frame.note_outside([(frame.left, columns, K, np.eye(r)), (frame.right, rows, L, np.eye(r))])
         corner = np.zeros((len(K) - r, len(L) - r))
         point = frame.truncate(np.block([[S, L[r:].T], [K[r:], corner]]))
-        return Outcome(frame.matrix(point), point.dropped + neglected, missed)
+        return Outcome(
+            frame.matrix(point), point.dropped + neglected, missed, left_out=frame.left_out
+        )
 
     def __repr__(self) -> str:
         return f"ParallelBUG(substeps={describe(self.substeps)})"

@@ -53,6 +53,7 @@ class Truncate:
             result,
             sum(outcome.truncation_error for outcome in self._outcomes),
             sum(outcome.missed for outcome in self._outcomes),
+            left_out=sum(outcome.left_out for outcome in self._outcomes),
             unresolved=max(outcome.unresolved for outcome in self._outcomes),
         )
 

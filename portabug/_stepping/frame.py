@@ -62,6 +62,8 @@ class Frame:
         # What the bases left out of h·F: by the tolerance, and because of the rank limit.
         self._neglected = self._missed = 0.0
         self._all_held = True
+        #: What they have left out of other states, or of the solutions of equations.
+        self.left_out = 0.0
         #: Whether a solve will damp the slopes, so that h·F says nothing of the state's size.
         self.is_damped = False
         # Weaker directions of F stay out of the bases. That keeps the bases narrow, and keeps out
@@ -113,8 +115,23 @@ class Frame:
         """The coordinates of another state, in bases that are extended to hold it."""
         U, core, W = term_of(Y)
         left, right = together(self.backend, self.left.include(U), self.right.include(W))
+        self.note_outside([(self.left, U, left, core), (self.right, W, right, core.T)])
         S: Small = left @ core @ self._with_exact_moments(right).T
         return S
+
+    def note_outside(self, factors: Sequence[tuple[Basis, Tall, Small, Small]]) -> None:
+        """Count what the bases have left out of tall arrays, given with coordinates and weights.
+
+        They take a change below their roundoff for noise. A slow drift is lost in that way.
+        """
+        if not self.rule.feels_roundoff(self._norm):
+            return
+        routines = (
+            basis.measure([*basis.blocks, X], np.vstack([-basis.correction @ inside @ w, w]))
+            for basis, X, inside, w in factors
+        )
+        sizes = [s * math.sqrt(G.trace().real) for _, G, s in together(self.backend, *routines)]
+        self.left_out = max(self.left_out, math.hypot(*sizes))
 
     def _with_exact_moments(self, right: Small) -> Small:
         """The coordinates of a state's [Vc, V], less the roundoff that would move the moments."""
@@ -393,6 +410,7 @@ class Frame:
             error,
             overshot,
             removal=self.removal,
+            left_out=self.left_out,
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -49,6 +50,7 @@ class HermitianFrame(Frame):
     def included(self, Y: LowRank) -> Small:
         U, core, _ = term_of(Y)
         (u,) = together(self.backend, self.left.include(U))
+        self.note_outside([(self.left, U, u, math.sqrt(2) * core)])
         S: Small = u @ core @ small.adjoint(u)
         return S
 

@@ -70,6 +70,8 @@ class Outcome(NamedTuple):
     unresolved: float = 0.0
     feedback: Feedback = Feedback()
     removal: Removal | None = None
+    #: What the bases left out of an implicit solve or of another state. No rank would have held it.
+    left_out: float = 0.0
     #: The error that step control has let pass as roundoff, beyond its share of the tolerance.
     roundoff: float = 0.0
 

@@ -14,7 +14,7 @@ from portabug._stepping.structure import Structure
 
 # Below this share of what a step may truncate, a direction is not followed at all.
 NEGLIGIBLE = 0.01
-_ABOVE_ROUNDOFF = 16
+_ABOVE_ROUNDOFF, _FELT = 16, 1e5
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,10 @@ class Truncation:
 
     def tolerance(self, norm: float, share: float = 1.0) -> float:
         return max(share * self.absolute, share * self.relative * norm, self.roundoff * norm)
+
+    def feels_roundoff(self, norm: float) -> bool:
+        """Whether the roundoff of many steps could add up to the tolerance."""
+        return self.probe is not None and self.tolerance(norm) < _FELT * self.roundoff * norm
 
     def spare_rank(self, rank: int, sigma: Small, norm: float) -> int:
         """The highest rank that spare directions may bring `rank` to."""

@@ -61,3 +61,31 @@ def test_exponential_method_takes_as_few_steps_in_single_precision(order, stiffn
     single, double = (pb.solve(f, (0, 1), y0.astype(real), **options) for real in "fd")
     assert distance(single.final, exact) < 1e-3
     assert single.stats.steps <= 2 * double.stats.steps
+
+
+def drift(pace, steps):
+    """A flow that turns X by a share `pace` of its norm in each step, and its result."""
+    rng = np.random.default_rng(1)
+    A, B = (normal(rng, n, n) * pace * steps / (2 * n**0.5) for n in X.shape)
+    A, B = A - A.T, B - B.T
+    return pb.Semilinear(A, B), scipy.linalg.expm(A) @ X @ scipy.linalg.expm(B)
+
+
+@pytest.mark.parametrize(
+    ("method", "step"),
+    [("rk4", "max_step"), (pb.ImplicitBUG(), "dt"), (pb.ParallelBUG(), "dt"), ("rk4", "dt")],
+)
+@pytest.mark.parametrize("units", [3, 10, 30])
+def test_drift_below_the_roundoff_of_the_bases(method, step, units):
+    eps, steps = 2.0**-23, 60
+    f, exact = drift(units * eps, steps)
+    options = {"rtol": 0.5 * units * eps * steps / 10, "method": method, step: 1 / steps}
+    with warnings.catch_warnings(record=True, action="always") as told:
+        Y = pb.solve(f, (0, 1), X.astype(np.float32), **options).final
+    assert distance(Y, exact) < 10 * options["rtol"] or "roundoff" in str(told[0].message)
+
+
+def test_drift_below_the_tolerance_of_implicit_solves():
+    f, exact = drift(2e-8, 1000)
+    Y = pb.solve(f, (0, 1), X, rtol=1e-6, dt=1e-3, method=pb.ImplicitBUG()).final
+    assert distance(Y, exact) < 5e-6
