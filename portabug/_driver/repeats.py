@@ -17,21 +17,20 @@ import numpy as np
 from portabug._driver.demands import Demands
 from portabug._driver.settings import Settings
 from portabug._foundations.errors import warn
-from portabug._foundations.random import Stream
 from portabug._foundations.types import Small, default_rtol
-from portabug._stepping.members import Members, Plain, Slopes
-from portabug._stepping.probe import DIRECTIONS, samples_by_term
+from portabug._stepping.members import Members, Slopes
+from portabug._stepping.probe import DIRECTIONS, Probe, samples_between
 from portabug._stepping.structure import slack
 from portabug.backend import small
 
 _SPACING = 4  # Steps whose number is a power of this are watched.
 
 
-def _sampled(F: Any) -> tuple[Small, float]:
+def _sampled(F: Any, probe: Probe | None) -> tuple[Small, float]:
     """Numbers that are linear in a slope and have about its norm, and the size of its terms."""
-    if isinstance(F, Plain):
+    if probe is None:
         return F.entries, F.norm()
-    terms = samples_by_term(F, F.dtype, (0, Stream.FINGERPRINT)) / DIRECTIONS
+    terms = samples_between(F, probe.left_directions, probe.right_directions) / DIRECTIONS
     return terms.sum(axis=0), float(np.linalg.norm(terms, axis=(1, 2)).sum())
 
 
@@ -60,11 +59,11 @@ class RepeatWatch:
         self._calls[name] += 1
         if self._calls[name] != 2:
             return
-        first = list(map(_sampled, F))
+        first = list(map(_sampled, F, (demands.probe for demands in self._demands)))
         for demands, X, (before, scale), slope in zip(
             self._demands, Y, first, again(), strict=True
         ):
-            change = small.norm(_sampled(slope)[0] - before)
+            change = small.norm(_sampled(slope, demands.probe)[0] - before)
             tolerance = demands.tolerance(X.norm()) or default_rtol(X.dtype) * X.norm()
             # Threads and iterative solvers may differ in the last digits.
             if change > slack(X.dtype) * scale and change * self._settings.duration > tolerance:

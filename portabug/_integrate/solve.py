@@ -110,8 +110,8 @@ def solve(
         If the rank was too low for the accuracy that was asked for, or a `structure` has removed
         more than that allows.
     RuntimeWarning
-        If the result is in doubt for another reason, such as an `f` that has changed since the
-        checkpoint was written.
+        If the result is in doubt for another reason, such as roundoff that has added up, or an `f`
+        that has changed since the checkpoint was written.
 
     Examples
     --------

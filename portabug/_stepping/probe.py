@@ -26,15 +26,25 @@ from portabug.operators._base import solve_shifted
 DIRECTIONS = 4
 
 
-def samples_by_term(F: LazySum, dtype: DType, key: tuple[int, ...]) -> Small:
-    """Xᵀ T Z for each term T of F, with random directions that depend on `key` alone."""
+def samples_between(F: LazySum, X: Tall, Z: Tall) -> Small:
+    """Xᵀ T Z for each term T of F, and real X and Z."""
     backend = F.backend
-    terms = [F.only((term,)) for term in F.factored]
-    terms += [F.only(unfactored=(term,)) for term in F.unfactored]
-    if not terms:
-        return np.zeros((1, DIRECTIONS, DIRECTIONS))
-    X, Z = (gaussian(backend, n, DIRECTIONS, dtype, (*key, side)) for side, n in enumerate(F.shape))
-    return np.array(backend.evaluate([backend.gram([X], [term.times(Z)]) for term in terms])[0])
+    grams = [
+        backend.gram([directions], [backend.as_tall(factor, directions)])
+        for A, _, B in F.factored
+        for directions, factor in ((X, A), (Z, B))
+    ]
+    grams += [backend.gram([X], [F.only(unfactored=(term,)).times(Z)]) for term in F.unfactored]
+    found = iter(backend.evaluate(grams)[0])
+    samples = [next(found) @ term.core @ next(found).T for term in F.factored]
+    return np.array([*samples, *found] or [np.zeros((DIRECTIONS, DIRECTIONS))])
+
+
+def samples_by_term(F: LazySum, dtype: DType, key: tuple[int, ...]) -> Small:
+    """The same, with random directions that depend on `key` alone."""
+    sides = enumerate(F.shape)
+    X, Z = (gaussian(F.backend, n, DIRECTIONS, dtype, (*key, side)) for side, n in sides)
+    return samples_between(F, X, Z)
 
 
 class Probe:
