@@ -30,8 +30,9 @@ _LARGEST_ON_SCHEDULER = 2**28
 class _Anchor:
     """The futures of the copies. Every future that stems from them holds on to this."""
 
-    def __init__(self, twins: list[tuple[Any, Any]]) -> None:
-        self.twins = twins
+    def __init__(self, twins: list[tuple[Any, Any]], workers: Iterable[str]) -> None:
+        #: `workers` are those among which the chunks were shared out.
+        self.twins, self.workers = twins, frozenset(workers)
 
     def is_at_risk(self, client: Any) -> bool:
         """Whether both copies of some chunk have ended up on one worker, and need not stay so."""
@@ -138,7 +139,7 @@ def _anchored(client: Any, arrays: list[list[Any]], workers: dict[str, int]) -> 
         roots[root] = partial(_fetched, [first, second]), home
     if (twins := _placed(client, copies)) is None or (futures := _placed(client, roots)) is None:
         return None
-    anchors = frozenset([_Anchor(list(zip(twins[::2], twins[1::2], strict=True)))])
+    anchors = frozenset([_Anchor(list(zip(twins[::2], twins[1::2], strict=True)), workers)])
     for future in futures:
         future.portabug_anchors = anchors
     return futures
@@ -154,13 +155,25 @@ def _on_scheduler(client: Any, chunks: list[Any]) -> list[Any]:
     )
 
 
+def _leaves_newcomers_idle(client: Any, arrays: list[list[Any]]) -> bool:
+    """Whether a worker holds no chunk and has never been offered one, though there are enough."""
+    chunks = [chunk for array in arrays for chunk in array]
+    offered = {address for anchor in _anchors_of(chunks) for address in anchor.workers}
+    if max(map(len, arrays)) == 1 or offered.issuperset(client.nthreads()):
+        return False
+    holders = {address for found in client.who_has(chunks).values() for address in found}
+    has_spare = max(map(len, arrays)) > len(holders)
+    return has_spare and not (offered | holders).issuperset(_crew.running(client))
+
+
 def settled(talls: list[Array], detach: bool) -> list[Array]:
-    """Finished arrays, with a new anchor if that is asked for or the old one is at risk."""
+    """Finished arrays, with a new anchor if that is asked for or the old one no longer serves."""
     if (client := _scheduler.client()) is None:
         return talls
     arrays = [[X.dask[key] for key in _kept.keys_of(X)] for X in talls]
     chunks = [chunk for array in arrays for chunk in array]
-    if not (detach or any(anchor.is_at_risk(client) for anchor in _anchors_of(chunks))):
+    risks = (anchor.is_at_risk(client) for anchor in _anchors_of(chunks))
+    if not (detach or any(risks) or _leaves_newcomers_idle(client, arrays)):
         return talls
     for _ in range(_ATTEMPTS):  # Each fails only if a worker dies or pauses meanwhile.
         _scheduler.finished(chunks)

@@ -114,9 +114,8 @@ class DaskBackend(Backend):
         if chunk_rows is not None and chunk_rows < 1:
             raise ValueError(f"chunk_rows must be at least 1, got {chunk_rows}")
         self._chunk_rows = None if chunk_rows is None else int(chunk_rows)
-        # The chunkings that it has chosen itself, and the workers when it last settled a state.
+        # The chunkings that it has chosen itself.
         self._chosen: set[Chunks] = set()
-        self._workers: set[str] | None = None
 
     @classmethod
     def for_array(cls, array: Array) -> Self:
@@ -197,12 +196,9 @@ class DaskBackend(Backend):
         return list(map(_kept.defer, talls))
 
     def settle(self, talls: Sequence[Array], detach: bool) -> list[Array]:
-        if (client := _scheduler.client()) is not None:
-            before, self._workers = self._workers, set(client.nthreads())
-            if before is None or self._workers - before:
-                regrown = list(map(self._regrown, talls))
-                detach |= before is not None or any(map(operator.is_not, regrown, talls))
-                talls = regrown
+        if _scheduler.client() is not None:
+            regrown = list(map(self._regrown, talls))
+            talls, detach = regrown, detach or any(map(operator.is_not, regrown, talls))
         return _anchors.settled(self.evaluate([], talls)[1], detach)
 
     def stepping(self) -> contextlib.AbstractContextManager[Any]:

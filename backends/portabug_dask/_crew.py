@@ -94,7 +94,8 @@ def require_fit(client: Any) -> None:
     if not known:
         _require_internals(client)
         found[_SCHEDULER] = client.run_on_scheduler(_inspector())
-    if new := sorted(set(client.nthreads()) - known):
+    # One that does not run yet may still be installing packages.
+    if set(client.nthreads()) - known and (new := sorted(set(running(client)) - known)):
         # One that has left meanwhile gives no answer.
         found |= client.run(_inspector(), workers=new, on_error="ignore")
     if unfit := [name for name, answer in found.items() if answer != _own()]:

@@ -84,7 +84,7 @@ class ControlledSteps:
             self._check_length(state, control.h, finite=True)
             self._stall.follow(state, attempt.outcomes, h)
         state = state._replace(control=control, budget=state.budget.after(stepping=attempt.size))
-        if self._f.repeats.has_warned:  # No step is short enough for noise.
+        if self._f.repeats.is_hopeless:
             state = state._replace(budget=state.budget._replace(is_waived=True))
         state = self._noise.followed(state, self._settings.elapsed(end))
         return state._replace(t=end.t, lag=end.lag), attempt.outcomes

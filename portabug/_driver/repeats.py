@@ -24,6 +24,7 @@ from portabug._stepping.structure import slack
 from portabug.backend import small
 
 _SPACING = 4  # Steps whose number is a power of this are watched.
+_PROMISE = 10  # Tolerances.
 
 
 def _sampled(F: Any, probe: Probe | None) -> tuple[Small, float]:
@@ -36,7 +37,9 @@ def _sampled(F: Any, probe: Probe | None) -> tuple[Small, float]:
 
 class RepeatWatch:
     def __init__(self, settings: Settings, demands: tuple[Demands, ...]) -> None:
-        self._settings, self._demands, self.has_warned = settings, demands, False
+        self._settings, self._demands, self._has_warned = settings, demands, False
+        #: Whether the noise is such that no step is short enough for the tolerance.
+        self.is_hopeless = False
         # The calls of each function in the present step, if that is watched.
         self._calls: Counter[str] | None = None
 
@@ -59,6 +62,8 @@ class RepeatWatch:
         self._calls[name] += 1
         if self._calls[name] != 2:
             return
+        duration = self._settings.duration
+        duration = duration if math.isfinite(duration) else abs(t - self._settings.start)
         first = list(map(_sampled, F, (demands.probe for demands in self._demands)))
         for demands, X, (before, scale), slope in zip(
             self._demands, Y, first, again(), strict=True
@@ -66,12 +71,13 @@ class RepeatWatch:
             change = small.norm(_sampled(slope, demands.probe)[0] - before)
             tolerance = demands.tolerance(X.norm()) or default_rtol(X.dtype) * X.norm()
             # Threads and iterative solvers may differ in the last digits.
-            if change > slack(X.dtype) * scale and change * self._settings.duration > tolerance:
+            if change > slack(X.dtype) * scale and change * duration > tolerance:
+                self.is_hopeless |= change * duration > _PROMISE * tolerance
                 self._warn(name, demands, t)
 
     def _warn(self, name: str, demands: Demands, t: float) -> None:
-        if not self.has_warned:
-            self.has_warned = True
+        if not self._has_warned:
+            self._has_warned = True
             warn(
                 f"{name} returned something else when it was called again with the same t = {t:g} "
                 f"and the same state{demands.suffix}, so the result is unreliable. It must depend "

@@ -1,10 +1,12 @@
 """Checks of arguments."""
 
+import contextlib
 import inspect
 import math
 import numbers
 from typing import Any
 
+import array_api_compat
 import numpy as np
 
 # What to do with an object that is no array, by an attribute that it has.
@@ -29,8 +31,11 @@ def _unboxed(name: str, value: Any) -> Any:
     shape = getattr(value, "shape", None)
     if not isinstance(shape, tuple) or any(length != 1 for length in shape):
         return value
+    if hasattr(value, "device") and not isinstance(value, np.ndarray | np.generic):
+        with contextlib.suppress(Exception):  # Whatever cannot be moved is reported next.
+            value = array_api_compat.to_device(value, "cpu")
     array = as_numpy(name, value)
-    return array.item() if array.dtype.kind in "biufc" else array
+    return array if array.dtype.kind in "mM" else array.item()
 
 
 def number(name: str, value: Any) -> complex:

@@ -45,6 +45,12 @@ class _Progress(NamedTuple):
     slope: Any
 
 
+def newest_state(folder: Folder, header: dict[str, Any]) -> str | None:
+    """None for a store whose header says all. It can be read where a folder cannot be listed."""
+    is_journal = (header["kind"], header["format"]) == ("checkpoint", _FORMAT)
+    return journal.latest(folder) if is_journal else None
+
+
 def _entry(folder: Folder, header: dict[str, Any]) -> journal.Entry | OlderEntry | None:
     with stores.reporting_damage(folder):
         if header["format"] < _FORMAT:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from typing import Any
 
 from portabug._array.matrices import LowRank
 from portabug._driver.solution import Solution
 from portabug._methods.layout import is_system
-from portabug._storage import arrays, journal, stores
-from portabug._storage.checkpoint import checkpointed_solution
+from portabug._storage import arrays, stores
+from portabug._storage.checkpoint import checkpointed_solution, newest_state
 from portabug._storage.folders import Folder, as_folder
 from portabug._storage.locks import Lock
 from portabug._storage.values import Writer
@@ -134,4 +135,4 @@ def load(path: str | os.PathLike[str], backend: str | Backend = "numpy") -> Any:
             raise ValueError(f"the store at {folder} is damaged, or its first save is not finished")
         return stores.value_in(folder, header, target)
 
-    return stores.consistently(folder, read, lambda: journal.latest(folder))
+    return stores.consistently(folder, read, partial(newest_state, folder))

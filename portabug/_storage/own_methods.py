@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 import numbers
 import sys
 from collections.abc import Iterator
@@ -20,7 +22,7 @@ from portabug._storage.fingerprints import SAME_START, as_pairs, gap
 from portabug.backend import _registry
 from portabug.operators import Operator
 
-_DEEPEST, _MOST_ENTRIES = 4, 1000
+_DEEPEST, _MOST_ENTRIES, _MOST_NUMBERS = 4, 1000, 2**23
 # Compiled code differs between versions of Python. Entries that only one side has are not compared.
 _CODE = f"code for Python {sys.version_info.major}.{sys.version_info.minor}"
 
@@ -46,7 +48,10 @@ def _projections(value: Any) -> list[Any] | None:
         value = value @ _directions(value.shape[1])[:, 0]
     if not (_registry.is_array(value) or isinstance(value, float | complex)):
         return None
-    entries = _registry.move(_registry.numeric("it", value), _registry.host()).ravel()
+    array = _registry.numeric("it", value)
+    if (stride := math.prod(array.shape) // _MOST_NUMBERS) > 1:
+        array = array[::stride, ...]
+    entries = _registry.move(array, _registry.host()).ravel()
     # So that all are finite, and none hides the others.
     flat = np.arcsinh(np.nan_to_num(entries.astype(double(entries.dtype))).view(float))
     return [epsilon(entries.dtype), as_pairs(flat @ _directions(len(flat)))]
@@ -63,7 +68,13 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((f"[{key!r}]", item) for key, item in pairs)
     elif isinstance(value, FunctionType):
         code, cells = value.__code__, value.__closure__ or ()
-        seen = {name: value.__globals__.get(name) for name in code.co_names}
+        # Not the functions of other modules, which change with each release of a library.
+        named = ((name, value.__globals__.get(name)) for name in code.co_names)
+        seen = {
+            k: v
+            for k, v in named
+            if not callable(v) or inspect.getmodule(v) is inspect.getmodule(value)
+        }
         seen |= {
             name: cell.cell_contents for name, cell in zip(code.co_freevars, cells, strict=True)
         }

@@ -99,15 +99,16 @@ def _stamp(folder: Folder) -> Any:
 
 
 def consistently(
-    folder: Folder, read: Callable[[dict[str, Any]], T], newest: Callable[[], Any]
+    folder: Folder, read: Callable[[dict[str, Any]], T], newest: Callable[[dict[str, Any]], Any]
 ) -> T:
-    """`read(header)`, repeated if it fails because a writer has changed that, or `newest()`."""
+    """`read(header)`, repeated if it fails because a writer has changed that, or `newest(it)`."""
     for _ in range(_MOST_READS):
-        stamp, header, last = _stamp(folder), read_header(folder), newest()
+        stamp, header = _stamp(folder), read_header(folder)
+        last = newest(header)
         try:
             result = read(header)
         except (ValueError, OSError):
-            if (_stamp(folder), read_header(folder), newest()) == (stamp, header, last):
+            if (_stamp(folder), read_header(folder), newest(header)) == (stamp, header, last):
                 raise
         else:
             # A checkpoint's names are unique. A value's recur if it is deleted and saved anew.

@@ -265,12 +265,12 @@ class Operator(ABC):
                 f"an operator can only be scaled by a number, got {factor!r:.60}: write @ for a "
                 "product, and Diagonal(values) @ A to scale the rows"
             )
-        return Combination([(checks.number("the factor of an operator", factor), self)])
+        return Combination([(_number("the factor of an operator", factor), self)])
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> Operator:
-        return self * (1 / checks.number("the divisor of an operator", divisor))
+        return self * (1 / _number("the divisor of an operator", divisor))
 
     def __neg__(self) -> Operator:
         return self * -1.0
@@ -311,6 +311,12 @@ class Operator(ABC):
         state = {**self.__dict__, "_actions": {}, "_solvers": {}}
         state.pop("_key", None)
         return state
+
+
+def _number(name: str, value: Any) -> complex:
+    if not isinstance(value, np.generic) and _registry.is_array(value):
+        value = _registry.move(_registry.numeric(name, value), _registry.host())
+    return checks.number(name, value)
 
 
 def _composed(outer: Action, inner: Action, X: Tall) -> Tall:

@@ -141,3 +141,24 @@ def test_unfit_scheduler_is_named(tmp_path):
             pytest.raises(RuntimeError, match="the scheduler cannot import portabug"),
         ):
             decay(400, "dask")
+
+
+def test_each_member_of_a_system_spreads_to_late_workers():
+    n, rates = 2**16, np.linspace(0, 1, 2**16)[:, None]
+    y0 = tuple(pb.LowRank.from_factors(np.ones(n), np.ones(3)) for _ in range(2))
+    L = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], n)
+
+    def run(backend):
+        def f(t, y):
+            return L @ y[0] - rates * y[1], y[0]
+
+        options = {"dt": 0.1, "rtol": 1e-4, "method": "heun", "conserve": np.ones(3)}
+        return pb.steps(f, (0, 1), y0, backend=backend, **options)
+
+    with cluster_of_threads(1) as client:
+        after(spread := run("dask"), 1)
+        client.cluster.scale(2)
+        client.wait_for_workers(2)
+        for Y, expected in zip(after(spread, 3), after(run("numpy"), 4), strict=True):
+            assert Y.U.npartitions == 2
+            assert distance(Y.to("numpy"), expected) < 1e-10

@@ -220,6 +220,11 @@ def test_a_long_sum_on_every_backend(lib, rng, part):
     assert distance(lib.get(product), weights.sum(axis=0)[:, None] * Y.to_dense()) < 1e-5
 
 
+def test_an_array_of_one_entry_scales_an_operator(lib):
+    A = Identity(2) * lib.put(np.full((1, 1), 3j)) / lib.put(np.full(1, 2.0))
+    assert np.array_equal(A.to_dense(), 1.5j * np.eye(2))
+
+
 @pytest.mark.parametrize("other", [1, np.eye(3), np.ones(3)])
 def test_ambiguous_arithmetic_says_what_to_write(other):
     with pytest.raises(TypeError, match=r"wrap\(\).*Identity"):

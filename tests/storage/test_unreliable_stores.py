@@ -316,3 +316,9 @@ def test_network_disks_and_windows(tmp_path, monkeypatch):
         pb.save(tmp_path / "saved", pb.load(tmp_path / "run"))
     assert_whole(pb.load(tmp_path / "saved"))
     assert (tmp_path / "saved" / ".DS_Store").exists()
+
+
+def test_saved_value_is_read_where_no_folder_can_be_listed(intercept, url, rng):
+    pb.save(url, Y := random_lowrank(rng, 9, 7, 2))
+    intercept("ls", lambda *arguments: pytest.fail("It has listed a folder."))
+    assert distance(pb.load(url), Y) == 0
