@@ -210,7 +210,11 @@ class Checkpoint(contextlib.ExitStack):
         if run.save is None:
             outputs = list(map(run.layout.given, outputs))
         history = as_table(run.history[position.steps : state.steps], len(state.y))
-        self._journal.write(states.as_fields(state, run.layout), history, outputs, slope)
+        try:
+            self._journal.write(states.as_fields(state, run.layout), history, outputs, slope)
+        except FileNotFoundError:
+            self._lock.check()  # A successor deletes what is unfinished.
+            raise
         if self._is_older:
             stores.write_header(self._folder, "checkpoint")
             self._is_older = False

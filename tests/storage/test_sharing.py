@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import os
+import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -115,3 +117,16 @@ def test_run_that_has_lost_its_lock_writes_no_more(tmp_path):
         decay(tmp_path, lambda t: t > 0.45 and foreign_lock(tmp_path, 2))
     assert pb.load(tmp_path).stats.steps == 4
     assert (tmp_path / "lock-2").exists()
+
+
+def test_write_that_a_successor_has_tidied_away_names_the_takeover(tmp_path, monkeypatch):
+    def replace(source, target):
+        if "state-" in str(target):
+            foreign_lock(tmp_path, 2)
+            shutil.rmtree(target.parent)
+        plain(source, target)
+
+    plain = os.replace
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(pb.IntegrationError, match="taken over"):
+        decay(tmp_path)
