@@ -1,8 +1,7 @@
-import subprocess
-import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.spatial
@@ -32,18 +31,22 @@ def test_factors_of_a_refined_mesh_hold_no_zeros(rng):
     assert factors.nnz == entries < scipy.sparse.linalg.splu(A).nnz
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
-def test_factors_are_freed_whichever_thread_drops_them():
-    script = """
-import concurrent.futures, scipy.sparse
-from portabug.backend._lu import sparse_solver
-T = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(100, 100))
-A, pages, maker = scipy.sparse.kronsum(T, T), [], concurrent.futures.ThreadPoolExecutor(1)
-for _ in range(24):
-    solve = maker.submit(sparse_solver, A).result()
-    entries = solve.__self__._held[0].nnz
-    pages.append(int(open("/proc/self/statm").read().split()[1]))
-print((pages[-1] - pages[7]) * 4096 / (16 * 8 * entries))
-"""
-    share_that_stays = float(subprocess.check_output([sys.executable, "-c", script]))
-    assert share_that_stays < 0.2
+def test_factors_are_freed_on_the_thread_that_made_them(monkeypatch):
+    events = []
+
+    class Factors:
+        def __init__(self, matrix, **options):
+            self.maker = threading.get_ident()
+
+        def __del__(self):
+            events.append(threading.get_ident() == self.maker)
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", Factors)
+    A = scipy.sparse.eye_array(3)
+    with ThreadPoolExecutor(1) as other:
+        for _ in range(4):
+            held = [sparse_solver(A)]
+            other.submit(held.clear).result()
+            other.submit(lambda: held.append(sparse_solver(A))).result()  # noqa: B023
+            held.clear()
+        assert events == [True] * 6
