@@ -145,6 +145,7 @@ print(pb.LowRank.from_dense(eye, rank=3).rank)
     assert rank == "3"
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # Within make_dual.
 def test_gradients_are_refused_by_name(lib):
     if lib.name not in ("torch", "jax"):
         pytest.skip("It has no gradients.")
@@ -170,6 +171,9 @@ def test_gradients_are_refused_by_name(lib):
     if lib.name == "torch":
         with pytest.raises(TypeError, match="no gradient"):
             library.func.grad(losses["an operand"])(lib.put(1.0))
+        forward = library.autograd.forward_ad
+        with forward.dual_level(), pytest.raises(TypeError, match="no gradient"):
+            losses["an operand"](forward.make_dual(lib.put(1.0), lib.put(1.0)))
         with library.no_grad():
             assert (
                 distance(lib.get(losses["an operand"](rate).final), np.ones((3, 2)) / np.e) < 1e-6

@@ -117,8 +117,12 @@ def stalling(intercept, monkeypatch, method, number, meanwhile):
 
 @pytest.mark.parametrize("method", ["pipe_file", "rm_file"])
 @pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.long)])
-def test_any_late_request_leaves_the_successor_whole(intercept, monkeypatch, method, stride):
-    for number in range(1, 22 if method == "rm_file" else 62, stride):
+def test_any_late_request_leaves_the_successor_whole(intercept, monkeypatch, url, method, stride):
+    requests = stalling(intercept, monkeypatch, method, 0, None)
+    assert_whole(decay(url))
+    monkeypatch.undo()
+    assert len(requests) > 20
+    for number in range(len(requests), 0, -stride):
         url, done = f"memory://{uuid.uuid4().hex}/run", []
         stalling(intercept, monkeypatch, method, number, lambda: done.append(decay(url)))  # noqa: B023
         try:
