@@ -9,7 +9,7 @@ import numpy as np
 
 from portabug._algebra.basis import Basis
 from portabug._algebra.round_trips import Routine
-from portabug._foundations.types import Small, Tall
+from portabug._foundations.types import Small, Tall, epsilon
 from portabug._implicit.modes import Modes
 from portabug._implicit.pencil import REGULARISATION
 from portabug.backend import small
@@ -74,14 +74,23 @@ def defect_of(
 def enlarge(
     basis: Basis, parts: Sequence[tuple[Tall, Small, Small]], negligible: float, is_real: bool
 ) -> Routine[None]:
-    """Extend by each array's columns, of given lengths, as if they had the given importance."""
+    """Extend by each array's columns, of given lengths, as if they had the given importance.
+
+    All of a column's importance goes to its part outside the basis, however short that is:
+    the Galerkin step has already made the most of the rest.
+    """
     backend = basis.backend
     for X, lengths, importance in parts:
         kept = np.flatnonzero((importance > negligible) & (lengths > 0))
         if not len(kept):
             continue
-        scaling = np.eye(len(lengths))[:, kept] * (importance[kept] / lengths[kept])
-        X = backend.combine([X], scaling)
+        X = backend.combine([X], np.eye(len(lengths))[:, kept] / lengths[kept])
         if is_real and backend.dtype(X).kind == "c":
             X = backend.join([backend.xp.real(X), backend.xp.imag(X)])
-        yield from basis.include(X, negligible)
+        (located,) = yield from basis.locate([X])
+        inside = (np.abs(located.coordinates) ** 2).reshape(-1, len(kept)).sum(axis=0)
+        # The floor keeps the difference clear of its roundoff.
+        outside = np.sqrt(np.maximum(1 - inside, epsilon(basis.dtype) ** 0.5))
+        weights = np.resize(importance[kept] / outside, X.shape[1])
+        yield from basis.extend([(located, np.diag(weights))], negligible)
+        basis.forget(X)

@@ -10,7 +10,11 @@ import scipy.sparse.linalg
 import portabug as pb
 from imex_oracle import affine_solve
 from oracles import distance, normal, random_lowrank
+from portabug._algebra.basis import Basis
+from portabug._algebra.round_trips import together
+from portabug._implicit.defect import enlarge
 from portabug._implicit.gmres import gmres
+from portabug.backend._registry import host
 from portabug.operators import Diagonal, Fourier, Stencil, inverse, kron, wrap
 
 
@@ -132,3 +136,15 @@ def test_gmres_stops_at_its_tolerance(rng, dtype):
     residuals = [np.linalg.norm(A @ gmres(A.dot, load, 10.0**-k, 99) - load) for k in (3, 9)]
     assert 1e-4 < residuals[0] <= 1e-3
     assert 1e-10 < residuals[1] <= 1e-9
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+@pytest.mark.parametrize("outside", [1, 1e-3, 0])
+def test_correction_counts_by_its_part_outside_the_basis(outside, phase):
+    basis, unit = Basis(host(), 6, np.dtype(float)), np.eye(6)
+    together(host(), basis.include(unit[:, :2]))
+    X = 7 * (unit[:, :2] + outside * phase * unit[:, 2:4])
+    parts = [(X, np.linalg.norm(X, axis=0), np.array([0.2, 0.05]))]
+    together(host(), enlarge(basis, parts, negligible=0.1, is_real=True))
+    Q = basis.expand(np.eye(basis.width))
+    assert np.allclose(Q @ Q.T, np.diag([1, 1, outside > 0, 0, 0, 0]))
