@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from portabug._foundations.sparse import require_well_formed
+from portabug._foundations.sparse import canonical, require_well_formed
 from portabug._foundations.types import Array, DType, Small, absorbing, floating
 from portabug.backend import Backend, _registry
 from portabug.operators._base import Action, Operator, Sparse, digest, own_copy
@@ -81,7 +81,7 @@ class _Borrowed(Operator):
         # SciPy multiplies its compressed and diagonal formats as they are.
         if backend.is_host and matrix.dtype == dtype and matrix.format in ("csr", "csc", "dia"):
             return backend.sparse(matrix)
-        return Sparse(matrix)._prepare(backend, dtype)
+        return backend.sparse(canonical(matrix, dtype))
 
     def _transposed(self) -> Operator:
         return _Borrowed(self._matrix.T)
