@@ -146,14 +146,17 @@ def _signature(function: Any) -> inspect.Signature | None:
         return None
 
 
-def takes(function: Any, count: int) -> bool:
-    """False if a function is known not to take so many arguments."""
+def _binds(signature: inspect.Signature, count: int) -> bool:
     try:
-        if (signature := _signature(function)) is not None:
-            signature.bind(*range(count))
+        signature.bind(*range(count))
     except TypeError:
         return False
     return True
+
+
+def takes(function: Any, count: int) -> bool:
+    """False if a function is known not to take so many arguments."""
+    return (signature := _signature(function)) is None or _binds(signature, count)
 
 
 def function(name: str, value: Any, *arguments: str) -> None:
@@ -163,7 +166,7 @@ def function(name: str, value: Any, *arguments: str) -> None:
         raise TypeError(f"{wanted}, got {_shown(value)}")
     if (signature := _signature(value)) is None:
         return
-    if not takes(value, len(arguments)):
+    if not _binds(signature, len(arguments)):
         raise TypeError(f"{wanted}, but it takes {signature}: adapt it with a lambda")
     first, second, *_ = [*signature.parameters, "", ""]
     if arguments[:1] == (second,) == ("t",) and first.lower() in _NAMES_OF_STATES:
