@@ -11,7 +11,7 @@ from portabug._array.matrices import LowRank, term_of
 from portabug._driver.ranks import AdaptiveRank, RankPolicy
 from portabug._driver.state import State
 from portabug._foundations.errors import NonFiniteError, RankTooHigh
-from portabug._foundations.types import Tall
+from portabug._foundations.types import DType, Tall, default_rtol
 from portabug._stepping.hermitian_states import as_hermitian_state
 from portabug._stepping.members import Member, Plain
 from portabug._stepping.probe import Probe
@@ -44,6 +44,10 @@ class Demands:
 
     def tolerance(self, norm: float) -> float:
         return self.atol + self.rtol * norm
+
+    def tolerance_or_default(self, norm: float, dtype: DType) -> float:
+        """For checks that also apply to a run without a tolerance."""
+        return self.tolerance(norm) or default_rtol(dtype) * norm
 
     def rank_of(self, Y: Member) -> int:
         if isinstance(Y, Plain):

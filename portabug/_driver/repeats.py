@@ -17,7 +17,7 @@ import numpy as np
 from portabug._driver.demands import Demands
 from portabug._driver.settings import Settings
 from portabug._foundations.errors import warn
-from portabug._foundations.types import Small, default_rtol
+from portabug._foundations.types import Small
 from portabug._stepping.members import Members, Slopes
 from portabug._stepping.probe import DIRECTIONS, Probe, samples_between
 from portabug._stepping.structure import slack
@@ -69,7 +69,7 @@ class RepeatWatch:
             self._demands, Y, first, again(), strict=True
         ):
             change = small.norm(_sampled(slope, demands.probe)[0] - before)
-            tolerance = demands.tolerance(X.norm()) or default_rtol(X.dtype) * X.norm()
+            tolerance = demands.tolerance_or_default(X.norm(), X.dtype)
             # Threads and iterative solvers may differ in the last digits.
             if change > slack(X.dtype) * scale and change * duration > tolerance:
                 self.is_hopeless |= change * duration > _PROMISE * tolerance

@@ -13,7 +13,7 @@ from portabug._array.matrices import LowRank, backend_of, term_of
 from portabug._driver.run import Run
 from portabug._foundations.errors import OUTSIDE_DOMAIN
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import DType, Small, Tall, default_rtol, epsilon, is_single
+from portabug._foundations.types import DType, Small, Tall, epsilon, is_single
 from portabug._methods.function import checked_results
 from portabug._stepping.jitter import jittered
 from portabug._stepping.members import Member, Members, Plain
@@ -161,7 +161,7 @@ def slope_change(run: Run, then: list[dict[str, Any]], now: list[list[_Term]]) -
         if pairs.shape[1:] != (len(terms[0].samples), 2) or not np.isfinite(pairs).all():
             raise ValueError("a fingerprint has the wrong form")
         old = list(map(_Term, pairs @ [1, 1j], map(float, stored["sizes"])))
-        tolerance = demands.tolerance(X.norm()) or default_rtol(dtype) * X.norm()
+        tolerance = demands.tolerance_or_default(X.norm(), dtype)
         harmless = DIRECTIONS * tolerance / run.settings.duration
         changes.append(_member_change(old, terms, dtype, harmless))
     return max(changes)
