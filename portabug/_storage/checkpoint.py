@@ -46,20 +46,25 @@ class _Progress(NamedTuple):
 
 
 def newest_state(folder: Folder, header: dict[str, Any]) -> str | None:
-    """None for a store whose header says all. It can be read where a folder cannot be listed."""
-    is_journal = (header["kind"], header["format"]) == ("checkpoint", _FORMAT)
-    return journal.latest(folder) if is_journal else None
+    """None for a store whose header says all."""
+    if (header["kind"], header["format"]) != ("checkpoint", _FORMAT):
+        return None
+    with stores.reporting_damage(folder):
+        return journal.latest(folder) if journal.can_list(folder) else journal.pointed_to(folder)
 
 
-def _entry(folder: Folder, header: dict[str, Any]) -> journal.Entry | OlderEntry | None:
+def _entry(
+    folder: Folder, header: dict[str, Any], can_list: bool
+) -> journal.Entry | OlderEntry | None:
     with stores.reporting_damage(folder):
         if header["format"] < _FORMAT:
             return OlderEntry(folder, header)
         checksums.require_intact(header, may_lack_one=False)
-        if (name := journal.latest(folder)) is not None:
-            return journal.Entry(folder, name)
-        journal.require_none_lost(folder)
-        return None
+        if not can_list:
+            name = journal.pointed_to(folder)
+        elif (name := journal.latest(folder)) is None:
+            journal.require_none_lost(folder)
+        return None if name is None else journal.Entry(folder, name)
 
 
 def _progress(
@@ -81,7 +86,7 @@ def _progress(
 
 def checkpointed_solution(folder: Folder, header: dict[str, Any], backend: Backend) -> Solution:
     zarr()
-    entry = _entry(folder, header)
+    entry = _entry(folder, header, journal.can_list(folder))
     if entry is None or (found := _progress(folder, entry, backend)) is None:
         raise ValueError(f"the checkpoint at {folder} holds no state yet")
     with stores.reporting_damage(folder):
@@ -120,7 +125,7 @@ class Checkpoint(contextlib.ExitStack):
         if (header := self._found_header()) is None:
             # It is the same for every run, so one that arrives late changes nothing.
             stores.write_header(self._folder, "checkpoint")
-        elif (entry := _entry(self._folder, header)) is not None:
+        elif (entry := _entry(self._folder, header, can_list=True)) is not None:
             self._is_older = header["format"] < _FORMAT
             self._resume(entry, header["format"] == 1 and not self._run.layout.is_system)
         self._due = time.monotonic() + SHORTEST_INTERVAL
@@ -220,6 +225,7 @@ class Checkpoint(contextlib.ExitStack):
             self._is_older = False
         self._written = state.steps, len(run.outputs)
         with contextlib.suppress(Exception):  # The write is whole. What is left over does no harm.
+            journal.point(self._folder)
             self._journal.tidy()
             if not self._has_swept:
                 self._journal.sweep()

@@ -1,7 +1,7 @@
 """The layout of a checkpoint: stores that are written once, under names that say their order.
 
 A write is whole once its state has a header, and the whole state with the highest name is the
-checkpoint. No file that matters is ever replaced. Names begin with the number of the writer's
+checkpoint. None of its files is ever replaced. Names begin with the number of the writer's
 lock, so whatever arrives late from a run that has lost its lock ranks below its successor's work.
 """
 
@@ -23,6 +23,8 @@ from portabug.backend import Backend, _registry
 
 # What stays for the whole run is kept here, so that the top folder is quick to list.
 _PARTS = "parts"
+# It names the state, for readers that cannot list a folder.
+_POINTER, _LONGEST_POINTER = "latest", 64
 _NAME = re.compile(r"(state|outputs|call)-([0-9]{8,18})-([0-9]{10})-[0-9a-f]{12}")
 # Each state repeats the rows of the history that no outputs have taken with them, up to so many.
 _MOST_REPEATED_ROWS = 1000
@@ -71,6 +73,30 @@ def latest(folder: Folder) -> str | None:
                 folder.child(name).details(METADATA)
                 return name
     return None
+
+
+def can_list(folder: Folder) -> bool:
+    try:
+        return METADATA in folder.names()
+    except Exception:  # Web servers and buckets refuse in many ways, or show nothing.
+        return False
+
+
+def point(folder: Folder) -> None:
+    """Name the state in the pointer. A second look undoes a write that has come late."""
+    written = None
+    while (name := latest(folder)) not in (None, written):
+        folder.commit(_POINTER, str(written := name).encode())
+
+
+def pointed_to(folder: Folder) -> str | None:
+    try:
+        if folder.details(_POINTER)[0] > _LONGEST_POINTER:
+            raise ValueError(f"its file {_POINTER} holds no name")
+        _order(name := folder.read(_POINTER).decode())
+    except FileNotFoundError:
+        return None
+    return name
 
 
 def require_none_lost(folder: Folder) -> None:

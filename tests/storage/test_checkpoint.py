@@ -138,7 +138,7 @@ def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
     assert distance(stored_runs.solve(name, path, times.append).final, solution.final) == 0
     assert max(map(distance, pb.load(path).y, solution.y)) == 0
     names = sorted(entry.name.partition("-")[0] for entry in path.iterdir())
-    assert names == ["parts", "state", "zarr.json"]
+    assert names == ["latest", "parts", "state", "zarr.json"]
 
 
 @pytest.mark.parametrize("count", range(1, 75, 8))

@@ -133,6 +133,9 @@ def test_any_late_request_leaves_the_successor_whole(intercept, monkeypatch, url
         for solution in *done, pb.load(url), decay(url, until=1):
             assert_whole(solution)
         assert done
+        with monkeypatch.context() as patch:
+            patch.setattr(MemoryFileSystem, "ls", lambda *_, **__: [])
+            assert_whole(pb.load(url))
 
 
 @pytest.mark.parametrize("is_first", [True, False])
@@ -164,7 +167,7 @@ def test_a_write_is_as_large_however_many_outputs_there_are(intercept, url, monk
     solution = decay(url, save=lambda t, Y: sizes.append(0) or t, **options)
     assert max(sizes[40:]) < 1.05 * max(sizes[3:8])
     assert pb.load(url).y == solution.y
-    assert len(system.ls(url)) == 3
+    assert len(system.ls(url)) == 4
 
 
 def test_a_long_history_is_not_written_again_and_again(tmp_path, monkeypatch):

@@ -167,6 +167,39 @@ def test_a_place_that_cannot_commit_is_refused_but_read(rng, kind, name, message
     assert distance(pb.load(f"{name}://readable/y"), Y) == 0
 
 
+def refusing(error):
+    def ls(self, path, **options):
+        raise error
+
+    return ls
+
+
+@pytest.mark.parametrize(
+    "ls", [refusing(PermissionError), refusing(FileNotFoundError), lambda self, path, **options: []]
+)
+def test_checkpoint_is_read_where_no_folder_can_be_listed(ls):
+    fsspec.register_implementation("plain", type("Web", (Plain,), {"ls": ls}), clobber=True)
+    path = f"//published/{uuid.uuid4().hex}"
+
+    def read_and_stop():
+        assert pb.load(f"plain:{path}").stats.steps == pb.load(f"memory:{path}").stats.steps
+        interrupt()
+
+    with pytest.raises(KeyboardInterrupt):
+        long_run.solve(
+            lambda f: long_run.failing(f, 50, read_and_stop), checkpoint=f"memory:{path}"
+        )
+    whole = long_run.solve(checkpoint=f"memory:{path}")
+    assert max(map(distance, (read := pb.load(f"plain:{path}")).y, whole.y)) == 0
+    assert read.t.tolist() == whole.t.tolist()
+
+    for damage in b"../other", b"\xff", b"state-00000001-0000009999-" + b"0" * 12, b"x" * 65:
+        MemoryFileSystem().pipe_file(f"{path[1:]}/latest", damage)
+        with pytest.raises(ValueError, match="is damaged"):
+            pb.load(f"plain:{path}")
+        assert distance(pb.load(f"memory:{path}").final, whole.final) == 0
+
+
 def test_no_url_becomes_a_folder(rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Y = random_lowrank(rng, 9, 7, 2)
