@@ -7,12 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, partial, reduce
 from operator import add, matmul
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
 
-from portabug._foundations import checks
 from portabug._foundations.sparse import canonical, require_well_formed
 from portabug._foundations.types import Array, DType, Small, Tall, absorbing, in_precision
 from portabug.backend import Backend, _registry
@@ -20,6 +19,7 @@ from portabug.backend._devices import on_own_device
 from portabug.backend._lu import require_solvable
 from portabug.backend._memory import require_memory
 from portabug.operators._multipliers import multiplier_action
+from portabug.operators._operands import as_number, is_known_matrix, is_one_number, left_to
 from portabug.operators._spectrum import Spectrum, merged
 
 Action: TypeAlias = Callable[[Tall], Tall]
@@ -29,6 +29,7 @@ _FACTORISATIONS_KEPT = 12
 _FEW_ENTRIES, _MOST_FILL = 2**16, 16
 # A longer sum of sparse operators is applied as one matrix.
 _MOST_SUMMANDS_APART = 32
+_SUMMAND = "the matrix added to an operator"
 
 
 class Fraction(NamedTuple):
@@ -223,8 +224,11 @@ class Operator(ABC):
         return np.asarray(self @ np.eye(self.shape[1]))
 
     def __matmul__(self, other: Any) -> Any:
-        # A low-rank matrix forms this product itself.
-        return NotImplemented if hasattr(other, "__portabug_backend__") else self._times(other)
+        if hasattr(other, "__portabug_backend__"):  # A low-rank matrix forms this product itself.
+            return NotImplemented
+        if isinstance(other, Operator) or is_known_matrix(other):
+            return self._times(other)
+        return left_to(other, "__rmatmul__", self, self._times)
 
     @on_own_device
     def _times(self, other: Any) -> Any:
@@ -258,51 +262,49 @@ class Operator(ABC):
         return (self.T @ X.T).T if X.ndim == 2 else self.T @ X
 
     def __mul__(self, factor: Any) -> Operator:
-        if hasattr(factor, "__portabug_backend__"):
-            return NotImplemented
+        if is_one_number(factor):
+            return self.__rmul__(factor)
+        return left_to(factor, "__rmul__", self, self.__rmul__)
+
+    def __rmul__(self, factor: Any) -> Operator:
         if isinstance(factor, Operator) or np.prod(getattr(factor, "shape", ())) != 1:
             raise TypeError(
                 f"an operator can only be scaled by a number, got {factor!r:.60}: write @ for a "
                 "product, and Diagonal(values) @ A to scale the rows"
             )
-        return Combination([(_number("the factor of an operator", factor), self)])
-
-    __rmul__ = __mul__
+        return Combination([(as_number("the factor of an operator", factor), self)])
 
     def __truediv__(self, divisor: Any) -> Operator:
-        return self * (1 / _number("the divisor of an operator", divisor))
+        if is_one_number(divisor):
+            divisor = as_number("the divisor of an operator", divisor)
+        return cast(Operator, self * (1 / divisor))
 
     def __neg__(self) -> Operator:
         return self * -1.0
 
-    def _plus(self, sign: float, other: Any, other_sign: float) -> Any:
-        if hasattr(other, "__portabug_backend__"):
-            return NotImplemented
-        name = "the matrix added to an operator"
-        if scipy.sparse.issparse(other := _registry.unwrapped(other, name)):
-            other = Sparse.checked(name, other)
-        if isinstance(other, int | float) and other == 0:  # As the built-in sum starts.
-            return self * sign
+    def __add__(self, other: Any) -> Operator:
+        if isinstance(other := _summand(other), Operator):
+            return self.__radd__(other)
+        return left_to(other, "__radd__", self, self.__radd__)
+
+    def __radd__(self, other: Any) -> Operator:
+        if isinstance(other := _summand(other), int | float) and other == 0:  # As sum starts.
+            return self
         if not isinstance(other, Operator):
-            _registry.numeric(name, other)  # It knows the remedy for what is no array.
+            _registry.numeric(_SUMMAND, other)  # It knows the remedy for what is no array.
             raise TypeError(
                 f"cannot add a {type(other).__name__} to an operator: wrap() a dense matrix, and "
                 "write c * Identity(n) for a multiple of the identity"
             )
         if self.shape != other.shape:
             raise ValueError(f"cannot add operators of shapes {self.shape} and {other.shape}")
-        return Combination([(sign, self), (other_sign, other)])
+        return Combination([(1.0, self), (1.0, other)])
 
-    def __add__(self, other: Any) -> Any:
-        return self._plus(1.0, other, 1.0)
+    def __sub__(self, other: Any) -> Operator:
+        return cast(Operator, self + -_summand(other))
 
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Any:
-        return self._plus(1.0, other, -1.0)
-
-    def __rsub__(self, other: Any) -> Any:
-        return self._plus(-1.0, other, 1.0)
+    def __rsub__(self, other: Any) -> Operator:
+        return (-self).__radd__(other)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.shape[0]}×{self.shape[1]}, {self.dtype}>"
@@ -313,10 +315,9 @@ class Operator(ABC):
         return state
 
 
-def _number(name: str, value: Any) -> complex:
-    if not isinstance(value, np.generic) and _registry.is_array(value):
-        value = _registry.move(_registry.numeric(name, value), _registry.host())
-    return checks.number(name, value)
+def _summand(value: Any) -> Any:
+    is_sparse = scipy.sparse.issparse(matrix := _registry.unwrapped(value, _SUMMAND))
+    return Sparse.checked(_SUMMAND, matrix) if is_sparse else value
 
 
 def _composed(outer: Action, inner: Action, X: Tall) -> Tall:

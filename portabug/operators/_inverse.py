@@ -83,7 +83,7 @@ def _inverted(E: Operator) -> Operator:
     if E.shape[0] != E.shape[1]:
         raise ValueError(f"E must be square, got shape {E.shape}")
     if not E.shape[0]:
-        raise ValueError("E must not be empty")
+        return E
     if isinstance(E, Identity | Inverse):
         return E._matrix if isinstance(E, Inverse) else E
     if isinstance(E, Kronecker):
