@@ -100,7 +100,7 @@ def _span(t_span: Any, must_finish: bool) -> tuple[float, float]:
 
 def _times(name: str, value: Any) -> Small:
     try:
-        times: Small = checks.flattened(checks.as_numpy(name, value))
+        times: Small = checks.flattened(checks.converted(name, value))
     except ValueError:  # Ragged lists.
         times = np.asarray(None)
     if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
@@ -167,8 +167,7 @@ def _require_reachable_end(settings: Settings) -> None:
     name, h = ("max_step", settings.max_step) if settings.dt is None else ("dt", settings.dt)
     if h is None:
         return
-    last = end if math.isfinite(end) else start
-    if h <= max(2 * settings.rounding(last), math.ulp(last - start)):
+    if h <= 2 * settings.rounding(end if math.isfinite(end) else start):
         raise ValueError(f"{name}={h} is lost in the rounding of t_span = {span}")
     steps = settings.duration / h if settings.must_finish else 0
     if missing := shortfall(steps * _BYTES_FOR_A_STEP, host_memory()):

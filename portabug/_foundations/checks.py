@@ -1,6 +1,7 @@
 """Checks of arguments."""
 
 import contextlib
+import functools
 import inspect
 import math
 import numbers
@@ -9,6 +10,8 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from portabug._foundations.errors import warn
+
 # What to do with an object that is no array, by an attribute that it has.
 _REMEDIES = {
     **{key: f"use its .{key}()" for key in ("full", "toarray", "to_array", "todense", "to_matrix")},
@@ -16,7 +19,7 @@ _REMEDIES = {
     "to_dense": "multiply with it by @, or use its .to_dense()",
     "__array__": "convert it with np.array(..., dtype=float)",
 }
-# A function whose arguments are one of these and then t is written for odeint.
+# A function whose arguments are one of these and then t was probably written for odeint.
 _NAMES_OF_STATES = "y", "x", "u", "rho", "state"
 
 
@@ -104,17 +107,22 @@ def plain_numbers(name: str, value: Any) -> None:
     holder = value if isinstance(value, np.ndarray) else type(value)
     # A method of that name does something else, such as normalising.
     found = (getattr(holder, key) for key in ("units", "unit") if hasattr(holder, key))
-    if not all(map(inspect.isroutine, found)):
+    if not all(unit is None or inspect.isroutine(unit) for unit in found):
         raise TypeError(
             f"{name} is a quantity with units ({type(value).__name__}): pass its magnitude"
         )
 
 
 def as_numpy(name: str, value: Any) -> np.ndarray[Any, Any]:
-    """`np.asarray`, with the argument's name in any error."""
+    """As `converted`, but it drops no mask and no units."""
     if type(value) is np.ndarray:
         return value
     plain_numbers(name, value)
+    return converted(name, value)
+
+
+def converted(name: str, value: Any) -> np.ndarray[Any, Any]:
+    """`np.asarray`, with the argument's name in any error."""
     try:
         return np.asarray(value)
     except ValueError as error:
@@ -146,31 +154,46 @@ def _signature(function: Any) -> inspect.Signature | None:
         return None
 
 
-def _binds(signature: inspect.Signature, count: int) -> bool:
+def _is_decorated(function: Any) -> bool:
+    if isinstance(function, functools.partial):
+        return _is_decorated(function.func)
+    marks = "__wrapped__", "__signature__"
+    return any(
+        hasattr(each, mark) for each in (function, type(function).__call__) for mark in marks
+    )
+
+
+def _may_take(function: Any, signature: inspect.Signature, count: int) -> bool:
     try:
         signature.bind(*range(count))
     except TypeError:
-        return False
+        # A decorator may supply arguments, and still show the signature of what it wraps.
+        return _is_decorated(function)
     return True
 
 
 def takes(function: Any, count: int) -> bool:
     """False if a function is known not to take so many arguments."""
-    return (signature := _signature(function)) is None or _binds(signature, count)
+    return (signature := _signature(function)) is None or _may_take(function, signature, count)
 
 
 def function(name: str, value: Any, *arguments: str) -> None:
-    """Refuse what cannot be called with these arguments."""
+    """Refuse what cannot be called with these arguments, and warn of a doubtful order."""
     wanted = f"{name} must be callable as {name}({', '.join(arguments)})"
     if not callable(value):
         raise TypeError(f"{wanted}, got {_shown(value)}")
     if (signature := _signature(value)) is None:
         return
-    if not _binds(signature, len(arguments)):
+    if not _may_take(value, signature, len(arguments)):
         raise TypeError(f"{wanted}, but it takes {signature}: adapt it with a lambda")
     first, second, *_ = [*signature.parameters, "", ""]
     if arguments[:1] == (second,) == ("t",) and first.lower() in _NAMES_OF_STATES:
-        raise TypeError(f"{wanted}, but it takes {signature}: the time comes first")
+        # Names prove nothing: a temperature t may march in x.
+        warn(
+            f"{name} takes {signature}, but is called as {name}({', '.join(arguments)}): the time "
+            f"comes first, unlike in odeint. Swap the two, or rename t if it is not the time",
+            RuntimeWarning,
+        )
 
 
 def rank_within(name: str, value: Any, shape: tuple[int, int]) -> int:

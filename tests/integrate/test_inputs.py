@@ -1,5 +1,7 @@
 """What other libraries and files hand over: it works, or the message says what does."""
 
+import functools
+import inspect
 import io
 import subprocess
 import sys
@@ -13,7 +15,7 @@ import scipy.sparse
 
 import portabug as pb
 from oracles import distance, normal, random_lowrank
-from portabug.operators import Diagonal, Identity, Stencil, wrap
+from portabug.operators import Diagonal, Identity, Stencil, inverse, wrap
 
 
 def decay(t, Y):
@@ -103,6 +105,121 @@ def test_wrong_signature_is_named(name, use):
         use(lambda Y: Y)
 
 
+@pytest.mark.parametrize(
+    ("name", "final"),
+    [
+        ("f", lambda g: pb.solve(g, (0, 1), [[1.0]]).final),
+        ("save", lambda g: -pb.solve(decay, (0, 1), [[1.0]], save=g).y[-1]),
+        ("g", lambda g: pb.solve(pb.Semilinear(None, None, g), (0, 1), [[1.0]]).final),
+        ("stiff", lambda g: pb.solve(pb.Split(g), (0, 1), [[1.0]]).final),
+        ("rest", lambda g: pb.solve(pb.Split(lambda t, Y: 0 * Y, g), (0, 1), [[1.0]]).final),
+    ],
+)
+def test_temperature_that_marches_in_x_runs_with_a_warning(name, final):
+    with pytest.warns(RuntimeWarning, match=rf"^{name} takes \(x, t\).*time comes first") as told:
+        T = final(lambda x, t: -t)
+    assert T[0, 0] == pytest.approx(1 / np.e, rel=1e-5)
+    assert [warning.filename for warning in told] == [__file__]
+
+
+def test_f_written_for_odeint_is_not_wrong_in_silence():
+    with pytest.warns(RuntimeWarning, match="unlike in odeint"):
+        pb.solve(lambda y, t: -y * np.cos(t), (0, 1), [[1.0]])
+
+
+def supplying_a_rate(function):
+    """A decorator that shows the signature of what it wraps, as those made with wrapt do."""
+
+    def wrapper(*arguments):
+        return function(*arguments, 1.0)
+
+    wrapper.__signature__ = inspect.signature(function)
+    return wrapper
+
+
+class Decay:
+    @supplying_a_rate
+    def __call__(self, t, Y, rate):
+        return -rate * Y
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        supplying_a_rate(lambda t, Y, rate: -rate * Y),
+        functools.partial(supplying_a_rate(lambda sign, t, Y, rate: sign * rate * Y), -1),
+        Decay(),
+        Decay().__call__,
+    ],
+)
+def test_decorator_may_supply_arguments(f):
+    assert pb.solve(f, (0, 1), [[1.0]]).final[0, 0] == pytest.approx(1 / np.e, rel=1e-5)
+
+
+class Column(np.ndarray):
+    """As that of an Astropy table."""
+
+    unit = None
+
+
+def test_units_are_refused_in_data_but_not_in_times():
+    times = np.array([0.5, 1]).view(Column)
+    assert Diagonal(times).to_dense().tolist() == [[0.5, 0], [0, 1]]
+    times.unit = "s"
+    assert pb.solve(decay, (0, 1), [[1]], t_eval=times, jumps=times).t.tolist() == [0.5, 1]
+    with pytest.raises(TypeError, match="is a quantity with units"):
+        Diagonal(times)
+
+
+class Own:
+    """A user's class that defines its arithmetic with operators."""
+
+    shape = 2, 2
+
+    def __array__(self, dtype=None, copy=None):
+        return np.eye(2)
+
+    def __neg__(self):
+        return self
+
+    def __rtruediv__(self, number):
+        return self
+
+    def __radd__(self, operator):
+        return "sum", operator
+
+    def __rmul__(self, operator):
+        return "scaled", operator
+
+    def __rmatmul__(self, operator):
+        return "product", operator
+
+
+def test_own_class_defines_its_arithmetic_with_an_operator():
+    A, own = Identity(2), Own()
+    assert [A + own, A - own] == [("sum", A)] * 2
+    assert [A * own, A / own] == [("scaled", A)] * 2
+    assert A @ own == ("product", A)
+
+
+@pytest.mark.parametrize("form", [lambda X: X, np.ma.array, scipy.sparse.csr_matrix, wrap])
+def test_operator_is_not_scaled_by_a_matrix(form):
+    with pytest.raises(TypeError, match="can only be scaled by a number"):
+        Identity(2) * form(np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_empty_block_has_an_empty_inverse(form):
+    assert (inverse(form(np.zeros((0, 0)))) @ np.zeros((0, 2))).shape == (0, 2)
+
+
+def test_arrays_are_not_added_to_an_operator_and_scale_it_with_one_entry(lib):
+    with pytest.raises(TypeError, match=r"wrap\(\) a dense matrix"):
+        Identity(2) + lib.put(np.ones((2, 2)))
+    two = lib.put(np.array([[2.0]]))
+    assert (Identity(1) * two - Identity(1) / two).to_dense().tolist() == [[1.5]]
+
+
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, lambda X: 2 * wrap(X)])
 @pytest.mark.parametrize("name", "AB")
 def test_semilinear_names_an_operator_that_is_not_finite(form, name):
@@ -115,6 +232,15 @@ def test_step_count_that_cannot_fit_is_refused_unless_the_caller_can_stop():
         with pytest.raises(ValueError, match=rf"{name}=1e-13 needs 1\.0e\+13 steps"):
             pb.solve(decay, (0, 1), [[1]], **{name: 1e-13})
         assert next(pb.steps(decay, (0, 1), [[1]], **{name: 1e-13})).t == 1e-13
+    with pytest.raises(ValueError, match="max_step=1e-300 needs"):
+        pb.solve(decay, (0, 1e20), [[1]], max_step=1e-300)
+
+
+@pytest.mark.parametrize("end", [1e15, 1e300])
+def test_far_end_stands_for_an_open_one(end):
+    step = next(step for step in pb.steps(decay, (0, end), [[1]], max_step=0.01) if step.t > 1)
+    assert step.t < 1.011
+    assert step.y[0, 0] == pytest.approx(np.exp(-step.t), rel=1e-5)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Other systems ignore the limit.")
