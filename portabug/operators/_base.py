@@ -19,7 +19,7 @@ from portabug.backend._devices import on_own_device
 from portabug.backend._lu import require_solvable
 from portabug.backend._memory import require_memory
 from portabug.operators._multipliers import multiplier_action
-from portabug.operators._operands import as_number, is_known_matrix, is_one_number, left_to
+from portabug.operators._operands import as_number, is_one_number, left_to
 from portabug.operators._spectrum import Spectrum, merged
 
 Action: TypeAlias = Callable[[Tall], Tall]
@@ -224,11 +224,8 @@ class Operator(ABC):
         return np.asarray(self @ np.eye(self.shape[1]))
 
     def __matmul__(self, other: Any) -> Any:
-        if hasattr(other, "__portabug_backend__"):  # A low-rank matrix forms this product itself.
-            return NotImplemented
-        if isinstance(other, Operator) or is_known_matrix(other):
-            return self._times(other)
-        return left_to(other, "__rmatmul__", self, self._times)
+        # A low-rank matrix forms this product itself.
+        return NotImplemented if hasattr(other, "__portabug_backend__") else self._times(other)
 
     @on_own_device
     def _times(self, other: Any) -> Any:
@@ -238,6 +235,11 @@ class Operator(ABC):
             return Composition(self, other)
         if scipy.sparse.issparse(other := _registry.unwrapped(other)):
             return self @ Sparse.checked("the operand of @", other)
+        if _registry.is_array(other):
+            return self._times_array(other)
+        return left_to(other, "__rmatmul__", self, self._times_array)
+
+    def _times_array(self, other: Any) -> Any:
         if not (hasattr(other, "shape") or isinstance(other, list | tuple)):
             return NotImplemented
         X = _registry.numeric("the operand of @", other)

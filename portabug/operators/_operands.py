@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
-import scipy.sparse
 
 from portabug._foundations import checks
 from portabug.backend import _registry
@@ -19,10 +18,6 @@ def is_one_number(value: Any) -> bool:
         return True
     is_array = _registry.is_array(value := _registry.unwrapped(value, "the factor of an operator"))
     return is_array and math.prod(value.shape) == 1
-
-
-def is_known_matrix(value: Any) -> bool:
-    return _registry.is_array(value := _registry.unwrapped(value)) or scipy.sparse.issparse(value)
 
 
 def as_number(name: str, value: Any) -> complex:
