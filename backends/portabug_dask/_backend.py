@@ -234,6 +234,21 @@ class DaskBackend(Backend):
     ) -> Array:
         return Recipe(function, aligned(arrays)).array(width, dtype)
 
+    def by_chunks(
+        self,
+        function: Callable[[int, Array], Array],
+        array: Array,
+        shape: tuple[int, int],
+        dtype: DType,
+    ) -> Array:
+        array = self.as_tall(array)
+        rows, layer = array.chunks[0], Layer("summaries", [array])
+        keys = [
+            layer.task(partial(function, start), (array.name, i, 0))
+            for i, (start, _) in enumerate(bounds(rows))
+        ]
+        return layer.array(keys, (shape[0],) * len(rows), shape[1], dtype)
+
     def take_rows(self, array: Array, rows: Rows) -> Array:
         return array[rows]
 

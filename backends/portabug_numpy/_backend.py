@@ -22,6 +22,7 @@ from portabug_numpy._stack import BufferStack
 _TINY_MATRIX = 2**13
 # From this many rows, shifted slices beat a sparse matrix.
 _LONG_STENCIL = 8192
+_PANEL_ENTRIES, _FEWEST_PANEL_ROWS = 2**15, 256
 
 
 def _is_frozen(array: Any) -> bool:
@@ -120,6 +121,22 @@ class NumPyBackend(Backend):
             else np.concatenate([X for forward, _ in shares for X in forward]),
             None if left is None else sum(backward for _, backward in shares),
         )
+
+    def rowwise(
+        self, function: Callable[..., Array], arrays: Sequence[Array], width: int, dtype: DType
+    ) -> Array:
+        """In panels whose temporaries stay in the cache."""
+        n, height = len(arrays[0]), max(_FEWEST_PANEL_ROWS, _PANEL_ENTRIES // max(width, 1))
+        if n <= 2 * height:
+            return function(*arrays)
+        result = empty(n, width, dtype)
+
+        def fill(starts: Sequence[int]) -> None:
+            for rows in (slice(start, start + height) for start in starts):
+                result[rows] = function(*(X[rows] for X in arrays))
+
+        _threads.spread(fill, range(0, n, height))
+        return result
 
     def take_rows(self, array: Array, rows: Rows) -> Array:
         return array[rows]

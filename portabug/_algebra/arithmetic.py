@@ -5,12 +5,16 @@ from __future__ import annotations
 import cmath
 import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from portabug._algebra import range_rules
 from portabug._algebra.components import squared_magnitude
+from portabug._algebra.condensing import condensed_sum
+from portabug._algebra.domains import within_domain
 from portabug._algebra.entrywise import Entrywise, Kernel, namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.matmul import matmul
@@ -23,6 +27,7 @@ from portabug._algebra.operands import (
     operand,
 )
 from portabug._algebra.products import product
+from portabug._algebra.ranges import Bound
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
 from portabug._algebra.traced import depending_on
@@ -35,20 +40,26 @@ from portabug.operators._spectral import Diagonal
 _LARGEST_REPEATED_POWER = 8
 
 
-def entrywise_term(function: Kernel, values: Sequence[Any]) -> Entrywise:
+def entrywise_term(
+    function: Kernel, values: Sequence[Any], bound: Bound | None = None
+) -> Entrywise:
     """`function` entry by entry. Scalars reach it as they are, everything else as tiles."""
     scalars = [as_scalar(value) for value in values]
     matrices = aligned([v for v, scalar in zip(values, scalars, strict=True) if scalar is None])
 
-    def kernel(*tiles: Array) -> Array:
+    def with_scalars(inner: Kernel, *tiles: Array) -> Array:
         remaining = iter(tiles)
-        return function(*(next(remaining) if scalar is None else scalar for scalar in scalars))
+        return inner(*(next(remaining) if scalar is None else scalar for scalar in scalars))
 
-    return Entrywise(kernel, matrices)
+    bound = None if bound is None else partial(with_scalars, bound)
+    return Entrywise(partial(with_scalars, function), matrices, bound=bound)
 
 
-def apply(function: Kernel, *values: Any) -> LazySum:
-    return depending_on(values, LazySum.of(entrywise_term(function, values)))
+def apply(function: Kernel, *values: Any, like: Any = None) -> LazySum:
+    """`like` is the function of NumPy or SciPy that `function` stands for."""
+    values = within_domain(like, values)
+    term = entrywise_term(function, values, None if like is None else range_rules.bound_of(like))
+    return depending_on(values, LazySum.of(term))
 
 
 def add(a: Any, b: Any) -> LazySum:
@@ -59,8 +70,7 @@ def add(a: Any, b: Any) -> LazySum:
         same: LazySum = a
         return same
     a, b = aligned([a, b])
-    total: LazySum = a.plus(b)
-    return total
+    return condensed_sum(a, b)
 
 
 def negative(a: Any) -> Any:
@@ -107,7 +117,7 @@ def _scaled_rows(matrix: LazySum, column: Array) -> LazySum:
 
 def divide(a: Any, b: Any) -> LazySum:
     if isinstance(b, LazySum):
-        return apply(lambda x, y: x / y, a, b)
+        return apply(lambda x, y: x / y, a, b, like=np.divide)
     if (scalar := as_scalar(b)) is None:
         return multiply(a, 1 / _registry.numeric("the divisor", b, a.dtype))
     return multiply(a, np.divide(1, scalar))
@@ -118,13 +128,13 @@ def _magnitude(tile: Array) -> Array:
 
 
 def absolute(a: LazySum) -> LazySum:
-    return LazySum.of(Entrywise(_magnitude, [a], real_part(a.dtype)))
+    return LazySum.of(Entrywise(_magnitude, [a], real_part(a.dtype), range_rules.magnitude))
 
 
 def power(base: Any, exponent: Any) -> LazySum:
     p = as_scalar(exponent)
     if not (isinstance(p, float) and p.is_integer() and 0 <= p <= _LARGEST_REPEATED_POWER):
-        return apply(lambda x, y: x**y, base, exponent)
+        return apply(lambda x, y: x**y, base, exponent, like=np.power)
     count = int(p)
     if count == 0:
         return constant(base.backend, base.shape, 1.0, base.dtype)

@@ -7,10 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from portabug._algebra import ranges
 from portabug._algebra.entrywise import Entrywise, Kernel, cast_tile, namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic
 from portabug._algebra.products import WIDEST, product
+from portabug._algebra.ranges import Bound
 from portabug._algebra.terms import FactoredTerm, once_each
 from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._foundations.types import Array, DType, absorbing, real_part
@@ -34,14 +36,20 @@ class _Factorable(Entrywise):
         dtype: DType,
         on_terms: Callable[[LazySum], LazySum],
         widening: Callable[[int], int],
+        bound: Bound | None,
     ) -> None:
-        super().__init__(function, [matrix], dtype)
+        super().__init__(function, [matrix], dtype, bound)
         self._on_terms, self._widening = on_terms, widening
         width = matrix.width()
         self._width = None if width is None or widening(width) > WIDEST else widening(width)
 
     def with_arguments(self, arguments: Sequence[LazySum]) -> Entrywise:
-        return _Factorable(self.function, arguments[0], self.dtype, self._on_terms, self._widening)
+        rules = self._on_terms, self._widening, self.bound
+        return _Factorable(self.function, arguments[0], self.dtype, *rules)
+
+    def as_factors(self) -> Sequence[LazySum]:
+        (Y,) = self.arguments
+        return [Y, Y.conj()] if self.bound is ranges.squared_magnitude else super().as_factors()
 
     def width(self) -> int | None:
         return self._width
@@ -71,6 +79,7 @@ def squared_magnitude(Y: LazySum) -> LazySum:
             real_part(Y.dtype),
             _squared_magnitude_of_terms,
             lambda width: width**2,
+            ranges.squared_magnitude,
         )
     )
 
@@ -105,9 +114,9 @@ def _component(a: LazySum, is_imaginary: bool) -> LazySum:
             result = result.plus(LazySum.of(mosaic))
         else:
             summand = a.only(unfactored=((weight, term),))
-            result = result.plus(
-                LazySum.of(_Factorable(of_tile, summand, dtype, of_sum, lambda w: 2 * w))
-            )
+            bound = ranges.imag if is_imaginary else ranges.real
+            part = _Factorable(of_tile, summand, dtype, of_sum, lambda w: 2 * w, bound)
+            result = result.plus(LazySum.of(part))
     return result
 
 
@@ -136,5 +145,6 @@ def astype(a: LazySum, dtype: DType) -> LazySum:
     if not a.unfactored:
         return result
     rest, on_terms = a.only(unfactored=a.unfactored), partial(astype, dtype=dtype)
-    cast_rest = _Factorable(partial(cast_tile, dtype=dtype), rest, dtype, on_terms, lambda w: w)
+    cast_tiles = partial(cast_tile, dtype=dtype)
+    cast_rest = _Factorable(cast_tiles, rest, dtype, on_terms, lambda w: w, ranges.same)
     return result.plus(LazySum.of(cast_rest))

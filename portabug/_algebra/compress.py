@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL
 from portabug._algebra.terms import FactoredTerm, SparseEntries
 from portabug._foundations import checks
@@ -81,7 +82,7 @@ def orthonormal_form(
     matrix: LazySum, rank: int | None, rtol: float, atol: float
 ) -> tuple[FactoredTerm, float]:
     """A term with orthonormal factors that is enough to truncate, and its distance to `matrix`."""
-    matrix = matrix.resolved()
+    matrix = current_reading().to_roundoff(matrix).resolved()
     if not matrix.unfactored:
         return matrix.orthogonalised(), 0.0
     if (entries := matrix.sparse_entries()) is not None:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import array_api_compat
 import numpy as np
 
+from portabug._algebra import ranges
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.terms import FactoredTerm, UnfactoredTerm, once_each
+from portabug._algebra.ranges import Bound, Range
+from portabug._algebra.terms import UnfactoredTerm, once_each
 from portabug._foundations.types import Array, DType, Rows, absorbing
 from portabug.backend import Backend, Tiled, _registry
 
@@ -22,6 +24,8 @@ def namespace(tile: Array) -> Any:
 
 
 def cast_tile(tile: Array, dtype: DType) -> Array:
+    if tile.dtype is dtype:
+        return tile
     xp = namespace(tile)
     native = getattr(xp, dtype.name)
     return tile if tile.dtype == native else xp.astype(tile, native)
@@ -30,10 +34,17 @@ def cast_tile(tile: Array, dtype: DType) -> Array:
 class Entrywise(UnfactoredTerm):
     """`function(*arguments)` for matrices of one shape."""
 
+    #: The same function of ranges. Without it, only reading every entry can vouch for the term.
+    bound: Bound | None = None
+
     def __init__(
-        self, function: Kernel, arguments: Sequence[LazySum], dtype: DType | None = None
+        self,
+        function: Kernel,
+        arguments: Sequence[LazySum],
+        dtype: DType | None = None,
+        bound: Bound | None = None,
     ) -> None:
-        self.function, self.arguments = function, tuple(arguments)
+        self.function, self.arguments, self.bound = function, tuple(arguments), bound
         self.backend, self.shape = arguments[0].backend, arguments[0].shape
         self.dtype = self._result_dtype() if dtype is None else dtype
 
@@ -49,18 +60,27 @@ class Entrywise(UnfactoredTerm):
         return absorbing(np.finfo(given).dtype, _registry.owner(trial).dtype(trial))
 
     def with_arguments(self, arguments: Sequence[LazySum]) -> Entrywise:
-        return Entrywise(self.function, arguments, self.dtype)
+        return Entrywise(self.function, arguments, self.dtype, self.bound)
 
     @cached_property
-    def _compiled(self) -> tuple[Kernel, list[LazySum]]:
-        return _compiled(self)
+    def _compiled(self) -> tuple[Program, list[LazySum]]:
+        return compiled(self)
+
+    @property
+    def leaves(self) -> list[LazySum]:
+        """The operands of it and of the entrywise terms within it."""
+        return self._compiled[1]
+
+    @property
+    def has_bound(self) -> bool:
+        return self._compiled[0].bound is not None
 
     def _changed(self, change: Callable[[LazySum], LazySum]) -> Entrywise:
         """The same function of changed arguments, such as their transposes."""
         if self.width() is not None or not any(map(_nested, self.arguments)):
             return self.with_arguments(list(map(once_each(change), self.arguments)))
         program, leaves = self._compiled
-        return Entrywise(program, list(map(change, leaves)), self.dtype)
+        return Entrywise(program, list(map(change, leaves)), self.dtype, program.bound)
 
     @cached_property
     def _tiled(self) -> Tiled:
@@ -83,14 +103,15 @@ class Entrywise(UnfactoredTerm):
     def conjugated(self) -> UnfactoredTerm:
         if self.dtype.kind != "c":
             return self
-        return Entrywise(lambda x: namespace(x).conj(x), [LazySum.of(self)], self.dtype)
+        whole = [LazySum.of(self)]
+        return Entrywise(lambda x: namespace(x).conj(x), whole, self.dtype, ranges.conjugate)
 
     def moved(self, backend: Backend) -> UnfactoredTerm:
         return self._changed(lambda argument: argument.moved(backend))
 
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        for leaf in self._compiled[1]:
-            yield from leaf.ingredients()
+    def as_factors(self) -> Sequence[LazySum]:
+        """Matrices whose entrywise product it is."""
+        return [LazySum.of(self)]
 
 
 class _Instruction(NamedTuple):
@@ -100,9 +121,10 @@ class _Instruction(NamedTuple):
     function: Kernel
     arguments: list[int]
     dtype: DType
+    bound: Bound | None = None
 
 
-class _Program:
+class Program:
     """Computes a tile from those of the leaves. It holds no tall array, so it is cheap to send."""
 
     def __init__(self, inputs: list[int], instructions: list[_Instruction]) -> None:
@@ -111,12 +133,27 @@ class _Program:
 
     def __call__(self, *tiles: Array) -> Array:
         slots = dict(zip(self._inputs, tiles, strict=True))
-        for result, function, arguments, dtype in self._instructions:
+        for result, function, arguments, dtype, _ in self._instructions:
             slots[result] = cast_tile(function(*(slots[slot] for slot in arguments)), dtype)
             for slot in arguments:
                 if self._last_use[slot] == result:
                     slots.pop(slot, None)
         return slots[result]
+
+    @property
+    def bound(self) -> Bound | None:
+        """The same program for ranges, if each of its functions has a bound."""
+        return self._range if all(step.bound for step in self._instructions) else None
+
+    def _range(self, *leaves: Range) -> Range:
+        slots = dict(zip(self._inputs, leaves, strict=True))
+        for step in self._instructions:
+            assert step.bound is not None
+            slots[step.result] = step.bound(*(slots[slot] for slot in step.arguments))
+        return slots[step.result]
+
+
+_Program = Program  # Pickles name it so.
 
 
 def _weighted_sum(weights: Sequence[complex], dtype: DType, *tiles: Array) -> Array:
@@ -129,7 +166,7 @@ def _nested(matrix: LazySum) -> list[tuple[complex, Entrywise]]:
     return [(weight, term) for weight, term in matrix.unfactored if isinstance(term, Entrywise)]
 
 
-def _compiled(root: Entrywise) -> tuple[_Program, list[LazySum]]:
+def compiled(root: Entrywise | LazySum) -> tuple[Program, list[LazySum]]:
     """Nested entrywise terms as one program, in which whatever is used twice is computed once.
 
     The tree is walked without recursion, since a loop of masked assignments makes it deep.
@@ -149,7 +186,8 @@ def _compiled(root: Entrywise) -> tuple[_Program, list[LazySum]]:
             continue
         slots = list(map(id, children))
         if isinstance(node, Entrywise):
-            instructions[id(node)] = _Instruction(id(node), node.function, slots, node.dtype)
+            step = _Instruction(id(node), node.function, slots, node.dtype, node.bound)
+            instructions[id(node)] = step
         elif not children:
             leaves[id(node)] = node
         else:
@@ -159,5 +197,6 @@ def _compiled(root: Entrywise) -> tuple[_Program, list[LazySum]]:
                 rest = node.only(node.factored, others)
                 leaves[id(rest)], weights, slots = rest, [*weights, 1.0], [*slots, id(rest)]
             total = partial(_weighted_sum, weights, node.dtype)
-            instructions[id(node)] = _Instruction(id(node), total, slots, node.dtype)
-    return _Program(list(leaves), list(instructions.values())), list(leaves.values())
+            bound = partial(ranges.weighted_sum, weights)
+            instructions[id(node)] = _Instruction(id(node), total, slots, node.dtype, bound)
+    return Program(list(leaves), list(instructions.values())), list(leaves.values())

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL, constant_column, count, is_all, picked_rows
 from portabug._algebra.terms import (
     FactoredTerm,
@@ -26,7 +27,7 @@ from portabug.operators._base import Operator, apply
 _FACTORED_SHARE = 1 / 8
 
 
-def _layout(arrays: Iterable[Tall]) -> tuple[list[Tall], dict[int, slice], int]:
+def layout(arrays: Iterable[Tall]) -> tuple[list[Tall], dict[int, slice], int]:
     """The distinct arrays, the columns that each takes when they are joined, and the total."""
     distinct, places, width = [], {}, 0
     for array in arrays:
@@ -128,7 +129,7 @@ class LazySum:
         self, operator: Operator, product: Callable[[Operator, Backend, Tall], Tall]
     ) -> LazySum:
         """The same, where `product` applies the operator to a tall factor."""
-        source = self.resolved()
+        source = current_reading().before_operator(self) if self.unfactored else self
         image = once_each(lambda A: product(operator, self.backend, A))
         terms = tuple(FactoredTerm(image(A), core, B) for A, core, B in source.factored)
         unfactored = tuple((weight, term.mapped(operator)) for weight, term in source.unfactored)
@@ -170,7 +171,7 @@ class LazySum:
     def with_factors(self, finish: Callable[[list[Tall]], list[Tall]]) -> LazySum:
         if not self.backend.lazy:
             return self
-        talls = _layout(X for A, _, B in self.factored for X in (A, B))[0]
+        talls = layout(X for A, _, B in self.factored for X in (A, B))[0]
         done = dict(zip(map(id, talls), finish(talls), strict=True))
         terms = tuple(FactoredTerm(done[id(A)], core, done[id(B)]) for A, core, B in self.factored)
         result = self.only(terms, self.unfactored)
@@ -182,7 +183,7 @@ class LazySum:
     def width(self) -> int | None:
         """The columns that an exact factored form takes, if there is one."""
         total = min(
-            _layout(t.left for t in self.factored)[2], _layout(t.right for t in self.factored)[2]
+            layout(t.left for t in self.factored)[2], layout(t.right for t in self.factored)[2]
         )
         for _, term in self.unfactored:
             if (extra := term.width()) is None:
@@ -190,7 +191,7 @@ class LazySum:
             total += extra
         return total
 
-    def _factoring_pays(self, term: UnfactoredTerm) -> bool:
+    def factoring_pays(self, term: UnfactoredTerm) -> bool:
         if (width := term.width()) is None:
             return False
         if width <= term.preferred_width:
@@ -207,7 +208,7 @@ class LazySum:
     def _resolved(self) -> LazySum:
         result, remaining = self.only(self.factored), []
         for weight, term in self.unfactored:
-            if self._factoring_pays(term):
+            if self.factoring_pays(term):
                 result = result.plus(self.only(term.expanded()).scaled(weight))
             else:
                 remaining.append((weight, term))
@@ -232,8 +233,8 @@ class LazySum:
         terms = self.factored or (self._zero_term(),)
         if len(terms) == 1:
             return [terms[0].left], terms[0].core, [terms[0].right]
-        lefts, rows, height = _layout(term.left for term in terms)
-        rights, columns, width = _layout(term.right for term in terms)
+        lefts, rows, height = layout(term.left for term in terms)
+        rights, columns, width = layout(term.right for term in terms)
         core = np.zeros((height, width), np.result_type(*(term.core for term in terms)))
         for term in terms:
             core[rows[id(term.left)], columns[id(term.right)]] += term.core
@@ -252,12 +253,6 @@ class LazySum:
         else:
             A, B = backend.combine(lefts, core), backend.join(rights)
         return Factors(*backend.evaluate([], [backend.cast(X, self.dtype) for X in (A, B)])[1])
-
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        """`UnfactoredTerm.ingredients` for the whole sum."""
-        yield from self.factored
-        for _, term in self.unfactored:
-            yield from term.ingredients()
 
     # Evaluation
 
@@ -333,7 +328,7 @@ class LazySum:
         if (entries := self.sparse_entries()) is not None:
             entries.sum_duplicates()
             return small.norm(entries.data.astype(np.result_type(entries.data, float)))
-        source = self.resolved()
+        source = current_reading().to_roundoff(self).resolved()
         if not source.unfactored:
             return small.norm(source.orthogonalised().core)
         xp = self.backend.xp

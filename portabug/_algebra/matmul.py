@@ -9,6 +9,7 @@ import numpy as np
 
 from portabug._algebra.components import astype
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.reading import current_reading
 from portabug._algebra.terms import FactoredTerm, once_each
 from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._algebra.traced_arrays import times_column
@@ -48,7 +49,7 @@ def _matrix_product(a: LazySum, b: LazySum) -> LazySum:
     if a.is_traced:
         return _matrix_product(b.T, a.T).T
     backend = _registry.common(a.backend, b.backend)
-    a, b = a.moved(backend).resolved(), b.moved(backend).resolved()
+    a, b = (current_reading().to_roundoff(X.moved(backend)).resolved() for X in (a, b))
     dtype = np.promote_types(a.dtype, b.dtype)
     if b.unfactored and not (a.unfactored or b.is_traced):
         return _matrix_product(b.T, a.T).T
@@ -117,7 +118,11 @@ def matmul(a: Any, b: Any) -> Any:
 
 def _mapped(given: Any, matrix: LazySum, transposed: bool = False) -> LazySum:
     """given @ matrix, or givenᵀ @ matrix, with the values that `given` has now."""
-    operator, matrix = as_operator("the operand of @", given), matrix.resolved()
+    operator, reading = as_operator("the operand of @", given), current_reading()
+    if matrix.unfactored and may_change(operator):  # It cannot wait for the terms to be sampled.
+        matrix = reading.to_roundoff(matrix).resolved()
+    elif matrix.unfactored:
+        matrix = reading.before_operator(matrix)
     # Otherwise the product is computed at once, and the operator is not kept.
     if matrix.unfactored or matrix.backend.lazy or matrix.is_traced:
         operator = copied_operator("the operand of @", given, keep=False)

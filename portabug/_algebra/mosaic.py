@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ import numpy as np
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.rows import (
     ALL,
-    constant_column,
     count,
     indices,
     is_all,
@@ -90,7 +89,8 @@ class Piece:
         """The block, as a matrix of its own."""
         matrix = self.source.taken(self.rows.picks, self.columns.picks)
         side, width = min(matrix.shape), matrix.width()
-        if side > (_THIN if width is None else width - 1):
+        widest = Mosaic.preferred_width if matrix.unfactored else side
+        if side > (_THIN if width is None else min(width - 1, widest)):
             return matrix
         return _as_term(matrix) if matrix.shape[1] == side else _as_term(matrix.T).T
 
@@ -223,12 +223,6 @@ class Mosaic(UnfactoredTerm):
 
     def moved(self, backend: Backend) -> Mosaic:
         return self.with_sources(lambda source: source.moved(backend))
-
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        for piece in self.pieces:
-            A, B = (constant_column(self.backend, n, 1.0, self.dtype) for n in piece.content.shape)
-            for term in FactoredTerm(A, np.ones((1, 1)), B), *piece.content.ingredients():
-                yield term and piece.spread([term], self.shape)[0]
 
     @cached_property
     def _width(self) -> int | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +20,7 @@ _LARGEST_BLOCK = 2**16
 _POINTS_AT_ONCE = 2**16
 
 
-def _row_dots(A: Array, B: Array) -> Array:
+def row_dots(A: Array, B: Array) -> Array:
     return namespace(A).sum(A * B, axis=1, keepdims=True)
 
 
@@ -29,7 +28,7 @@ def factored_entries(matrix: LazySum, rows: Rows, columns: Rows) -> Array:
     """`entries` of a matrix that has only factored terms, as a vector of its backend."""
     backend, (A, B) = matrix.backend, matrix.factors
     picked = [picked_rows(backend, A, rows), picked_rows(backend, B, columns)]
-    return backend.rowwise(_row_dots, picked, 1, matrix.dtype)[:, 0]
+    return backend.rowwise(row_dots, picked, 1, matrix.dtype)[:, 0]
 
 
 def entries(matrix: LazySum, rows: Indices, columns: Indices) -> Small:
@@ -110,10 +109,6 @@ class Punctured(UnfactoredTerm):
 
     def moved(self, backend: Backend) -> UnfactoredTerm:
         return Punctured(self.inner.moved(backend), self.holes)
-
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        yield from self.inner.ingredients()
-        yield from self._hole_term.ingredients()
 
     def width(self) -> int | None:
         width = self.inner.width()

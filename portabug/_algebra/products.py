@@ -12,6 +12,7 @@ from functools import partial, reduce
 import array_api_compat
 import numpy as np
 
+from portabug._algebra import ranges
 from portabug._algebra.coefficients import traced_product
 from portabug._algebra.entrywise import Entrywise, namespace
 from portabug._algebra.lazy_sum import LazySum
@@ -30,7 +31,8 @@ class Product(Entrywise):
     """The entrywise product of its arguments. A power repeats one of them."""
 
     def __init__(self, factors: Sequence[LazySum]) -> None:
-        super().__init__(_multiplied, factors, np.result_type(*(A.dtype for A in factors)))
+        dtype = np.result_type(*(A.dtype for A in factors))
+        super().__init__(_multiplied, factors, dtype, ranges.product)
         self._width = _product_width(factors)
 
     def with_arguments(self, arguments: Sequence[LazySum]) -> Entrywise:
@@ -40,6 +42,9 @@ class Product(Entrywise):
         if self._width is None:
             return super().conjugated()
         return Product([factor.conj() for factor in self.arguments])
+
+    def as_factors(self) -> Sequence[LazySum]:
+        return self.arguments
 
     def width(self) -> int | None:
         return self._width

@@ -11,6 +11,7 @@ from portabug._algebra import terms
 from portabug._algebra.entrywise import namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.points import entries, factored_entries
+from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL, constant_column
 from portabug._algebra.traced_arrays import times_column
 from portabug._foundations.types import Array, Small, real_part
@@ -49,7 +50,7 @@ def _lengths(X: Array) -> Array:
 
 
 def row_norms(matrix: LazySum) -> Array:
-    backend, source = matrix.backend, matrix.resolved()
+    backend, source = matrix.backend, current_reading().to_roundoff(matrix, by_rows=True).resolved()
     if source.unfactored:
         return backend.asarray(by_rows(lambda panel: _lengths(panel)[:, 0], matrix))
     # The left factor is not orthogonalised, so a small row keeps its relative accuracy.

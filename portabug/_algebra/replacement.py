@@ -17,6 +17,7 @@ from portabug._algebra.entrywise import namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic, Piece, Span
 from portabug._algebra.points import Punctured, sparse_entries
+from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL, indices, is_all
 from portabug._algebra.terms import FactoredTerm, SparseEntries, UnfactoredTerm, once_each
 from portabug._algebra.traced import Traced, added_block, without_block
@@ -222,7 +223,7 @@ def compacted(block: LazySum, may_round: bool) -> LazySum:
     if isinstance(block, Traced):
         return block.changed(lambda part: compacted(part, may_round))
     is_long = _summands(block) > _MOST_SUMMANDS
-    if block.is_small:
+    if block.is_small and (is_long or not current_reading().samples(block.shape)):
         return block.stored() if is_long or block.width() is None else block
     if is_long and may_round and block.width() is not None:
         return without_roundoff(block.expanded())

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from portabug._algebra.rows import ALL, indices, is_all, picked_rows, unit_columns
+from portabug._algebra.rows import ALL, count, indices, is_all, picked_rows, unit_columns
 from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing, double
 from portabug.backend import Backend, _registry
 from portabug.operators._base import Composition, Operator, Sparse, apply, sparse_rows
@@ -21,10 +21,19 @@ T = TypeVar("T")
 # Up to this many entries, evaluating a matrix once and keeping it beats tiles.
 DENSE_ENTRIES = 2**20
 _MOST_LISTED_ENTRIES = 64
+_COPIES = 16
+# A product with so many columns costs about as much as forming the entries does.
+_FEW_LINES = 16
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
     return shape[0] * shape[1] <= DENSE_ENTRIES
+
+
+def fits_in_memory(matrix: Any) -> bool:
+    """Whether a dense copy of a sum or a term, and the temporaries that make it, easily fit."""
+    n, m = matrix.shape
+    return bool(_COPIES * n * m * matrix.dtype.itemsize <= matrix.backend.memory())
 
 
 class FactoredTerm(NamedTuple):
@@ -83,10 +92,6 @@ class UnfactoredTerm(ABC):
     @abstractmethod
     def moved(self, backend: Backend) -> UnfactoredTerm: ...
 
-    @abstractmethod
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        """Terms whose factors show where the entries have features. None stands for anywhere."""
-
     def mapped(self, operator: Operator) -> UnfactoredTerm:
         """operator @ self."""
         return Mapped(operator, self, None)
@@ -132,9 +137,6 @@ class Stored(UnfactoredTerm):
     def moved(self, backend: Backend) -> UnfactoredTerm:
         return Stored(backend, _registry.move(self.array, backend))
 
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        yield None
-
 
 class SparseEntries(UnfactoredTerm):
     """A SciPy CSR array, which stays on the host."""
@@ -169,12 +171,6 @@ class SparseEntries(UnfactoredTerm):
 
     def moved(self, backend: Backend) -> SparseEntries:
         return SparseEntries(backend, self.matrix)
-
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        if self.matrix.nnz > _MOST_LISTED_ENTRIES:
-            yield None
-        else:
-            yield from self.expanded()
 
     def expanded(self) -> tuple[FactoredTerm, ...]:
         entries = self.matrix.tocoo()
@@ -214,9 +210,17 @@ class Mapped(UnfactoredTerm):
         right, read_columns = _restricted(self.right, columns)
         wants_all = is_all(rows) and is_all(columns)
         if is_all(read_rows) and is_all(read_columns) and not (wants_all or is_small(self.shape)):
+            # Each such block takes a pass over all entries, so tiles come from one dense copy.
+            is_tile = min(map(count, (rows, columns), self.shape)) > _FEW_LINES
+            if is_tile and fits_in_memory(self):
+                return self._whole.block(rows, columns)
             return Mapped(left, self.inner, right).by_products()
         block = self._through(left, self.inner.block(read_rows, read_columns))
         return self._through(right, block.T).T
+
+    @cached_property
+    def _whole(self) -> Stored:
+        return Stored(self.backend, self.backend.evaluate([], [self.block(ALL, ALL)])[1][0])
 
     def by_products(self) -> Array:
         """All entries, without ever holding all of `inner`."""
@@ -252,13 +256,12 @@ class Mapped(UnfactoredTerm):
         left = Composition(operator, self.left) if self.left else operator
         return Mapped(left, self.inner, self.right)
 
-    def ingredients(self) -> Iterator[FactoredTerm | None]:
-        for term in self.inner.ingredients():
-            yield term and FactoredTerm(
-                self._through(self.left, term.left),
-                term.core,
-                self._through(self.right, term.right),
-            )
+    def width(self) -> int | None:
+        return self.inner.width()
+
+    def expanded(self) -> tuple[FactoredTerm, ...]:
+        left, right = (once_each(partial(self._through, A)) for A in (self.left, self.right))
+        return tuple(FactoredTerm(left(A), core, right(B)) for A, core, B in self.inner.expanded())
 
 
 def _restricted(operator: Operator | None, rows: Rows) -> tuple[Operator | None, Rows]:

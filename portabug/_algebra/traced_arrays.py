@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from portabug._algebra.inner_products import times_vector
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import aligned, as_scalar
 from portabug._algebra.products import product
@@ -101,7 +102,7 @@ def _linear_result(ufunc: Any, operands: list[Any]) -> LazySum | None:
 
 def times_column(matrix: LazySum, column: Array) -> Array:
     """matrix @ column, as a vector."""
-    values: Array = matrix.times(column)[:, 0]
+    values: Array = times_vector(matrix, column)[:, 0]
     if not (isinstance(matrix, Traced) and matrix.is_traced and type(values) is np.ndarray):
         return values
     return _with_record(values, matrix.T.mapped(Dense(np.array(column.T))).T)

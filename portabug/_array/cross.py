@@ -1,12 +1,16 @@
 """The public face of cross approximation."""
 
+from functools import partial
 from typing import Any
 
-from portabug._algebra.cross import approximated
+from portabug._algebra.reading import PLAIN, current_reading
+from portabug._algebra.traced import untraced
 from portabug._array.matrices import LowRank, as_matrix, from_term
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError, RankWarning, warn
 from portabug._foundations.types import default_rtol
+from portabug._sampling.cross import approximated
+from portabug._sampling.reading import Sampling
 from portabug.backend._devices import on_own_device
 from portabug.backend._work import within
 
@@ -54,12 +58,13 @@ def cross(
     rtol = default_rtol(matrix.dtype) if rtol is None else checks.positive("rtol", rtol)
     limit = _DEFAULT_MAX_RANK if max_rank is None else checks.integer("max_rank", max_rank)
     limit = min(limit, *matrix.shape)
+    if not isinstance(reading := current_reading(), Sampling):
+        reading = Sampling({}, 1, "")
+    reading.cross_rtol = max(reading.cross_rtol, rtol)
+    place = reading.records, reading.step, reading.next_key(), seed
+    work = partial(PLAIN.during, partial(approximated, untraced(matrix), rtol, limit, *place))
     try:
-        term, error, may_miss_features = within(
-            matrix.backend,
-            matrix.backend.stepping(),
-            lambda: approximated(matrix, rtol, limit, seed),
-        )
+        term, error, is_vouched = within(matrix.backend, matrix.backend.stepping(), work)
     except NonFiniteError:
         # Still a NonFiniteError, so that inside a run it becomes an IntegrationError.
         raise NonFiniteError("expr holds NaN or inf") from None
@@ -70,10 +75,11 @@ def cross(
             f"rtol={rtol:g}: raise max_rank or rtol",
             RankWarning,
         )
-    elif may_miss_features:
+    elif not is_vouched:
         warn(
-            "expr has separate features so narrow that cross may have missed some: leave cross "
-            "out, so that every entry is read, or make the term smoother",
+            "expr has a threshold, very narrow features or a function that portabug does not know, "
+            "and cross may have missed some: leave cross out, so that every entry is read, or "
+            "write the term with NumPy's smooth functions",
             RankWarning,
         )
     return Y

@@ -10,7 +10,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
+from portabug._algebra.terms import is_small
 from portabug._array import foreign, indexing, ufuncs
 from portabug._array.dense import NeedsDense, densely
 from portabug._array.functions.table import call_function, call_ufunc
@@ -193,3 +195,19 @@ def assign(target: ArrayProtocols, key: Any, value: Any) -> None:
         indexing.write(window, key, value)
     except NeedsDense as reason:
         densely("assignment", operator.setitem, (window, key, value), {}, str(reason))
+
+
+class _ScipyTransforms:
+    """`scipy.fft` asks this before its own code, which would convert a large matrix."""
+
+    __ua_domain__ = "numpy.scipy.fft"
+
+    @staticmethod
+    def __ua_function__(function: Any, args: Any, kwargs: Any) -> Any:
+        matrix = args[0] if args else kwargs.get("x")
+        if not isinstance(matrix, ArrayProtocols) or is_small(bare(matrix).shape):
+            return NotImplemented
+        return matrix.__array_function__(function, (), args, kwargs)
+
+
+scipy.fft.register_backend(_ScipyTransforms)

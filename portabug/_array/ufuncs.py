@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import array_api_compat
@@ -87,7 +87,7 @@ def on_values(ufunc: Any, *values: Any, output: int | None = None) -> Any:
             return ufunc(*arguments) if output is None else ufunc(*arguments)[output]
         return _on_tiles(name, *arguments, conditions=len(arguments) * is_logical)
 
-    return arithmetic.apply(kernel, *values)
+    return arithmetic.apply(kernel, *values, like=ufunc)
 
 
 @cache
@@ -140,5 +140,6 @@ def where(condition: Any, x: Any, y: Any) -> Window:
     test, *choices = values_of(condition, x, y)
     if not is_boolean(condition):  # A complex condition must not make the result complex.
         test = on_values(np.not_equal, test, 0) if isinstance(test, LazySum) else test != 0
-    result = arithmetic.apply(lambda *xs: _on_tiles("where", *xs, conditions=1), test, *choices)
+    kernel = partial(_on_tiles, "where", conditions=1)
+    result = arithmetic.apply(kernel, test, *choices, like=np.where)
     return Window.of(result, BOOLEANS if is_boolean(x) and is_boolean(y) else NUMBERS)

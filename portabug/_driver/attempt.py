@@ -104,6 +104,7 @@ class Judge(NamedTuple):
             outcomes = method.step(self.f, 0, state.y, h, rules, True)
             verdicts = [self._judged(method, state, abs(h), *each) for each in enumerate(outcomes)]
         except NonFiniteError:
+            self.f.sampling.blame()
             return Attempt(None, math.inf)
         except NotConverged:
             return UNSOLVED

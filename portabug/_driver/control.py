@@ -65,6 +65,8 @@ class ControlledSteps:
             h = remaining if arrives else min(proposal, longest, remaining / 2)
             end = Instant(stop) if arrives else state.time.plus(direction * h)
             self._f.begin(state.time, state.y, direction * h, end)
+            # A step that an output cuts short hands its last slope on to a full one.
+            self._f.sampling.plan(state, max(h, min(proposal, longest)))
             if not retried:
                 state = self._coupling.reviewed(state, direction * h)
             portion = max(h / min(proposal, longest), LEAST_PORTION)
@@ -91,6 +93,7 @@ class ControlledSteps:
 
     def _opening(self, state: State) -> Control:
         self._f.stay(state.time, state.y)
+        self._f.sampling.plan(state, 0.0)
         speeds, exponent = [F.norm() for F in self._f(0.0, state.y)], _exponent(self._methods[0])
         return limits.opening(self._settings, self._demands, state, speeds, exponent)
 

@@ -43,6 +43,7 @@ class FixedSteps:
         t = grid_time if past_stop < -snap else stop
         h = t - state.t
         self._f.begin(state.time, state.y, h, Instant(t))
+        self._f.sampling.plan(state, dt)
         state = self._coupling.reviewed(state, h)
         rules = rules_for(self._demands, state, abs(h), settings.truncation_share(state.budget))
         # A fixed step has no use for an embedded estimate, but a method's other checks matter.
@@ -52,6 +53,7 @@ class FixedSteps:
         try:
             outcomes = settings.method.step(self._f, 0.0, state.y, h, rules, checked)
         except NonFiniteError:
+            self._f.sampling.blame()
             raise StepFailure(self._non_finite_cause(state)) from None
         except NotConverged as failure:
             raise StepFailure(f"{failure} at dt={dt:g}: {_ADVICE}") from None

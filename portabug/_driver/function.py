@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from itertools import compress
 from operator import is_
@@ -15,11 +16,12 @@ from portabug._driver.autonomy import ignores_time
 from portabug._driver.demands import Demands
 from portabug._driver.instant import Instant
 from portabug._driver.repeats import RepeatWatch
+from portabug._driver.sampling import RunSampling
 from portabug._driver.settings import Settings
 from portabug._driver.symmetry import checked_hermitian
 from portabug._foundations.errors import NonFiniteError
 from portabug._implicit.linear_map import LinearMaps
-from portabug._methods.function import SystemCall, checked_results
+from portabug._methods.function import SystemCall
 from portabug._methods.layout import Layout
 from portabug._stepping.jitter import jittered
 from portabug._stepping.members import Members, Slopes
@@ -33,6 +35,7 @@ class _Slope(NamedTuple):
     offset: float
     Y: Members
     F: Slopes
+    sampling_errors: list[float]
 
 
 def _are_same(Y: Members, Z: Members) -> bool:
@@ -59,13 +62,13 @@ class RightHandSide:
         if not layout.is_system:
             self.given = settings.method.prepared(f, settings.start, Y[0], self.is_hermitian[0])
             self._f = settings.method.evaluated(self.given, Y[0].shape)
-        #: All of `f`, of which a method may evaluate only parts.
-        self.whole = self.part("f", f)
+        self._whole = self.part("f", f)
         self._layout, self._demands, self._settings = layout, demands, settings
         self._backend, self._rtol = backend, min(member.rtol or 1e-6 for member in demands)
         self.calls, self.start_time = 0, settings.start
         self.ignores_time, self.maps = ignores_time(f), tuple(LinearMaps() for _ in Y)
         self.repeats = RepeatWatch(settings, demands)
+        self.sampling = RunSampling(settings, demands, layout)
         self._first: _Slope | None = None
         self._latest: _Slope | None = None
 
@@ -96,13 +99,22 @@ class RightHandSide:
         offset = self._snapped(offset)
         for known in self._first, self._latest:
             if known is not None and known.offset == offset and _are_same(known.Y, Y):
+                self.sampling.charge(known.sampling_errors)
                 return known.F
-        F = self._value("f", self._f, offset, Y)
-        if self._settings.dt is None:
-            self._latest = _Slope(offset, Y, F)
-            if offset == 0 and _are_same(Y, self._origin):
-                self._first = self._latest
+        if self._settings.dt is not None:
+            return self._value("f", self._f, offset, Y)
+        is_first = offset == 0 and _are_same(Y, self._origin)
+        with self.sampling.as_last_step() if is_first and self._h else nullcontext():
+            F = self._value("f", self._f, offset, Y)
+        self._latest = _Slope(offset, Y, F, self.sampling.latest)
+        if is_first:
+            self._first = self._latest
         return F
+
+    def whole(self, offset: float, Y: Members) -> Slopes:
+        """All of `f`, of which a method may evaluate only parts, and to roundoff."""
+        with self.sampling.to_roundoff():
+            return self._whole(offset, Y)
 
     def part(self, name: str, function: Callable[[float, Any], Any]) -> SystemCall:
         return lambda offset, Y: self._value(name, function, self._snapped(offset), Y)
@@ -139,15 +151,17 @@ class RightHandSide:
         self, name: str, function: Callable[[float, Any], Any], t: float, Y: Members
     ) -> Slopes:
         self.calls += 1
+        return self.sampling.slopes(name, partial(self._result, function, t, Y), Y)
+
+    def _result(self, function: Callable[[float, Any], Any], t: float, Y: Members) -> Any:
         given = self._layout.given(Y)
         try:
             with self._backend.calling_user():
-                value = function(t, given)
+                return function(t, given)
         except OverflowError:
             if not self._layout.is_system:
                 raise
             raise NonFiniteError from None  # Python's numbers raise where arrays give inf.
-        return checked_results(value, Y, self._layout, name)
 
     def _at(self, name: str, function: Callable[[float, Any], Any], t: float, Y: Members) -> Slopes:
         if not any(self.is_hermitian):
@@ -155,11 +169,15 @@ class RightHandSide:
         twins = Twins(map(term_of, compress(Y, self.is_hermitian)))
         slopes = twins.during(partial(self._called, name, function, t, Y))
 
+        errors = self.sampling.latest
+
         def again(i: int) -> Any:
             return self._called(name, function, t, self.jittered(Y))[i]
 
         return tuple(
-            checked_hermitian(F, Y[i], twins, self._demands[i], name, t, partial(again, i))
+            checked_hermitian(
+                F, Y[i], twins, self._demands[i], name, t, partial(again, i), errors[i]
+            )
             if self.is_hermitian[i]
             else F
             for i, F in enumerate(slopes)

@@ -29,7 +29,7 @@ def charged(ledger: Ledger, demands: Demands, outcome: Outcome, share: float) ->
     rule = demands.policy.whole
     floor = rule.roundoff * norm + PROBE_FLOOR * unit * (demands.rank_of(outcome.y) < rule.max_rank)
     dropped = min(outcome.truncation_error, floor) + min(outcome.left_out, PROBE_FLOOR * unit)
-    lost += max(0.0, dropped - share * tolerance)
+    lost += max(0.0, dropped + outcome.sampling - share * tolerance)
     return ledger._replace(roundoff=ledger.roundoff + lost / tolerance)
 
 

@@ -28,7 +28,7 @@ from portabug._foundations import checks
 from portabug._foundations.errors import LostDataError, StepFailure
 from portabug._methods.layout import Layout
 from portabug._methods.semilinear import Semilinear
-from portabug._stepping.members import Member, Members, Plain
+from portabug._stepping.members import Member, Members, Plain, Slopes
 from portabug._stepping.outcome import Outcome, Outcomes
 from portabug._stepping.states import settled
 from portabug.backend import Backend, _registry
@@ -133,6 +133,11 @@ class Run:
         self.history, self.outputs = history, outputs
         self._f.calls = state.nfev
 
+    def slopes_to_compare(self, Y: Members) -> tuple[Slopes, float]:
+        """f at the present time, which changes nothing in the run, and its relative error."""
+        call = partial(self.given_f, self.state.t, self.layout.given(Y))
+        return self._f.sampling.slopes_to_compare(self.state, call, Y)
+
     def __iter__(self) -> Iterator[Step]:
         settings = self.settings
         self.collect_outputs()
@@ -163,7 +168,7 @@ class Run:
             state, losses = within(self.backend, self._stepping, partial(self._step, before, stop))
             Y = _settled(state.y, before.steps + 1)
         except StepFailure as failure:
-            raise self.failure(str(failure)) from None
+            raise self.failure(self._f.sampling.explained(str(failure))) from None
         except self.failures as error:
             raise self.failure(
                 f"the {self.backend.name} backend lost its work ({error!r})"
@@ -180,6 +185,7 @@ class Run:
 
     def _step(self, before: State, stop: float) -> tuple[State, list[float]]:
         """The next state, and what each member has lost on the way."""
+        self._f.sampling.open(before)
         with self._f.repeats.watching(before.steps + 1):
             state, outcomes = self._stepper.advance(before, stop)
         for member, outcome in zip(self.demands, outcomes, strict=True):
@@ -189,8 +195,9 @@ class Run:
                 )
         state = state._replace(y=tuple(outcome.y for outcome in outcomes))
         h = abs(state.time.since(before.t) - before.lag)
+        state, outcomes = self._f.sampling.charged(state, outcomes, h)
         state = self._with_losses(state, outcomes, h, self.settings.truncation_share(before.budget))
-        return state, [each.truncation_error + each.missed + each.unresolved for each in outcomes]
+        return state, [x.truncation_error + x.missed + x.unresolved + x.sampling for x in outcomes]
 
     def _with_losses(self, state: State, outcomes: Outcomes, h: float, share: float) -> State:
         if not any(losses.are_judged for losses in self._losses):
@@ -199,7 +206,8 @@ class Run:
         for i, (losses, outcome) in enumerate(zip(self._losses, outcomes, strict=True)):
             # A loss beyond the allowance is due to a rank limit. Later steps do not repay it.
             if allowed := losses.allowed(state.ledgers[i], outcome.y.norm(), h, share):
-                used = max(used, min(2.0, (outcome.truncation_error + outcome.left_out) / allowed))
+                lost = outcome.truncation_error + outcome.left_out + outcome.sampling
+                used = max(used, min(2.0, lost / allowed))
             ledger = losses.added(state.ledgers[i], outcome, state.t, h, share)
             ledger = roundoff.charged(ledger, self.demands[i], outcome, share)
             if self.demands[i].structure is not None:

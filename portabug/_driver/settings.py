@@ -41,6 +41,7 @@ class Settings:
     jumps: tuple[float, ...]
     #: False where the caller takes the steps one by one, and may stop at any.
     must_finish: bool
+    sample: bool
 
     @property
     def method(self) -> Scheme:
@@ -187,18 +188,21 @@ def checked_settings(
     first_step: Any,
     max_step: Any,
     jumps: Any,
+    sample: Any,
     must_finish: bool,
 ) -> Settings:
     start, end = _span(t_span, must_finish)
     if dt is not None:
         dt = checks.positive("dt", dt)
     seed = checks.integer("seed", seed, minimum=0)
+    if not isinstance(sample, bool | np.bool_):
+        raise TypeError(f"sample must be True or False, got {sample!r}")
     methods = tuple(scheme_of(each, seed, dt is None) for each in _methods(method, dt))
     times = _output_times(t_eval, start, end)
     limits = _step_limits(first_step, max_step, dt, abs(end - start))
     settings = Settings(
         start, end, times, methods, dt, seed, *limits,
-        _jumps(jumps, start, end), must_finish,
+        _jumps(jumps, start, end), must_finish, bool(sample),
     )  # fmt: skip
     _require_reachable_end(settings)
     return settings

@@ -1,11 +1,15 @@
 """Everything that the next step depends on."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 from portabug._driver.budget import Budget
 from portabug._driver.forcing import Surprise
 from portabug._driver.instant import Instant
 from portabug._foundations.types import Small
+from portabug._sampling.sample import Accuracy
+from portabug._sampling.sampler import Record
 from portabug._stepping.members import Members
 
 
@@ -69,6 +73,15 @@ class Ledger(NamedTuple):
     roundoff: float = 0.0
 
 
+class Memory(NamedTuple):
+    """What sampling has learnt."""
+
+    records: Mapping[str, Record] = MappingProxyType({})
+    #: For each member, in the last step: the accuracy of its slopes, and what it truncated.
+    accuracies: tuple[Accuracy, ...] = ()
+    losses: tuple[float, ...] = ()
+
+
 class State(NamedTuple):
     """A run after an accepted step. It is replaced as a whole, so an interrupt cannot tear it."""
 
@@ -86,6 +99,7 @@ class State(NamedTuple):
     overshoots: int = 0
     overshoot_growth: float = 1.0
     control: Control = Control()
+    memory: Memory = Memory()
 
     @property
     def time(self) -> Instant:

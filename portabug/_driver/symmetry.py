@@ -13,7 +13,7 @@ from portabug._driver.demands import Demands
 from portabug._stepping.structure import slack
 from portabug.backend import small
 
-# An asymmetry up to this many times the roundoff of f is that roundoff.
+# An asymmetry up to this many times the roundoff of f, or its sampling error, is just that.
 _MARGIN = 30
 
 
@@ -25,6 +25,7 @@ def checked_hermitian(
     name: str,
     t: float,
     again: Callable[[], LazySum],
+    sampling_error: float,
 ) -> LazySum:
     """F, in the form that costs a step least. `again` gives it for a state with other roundoff."""
     assert demands.probe is not None
@@ -35,7 +36,8 @@ def checked_hermitian(
         return F  # The step reports it.
     gap = small.norm(seen.asymmetry)
     # A stiff operator or an inverse has far more roundoff than the size of its result suggests.
-    if gap > slack(Y.dtype) * seen.scale and not gap <= _MARGIN * small.norm(
+    explained = slack(Y.dtype) * seen.scale + _MARGIN * sampling_error
+    if gap > explained and not gap <= _MARGIN * small.norm(
         seen.asymmetry - sampled(again(), directions).asymmetry
     ):
         whole = "" if name == "f" else f" The parts of f, such as {name}, must each be Hermitian."

@@ -24,6 +24,7 @@ class Stream(IntEnum):
     GAUGE = 7
     IMPLICIT = 8
     JITTER = 9
+    NORM = 10
 
 
 class RowGenerator(Protocol):

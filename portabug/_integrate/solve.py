@@ -42,6 +42,7 @@ def solve(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int = 0,
+    sample: bool = True,
 ) -> Solution:
     """Integrate X' = f(t, X) in low-rank form.
 
@@ -91,6 +92,9 @@ def solve(
         A folder from which the same call continues. It needs the extra `io`.
     seed : int, default 0
         It fixes the random directions that pad a start and probe `f`.
+    sample : bool, default True
+        Whether an entrywise term such as `np.tanh(Y)` is read from a few rows and columns, where
+        that is cheaper and its formula vouches for the rest. False reads every entry.
 
     Returns
     -------
@@ -128,7 +132,7 @@ def solve(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
         structure=structure, t_eval=t_eval, save=save, backend=backend, seed=seed,
-        must_finish=True,
+        sample=sample, must_finish=True,
     )  # fmt: skip
     taken = followed(run, progress)
     if checkpoint is None:
@@ -187,6 +191,7 @@ def steps(
     backend: str | Backend | None = None,
     progress: bool = False,
     seed: int = 0,
+    sample: bool = True,
 ) -> Iterator[Step]:
     """The run of `solve`, as an iterator over its accepted steps.
 
@@ -196,7 +201,7 @@ def steps(
     ----------
     f, y0, method, dt, rank, rtol, atol, first_step, max_step, jumps, conserve, structure
         As in `solve`.
-    t_eval, backend, progress, seed
+    t_eval, backend, progress, seed, sample
         As in `solve`.
     t_span : pair of floats
         The start and the end, which may be infinite.
@@ -222,6 +227,7 @@ def steps(
     run = Run(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
-        structure=structure, t_eval=t_eval, backend=backend, seed=seed, must_finish=False,
+        structure=structure, t_eval=t_eval, backend=backend, seed=seed,
+        sample=sample, must_finish=False,
     )  # fmt: skip
     return followed(run, progress)

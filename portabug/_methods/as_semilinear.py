@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.reading import current_reading
 from portabug._array.matrices import LowRank, expression
 from portabug._implicit.hermitian import keep_hermitian, with_plain_terms
 from portabug._implicit.tracing import AtOneTime, Terms, applied, difference, traced
@@ -20,7 +21,9 @@ def as_semilinear(f: Split, t: float, Y: LowRank, is_hermitian: bool) -> Semilin
     """A and B are the terms of `stiff` at (t, Y) that act on one side. g is all the rest."""
 
     def stiff(t: float, Z: LowRank) -> LazySum:
-        F = checked_result(value_at("stiff", f.stiff, t, Z), Z, "stiff")
+        F = checked_result(
+            value_at("stiff", f.stiff, t, Z), Z, "stiff", sampled=current_reading().to_roundoff
+        )
         return with_plain_terms(F, False) if is_hermitian else F
 
     def one_sided(function: AtOneTime) -> Terms:

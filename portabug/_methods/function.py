@@ -1,6 +1,7 @@
 """The right-hand side as the built-in methods see it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, TypeAlias
 
 from portabug._algebra.lazy_sum import LazySum
@@ -56,7 +57,13 @@ def _wrong_shape(name: str, label: str, found: Any, wanted: Any) -> ValueError:
     )
 
 
-def checked_result(value: Any, Y: LowRank, name: str = "f", label: str = "y0") -> LazySum:
+def checked_result(
+    value: Any,
+    Y: LowRank,
+    name: str = "f",
+    label: str = "y0",
+    sampled: Callable[[LazySum], LazySum] = lambda F: F,
+) -> LazySum:
     if value is None:
         expected = ": it must return X'" if name == "f" else ""
         raise TypeError(f"{name} returned None{expected} (is its return statement missing?)")
@@ -69,17 +76,20 @@ def checked_result(value: Any, Y: LowRank, name: str = "f", label: str = "y0") -
         raise _wrong_shape(name, label, F.shape, Y.shape)
     if not isinstance(F, LazySum):
         return from_array(F, backend_of(Y), Y.shape)
-    return F.moved(backend_of(Y)).resolved().deferred()
+    return sampled(F.moved(backend_of(Y))).resolved().deferred()
 
 
-def checked_results(value: Any, Y: Members, layout: Layout, name: str = "f") -> Slopes:
+def checked_results(
+    value: Any, Y: Members, layout: Layout, name: str, sampled: Callable[[int, LazySum], LazySum]
+) -> Slopes:
+    """`sampled` is given the number of each matrix member, and its slope."""
     if not layout.is_system:
-        return (checked_result(value, Y[0], name),)
+        return (checked_result(value, Y[0], name, sampled=partial(sampled, 0)),)
     slopes: list[Any] = []
     for i, item in enumerate(layout.container.unpacked(name, value)):
         label, form = layout.container.label(i), layout.forms[i]
         if form is None:
-            slopes.append(checked_result(item, Y[i], name, label))
+            slopes.append(checked_result(item, Y[i], name, label, partial(sampled, i)))
             continue
         if isinstance(item, Expression) and item.shape != form.shape:
             raise _wrong_shape(name, label, item.shape, form.shape)

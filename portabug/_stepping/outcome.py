@@ -74,6 +74,8 @@ class Outcome(NamedTuple):
     left_out: float = 0.0
     #: The error that step control has let pass as roundoff, beyond its share of the tolerance.
     roundoff: float = 0.0
+    #: An estimate of what sampling the entrywise terms of f has changed in the step.
+    sampling: float = 0.0
 
     def without_frame(self) -> "Outcome":
         """The same, less all that would keep the bases of the step in memory."""

@@ -39,6 +39,7 @@ def settings_of(run: Run) -> dict[str, Any]:
         "first_step": settings.first_step,
         "max_step": "inf" if settings.max_step == math.inf else settings.max_step,
         "jumps": list(settings.jumps) or None,
+        "sample": settings.sample,
     }
 
 
@@ -52,6 +53,7 @@ def _difference(name: str, then: Any, now: Any) -> str:
 
 
 def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    then = {"sample": now["sample"]} | then  # Formats 1 to 5 lack it, and suit both.
     names = [name for name in now if then.get(name) != now[name]]
     # With other members, all that is said of them differs too.
     names = ["members"] if "members" in names else names

@@ -35,6 +35,7 @@ from portabug.backend import Backend
 SHORTEST_INTERVAL = 10.0
 _WAIT_PER_WRITE = 20
 _FORMAT = stores.FORMAT_VERSIONS["checkpoint"]
+_FIRST_WITH_JOURNAL = 5
 
 
 class _Progress(NamedTuple):
@@ -47,7 +48,7 @@ class _Progress(NamedTuple):
 
 def newest_state(folder: Folder, header: dict[str, Any]) -> str | None:
     """None for a store whose header says all."""
-    if (header["kind"], header["format"]) != ("checkpoint", _FORMAT):
+    if header["kind"] != "checkpoint" or header["format"] < _FIRST_WITH_JOURNAL:
         return None
     with stores.reporting_damage(folder):
         return journal.latest(folder) if journal.can_list(folder) else journal.pointed_to(folder)
@@ -57,7 +58,7 @@ def _entry(
     folder: Folder, header: dict[str, Any], can_list: bool
 ) -> journal.Entry | OlderEntry | None:
     with stores.reporting_damage(folder):
-        if header["format"] < _FORMAT:
+        if header["format"] < _FIRST_WITH_JOURNAL:
             return OlderEntry(folder, header)
         checksums.require_intact(header, may_lack_one=False)
         if not can_list:

@@ -14,7 +14,6 @@ from portabug._driver.run import Run
 from portabug._foundations.errors import OUTSIDE_DOMAIN
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall, epsilon, is_single
-from portabug._methods.function import checked_results
 from portabug._stepping.jitter import jittered
 from portabug._stepping.members import Member, Members, Plain
 from portabug._stepping.probe import DIRECTIONS, samples_by_term
@@ -24,6 +23,8 @@ from portabug.backend import _registry, small
 SAME_START = 1000
 # Values of one f differ by less than so many times its measured roundoff, and ε times its terms.
 _MARGIN, _LEAST_ROUNDOFF = 30, 100
+# An error of sampling is known better than roundoff, so its margin is this many times less.
+_SAMPLING_MARGIN = 6
 # An iterative solver in f may change its terms by this share, in double and single precision.
 _INEXACT = 1e-7, 1e-3
 
@@ -86,15 +87,16 @@ def _terms_of_slope(F: LazySum | Plain, Y: Member) -> Small:
     return samples_by_term(F, Y.dtype, (0, Stream.FINGERPRINT))
 
 
-def _slopes(run: Run, Y: Members) -> list[Small]:
-    F = checked_results(run.given_f(run.state.t, run.layout.given(Y)), Y, run.layout)
-    return list(map(_terms_of_slope, F, Y))
+def _slopes(run: Run, Y: Members) -> tuple[list[Small], float]:
+    """Also the relative error of sampling, which another backend or release makes differently."""
+    F, error = run.slopes_to_compare(Y)
+    return list(map(_terms_of_slope, F, Y)), error
 
 
 def of_slope(run: Run) -> list[dict[str, Any]] | None:
     """For each member, those of the terms of f at the run's state. None if they are not finite."""
     with np.errstate(all="ignore"):
-        slopes = _slopes(run, run.state.y)
+        slopes, _ = _slopes(run, run.state.y)
     if not all(np.isfinite(terms).all() for terms in slopes):
         return None
     return [
@@ -115,17 +117,15 @@ def slopes_with_roundoff(run: Run) -> list[list[_Term]]:
     moved = tuple(jittered(X, run.demands[i].structure is not None) for i, X in enumerate(Y))
     members = []
     with np.errstate(all="ignore"):
-        slopes = disturbed = _slopes(run, Y)
+        slopes, error = _slopes(run, Y)
+        disturbed = slopes
         with contextlib.suppress(*OUTSIDE_DOMAIN):
-            disturbed = _slopes(run, moved)
+            disturbed, _ = _slopes(run, moved)
         for terms, others in zip(slopes, disturbed, strict=True):
             changes = terms - others if terms.shape == others.shape else 0 * terms
-            members.append(
-                [
-                    _Term(term.ravel(), small.norm(term), np.nan_to_num(small.norm(change)))
-                    for term, change in zip(terms, changes, strict=True)
-                ]
-            )
+            sizes, shifts = (np.array(list(map(small.norm, X))) for X in (terms, changes))
+            roundoff = np.nan_to_num(shifts) + error * sizes / _SAMPLING_MARGIN
+            members.append(list(map(_Term, map(np.ravel, terms), sizes, roundoff)))
     return members
 
 

@@ -15,8 +15,13 @@ from portabug._array.matrices import LowRank
 from portabug._driver.budget import Budget
 from portabug._driver.forcing import Surprise
 from portabug._driver.settings import Settings
-from portabug._driver.state import Choice, Control, Ledger, State
+from portabug._driver.state import Choice, Control, Ledger, Memory, State
+from portabug._foundations.types import Indices
 from portabug._methods.layout import Layout
+from portabug._sampling.fit import Pivots
+from portabug._sampling.sample import Accuracy
+from portabug._sampling.sampler import Record
+from portabug._sampling.skeleton import Lines, Side
 from portabug._stepping.members import Members, Plain
 
 
@@ -59,6 +64,32 @@ def _control_fields(control: Control) -> dict[str, Any]:
     }
 
 
+def _side_fields(side: Side, pivots: Pivots) -> dict[str, Any]:
+    return {
+        "landmarks": side.landmarks.tolist(),
+        "farthest": [] if side.farthest is None else side.farthest.tolist(),
+        "sizes": [] if side.sizes is None else side.sizes.tolist(),
+        "pivots": pivots.order.tolist(),
+        "rank": pivots.rank,
+        "weights": pivots.weights.tolist(),
+    }
+
+
+def _record_fields(record: Record) -> dict[str, Any]:
+    lines = record.lines
+    sides = [] if lines is None else list(map(_side_fields, lines.sides, lines.pivots or ()))
+    return {"until": record.until, "sides": sides, "shares": list(record.shares)}
+
+
+def _memory_fields(memory: Memory) -> dict[str, Any]:
+    return {
+        "records": {key: _record_fields(record) for key, record in memory.records.items()},
+        "absolute": [accuracy.absolute for accuracy in memory.accuracies],
+        "relative": [accuracy.relative for accuracy in memory.accuracies],
+        "losses": list(memory.losses),
+    }
+
+
 def as_fields(state: State, layout: Layout) -> dict[str, Any]:
     """The members are in the form of y0."""
     return {
@@ -78,6 +109,7 @@ def as_fields(state: State, layout: Layout) -> dict[str, Any]:
         },
         "ledgers": list(map(_ledger_fields, state.ledgers)),
         "control": _control_fields(state.control),
+        "sampling": _memory_fields(state.memory),
     }
 
 
@@ -103,6 +135,19 @@ class _Fields:
 
     def record(self, name: str) -> _Fields:
         return _Fields(self._taken(name, dict))
+
+    def reals(self, name: str) -> tuple[float, ...]:
+        return tuple(_Fields({name: value}).real(name) for value in self._taken(name, list))
+
+    def indices(self, name: str) -> Indices:
+        values = self._taken(name, list)
+        return np.array([_Fields({name: value}).count(name) for value in values], np.intp)
+
+    def records(self, name: str) -> list[_Fields]:
+        return [_Fields({name: value}).record(name) for value in self._taken(name, list)]
+
+    def names(self) -> list[str]:
+        return list(self._fields)
 
     def arrays(self, name: str) -> tuple[Any, ...] | None:
         arrays: tuple[Any, ...] | None = self._taken(name, tuple | None)
@@ -150,6 +195,32 @@ def _control(stored: _Fields) -> Control:
     )
 
 
+def _side(stored: _Fields) -> tuple[Side, Pivots]:
+    side = Side(stored.indices("landmarks"))
+    if sizes := stored.reals("sizes"):
+        side = Side(side.landmarks, stored.indices("farthest"), np.array(sizes))
+    weights = np.array(stored.reals("weights"))
+    return side, Pivots(stored.indices("pivots"), stored.count("rank"), weights)
+
+
+def _record(stored: _Fields) -> Record:
+    lines = None
+    if sides := stored.records("sides"):
+        (rows, down), (columns, across) = map(_side, sides)
+        lines = Lines((rows, columns), (down, across))
+    return Record(stored.count("until"), lines, stored.reals("shares"))
+
+
+def _memory(stored: _Fields) -> Memory:
+    records = stored.record("records")
+    pairs = zip(stored.reals("absolute"), stored.reals("relative"), strict=True)
+    return Memory(
+        {key: _record(records.record(key)) for key in records.names()},
+        tuple(Accuracy(*pair) for pair in pairs),
+        stored.reals("losses"),
+    )
+
+
 def from_fields(fields: dict[str, Any]) -> State:
     stored = _Fields(fields)
     budget = stored.record("budget")
@@ -170,8 +241,11 @@ def from_fields(fields: dict[str, Any]) -> State:
         ),
         ledgers=tuple(_ledger(_Fields(ledger)) for ledger in fields["ledgers"]),
         control=_control(stored.record("control")),
+        # Formats 1 to 5 lack it, so their runs learn it anew.
+        memory=_memory(stored.record("sampling")) if "sampling" in fields else Memory(),
     )
-    if {len(state.ledgers), len(state.control.last_samples or state.y)} != {len(state.y)}:
+    by_member = state.control.last_samples, state.memory.accuracies, state.memory.losses
+    if {len(state.ledgers), *(len(values or state.y) for values in by_member)} != {len(state.y)}:
         raise ValueError("its state does not fit its members")
     return state
 

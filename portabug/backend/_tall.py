@@ -26,6 +26,19 @@ class TallAlgebra(ArrayHandling):
         """`function(*arrays)`, which gives `width` columns and treats each row by itself."""
         return function(*arrays)
 
+    def by_chunks(
+        self,
+        function: Callable[[int, Array], Array],
+        array: Tall,
+        shape: tuple[int, int],
+        dtype: DType,
+    ) -> Array:
+        """`function(first row, chunk)` for chunks of rows, one result of `shape` below the other.
+
+        It is to be fetched by `evaluate`.
+        """
+        return function(0, array)
+
     def join(self, blocks: Sequence[Tall]) -> Tall:
         """Tall blocks side by side."""
         return blocks[0] if len(blocks) == 1 else self.xp.concat(list(blocks), axis=1)

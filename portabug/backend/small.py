@@ -98,6 +98,19 @@ def pivoted_reflectors(A: Small) -> tuple[Small, Small, list[float]]:
     return reflectors, factors, np.abs(reflectors.diagonal()).tolist()
 
 
+def pivoted_triangle(A: Small) -> tuple[Small, Small]:
+    """The R of a pivoted QR, and the order of the columns."""
+    reflectors, order, *_ = _lapack("geqp3", A.dtype.char)(A)
+    return np.triu(reflectors[: min(A.shape)]), order.astype(np.intp) - 1
+
+
+def qr(A: Small) -> tuple[Small, Small]:
+    """For no more columns than rows."""
+    reflectors, factors, _, _ = _lapack("geqrf", A.dtype.char)(A)
+    count = A.shape[1]
+    return reflected_columns(reflectors, factors, count), reflectors[:count] * _upper_half(count)
+
+
 def reflected_columns(reflectors: Small, factors: Small, count: int) -> Small:
     """The first columns of the Q of that QR."""
     columns: Small = _lapack("orgqr", factors.dtype.char)(reflectors[:, :count], factors[:count])[0]

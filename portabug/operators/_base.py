@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, partial, reduce
@@ -12,8 +13,17 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 import scipy.sparse
 
+from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.sparse import canonical, require_well_formed
-from portabug._foundations.types import Array, DType, Small, Tall, absorbing, in_precision
+from portabug._foundations.types import (
+    Array,
+    DType,
+    Small,
+    Tall,
+    absorbing,
+    in_precision,
+    real_part,
+)
 from portabug.backend import Backend, _registry
 from portabug.backend._devices import on_own_device
 from portabug.backend._lu import require_solvable
@@ -25,6 +35,7 @@ from portabug.operators._spectrum import Spectrum, merged
 Action: TypeAlias = Callable[[Tall], Tall]
 
 _FACTORISATIONS_KEPT = 12
+_POWER_ROUNDS = 3
 # An explicit form is compact if it has few entries, or few for each that the operator holds.
 _FEW_ENTRIES, _MOST_FILL = 2**16, 16
 # A longer sum of sparse operators is applied as one matrix.
@@ -115,6 +126,16 @@ class Operator(ABC):
     def _is_finite(self) -> bool:
         return True
 
+    def _norm(self, backend: Backend, dtype: DType) -> float:
+        """About the largest singular value, from a few rounds of power iteration."""
+        X, size = gaussian(backend, self.shape[1], 1, dtype, (0, Stream.NORM)), 1.0
+        for A in (None, *[self, self.H] * _POWER_ROUNDS):
+            X = X if A is None else A._apply(backend, X / size)
+            (G,), (X,) = backend.evaluate([backend.gram([X], [X])], [X])
+            if not 0 < (size := math.sqrt(abs(G.item()))) < math.inf:
+                break
+        return size
+
     def _spectrum(self) -> Spectrum | None:
         """The eigenvalues, if the eigenvectors are Fourier modes or grid points on each axis."""
         return None
@@ -135,6 +156,10 @@ class Operator(ABC):
     @cached_property
     def _finiteness(self) -> bool:
         return self._is_finite()
+
+    @cached_property
+    def _norms(self) -> dict[DType, float]:
+        return {}
 
     @cached_property
     def _key(self) -> Hashable:
@@ -357,6 +382,13 @@ def may_change(operator: Operator) -> bool:
     return operator._may_change()
 
 
+def norm_of(operator: Operator, backend: Backend, dtype: DType) -> float:
+    """About the most by which it amplifies an error. For a sum or a product, it may be more."""
+    if (dtype := real_part(dtype)) not in operator._norms:
+        operator._norms[dtype] = operator._norm(backend, dtype)
+    return operator._norms[dtype]
+
+
 def is_finite(operator: Operator) -> bool:
     """False if it is known to hold NaN or inf. Nothing is computed or called to find out."""
     return operator._finiteness
@@ -424,6 +456,10 @@ class Sparse(Operator):
     def _is_finite(self) -> bool:
         return bool(np.isfinite(self._matrix.data).all())
 
+    def _norm(self, backend: Backend, dtype: DType) -> float:
+        sizes = abs(self._matrix)
+        return math.prod(math.sqrt(sizes.sum(axis=axis).max(initial=0)) for axis in (0, 1))
+
     def _contents(self) -> Hashable:
         return digest(self._matrix.data, self._matrix.indices, self._matrix.indptr)
 
@@ -468,6 +504,9 @@ class Combination(Operator):
 
     def _is_finite(self) -> bool:
         return all(np.isfinite(w) and A._is_finite() for w, A in self._summands)
+
+    def _norm(self, backend: Backend, dtype: DType) -> float:
+        return sum(abs(weight) * norm_of(A, backend, dtype) for weight, A in self._summands)
 
     def _weighted(self, forms: Iterable[Any]) -> Any:
         total = None
@@ -542,6 +581,9 @@ class Composition(Operator):
 
     def _is_finite(self) -> bool:
         return all(A._is_finite() for A in self._factors)
+
+    def _norm(self, backend: Backend, dtype: DType) -> float:
+        return math.prod(norm_of(A, backend, dtype) for A in self._factors)
 
     def _explicit(self) -> Any:
         forms = [A._explicit() for A in self._factors]

@@ -9,8 +9,10 @@ import pytest
 
 import portabug as pb
 import stored_runs
-from portabug._driver.state import Control, Ledger, State
+from portabug._driver.state import Control, Ledger, Memory, State
 from portabug._methods.layout import Layout
+from portabug._sampling.sample import Accuracy
+from portabug._sampling.sampler import Record
 from portabug._storage import states
 
 N, M = 10, 7
@@ -115,8 +117,11 @@ def test_schema_holds_every_field_of_a_state():
             return type(record)(*map(filled, record))
         return record if record is None else not record if type(record) is bool else next(numbers)
 
-    state = filled(State(None, 0.0, None, control=Control()))
+    state = filled(State(None, 0.0, None, control=Control(), memory=None))
+    memory = Memory({"f": Record(101, None, (102,))}, (Accuracy(103, 104),), (105,))
+    assert all(memory)
     state = state._replace(y=(pb.LowRank.from_dense([[1]]),), ledgers=(filled(Ledger()),))
+    state = state._replace(memory=memory)
     assert states.from_fields(states.as_fields(state, Layout())) == state
 
 
@@ -137,4 +142,4 @@ def test_stored_names_are_those_of_the_fixture(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         stored_runs.solve_system(tmp_path, stop)
-    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v5")
+    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v6")

@@ -48,7 +48,7 @@ def _by_tiles(function: Any, *args: Any, **kwargs: Any) -> Window:
         on_host = (backend.to_numpy(X) if _registry.is_array(X) else X for X in tiles)
         return backend.asarray(function(**dict(zip(names, on_host, strict=True)), **options))
 
-    result = arithmetic.apply(kernel, *ufuncs.values_of(*operands))
+    result = arithmetic.apply(kernel, *ufuncs.values_of(*operands), like=function)
     return Window.of(result, BOOLEANS if function in _PREDICATES else NUMBERS)
 
 

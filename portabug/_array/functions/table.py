@@ -18,12 +18,13 @@ from portabug._array.functions import (
     fourier,
     pointwise,
     rearranging,
+    scipy_fft,
     statistics,
     views,
 )
 from portabug._array.window import Window, nested, windows_in
 
-_MODULES = calculus, contraction, fourier, pointwise, rearranging, statistics, views
+_MODULES = calculus, contraction, fourier, pointwise, rearranging, scipy_fft, statistics, views
 _AT_ANY_SIZE = {key: form for module in _MODULES for key, form in module.AT_ANY_SIZE.items()}
 # On a small matrix these give plain arrays, which cost no more there.
 _WHEN_LARGE = {key: form for module in _MODULES for key, form in module.WHEN_LARGE.items()}
@@ -101,7 +102,8 @@ def call_function(function: Callable[..., Any], args: Sequence[Any], kwargs: dic
     form = _AT_ANY_SIZE.get(function)
     if form is None and not is_left_to_numpy(args, kwargs):
         form = _WHEN_LARGE.get(function)
-    return attempt(f"numpy.{function.__name__}", form, function, args, kwargs)
+    package = "scipy.fft" if function in scipy_fft.WHEN_LARGE else "numpy"
+    return attempt(f"{package}.{function.__name__}", form, function, args, kwargs)
 
 
 def _ufunc_call(ufunc: Any, *operands: Any, dtype: Any = None) -> Any:

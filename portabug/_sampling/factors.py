@@ -1,0 +1,121 @@
+"""The tall factors of a skeleton, and what a few whole lines say of its error."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from portabug._algebra.entrywise import namespace
+from portabug._algebra.terms import FactoredTerm
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.types import Array, Indices, Small, Tall, real_part
+from portabug._sampling.fit import Fit
+from portabug._sampling.formula import times
+from portabug._sampling.sample import Sample
+from portabug.backend import Backend, small
+
+# Where among the cells the lines lie that are checked besides the spare pivots, and how far they
+# move from step to step. With the golden ratio, they soon have been near every place.
+_PLACES, _STRIDE = np.array([0.0, 0.5]), (math.sqrt(5) - 1) / 2
+# The sample may underrate an error or a factor by this much, and still stand for all lines.
+_LUCK = 2.5
+
+
+class Factors(NamedTuple):
+    term: FactoredTerm | None
+    #: For each side, the error that whole lines show beyond the sample's, over the allowed one.
+    excess: list[float]
+    #: Whether the factors are much larger than their rows in the sample suggest.
+    extrapolates: bool
+    #: Each factor, and to its right the errors in the checked lines.
+    talls: list[Tall]
+    ranks: tuple[int, ...]
+
+    def worst_lines(self, backend: Backend) -> list[Indices]:
+        """Of each side that errs too much, the line that errs most."""
+        found = []
+        for X, rank, excess in zip(self.talls, self.ranks, self.excess, strict=True):
+            sizes = backend.rowwise(partial(_sizes, rank), [X], 1, real_part(backend.dtype(X)))
+            found.append(backend.top_rows(sizes, 1) if excess > 1 else np.zeros(0, np.intp))
+        return found
+
+    def unwitnessed_lines(self, sample: Sample, fit: Fit) -> list[Indices]:
+        """Lines that lie between the pivots, where no witness does.
+
+        A narrow feature has few witnesses. If all are pivots, the fit is exact at them and at their
+        copies, and only a line with other coefficients than 0 and 1 can show its error.
+        """
+        backend, found = sample.formula.backend, [np.zeros(0, np.intp)] * 2
+        for side, (X, A) in enumerate(zip(self.talls, fit.factors, strict=True)):
+            if not (rank := A.shape[1]):
+                continue
+            pivots = small.pivoted_triangle(A.T)[1][:rank]
+            between = partial(_betweenness, np.linalg.pinv(A[pivots]))
+            scores = backend.rowwise(between, [X], rank, real_part(backend.dtype(X)))
+            lines = backend.top_rows(*backend.defer([scores]), 1)
+            (best,), _ = backend.evaluate([backend.take_rows(scores, lines)])
+            enough = np.maximum(_LUCK**2 * between(A).max(axis=0), sample.allowed / sample.norm)
+            found[side] = lines[np.unique(best.argmax(axis=0)[best.max(axis=0) > enough])]
+        return found
+
+
+def _betweenness(to_pivots: Small, X: Array) -> Array:
+    coefficients = times(X[:, : len(to_pivots)], to_pivots)
+    return namespace(X).abs(coefficients * (1 - coefficients))
+
+
+def _sizes(first: int, X: Array) -> Array:
+    xp = namespace(X)
+    return xp.sum(xp.abs(X[:, first:]), axis=1, keepdims=True)
+
+
+def _checked_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
+    """Places among the witnesses, and the weights that make their error stand for all lines'."""
+    pivots, count = fit.pivots[side], len(sample.sides[side].sizes)
+    moving = count + ((_PLACES + turn * _STRIDE) % 1 * count).astype(np.intp)
+    places = np.concatenate([pivots.order[pivots.rank :], moving])
+    weights = np.full(len(places), math.sqrt(2))
+    weights[-len(moving) :] = math.sqrt(2 * count / len(moving))
+    return places, weights
+
+
+def _factor(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Tall, float]:
+    """The factor and the errors in the checked lines, and their norm as the sample has it."""
+    formula, others = sample.formula, sample.sides[1 - side]
+    own, core = (fit.right, fit.core.T) if side else (fit.left, fit.core)
+    checked, counts = _checked_lines(sample, fit, 1 - side, turn)
+    lines, rank = np.concatenate([fit.pivots[1 - side].chosen, checked]), own.shape[1]
+    unit = sample.allowed or float(np.finfo(formula.dtype).tiny)
+    weights = counts * others.weights[checked] / unit
+    mixing = np.zeros((len(lines), rank + len(checked)), np.result_type(own, core))
+    mixing[: len(own), :rank] = own
+    mixing[: len(own), rank:] = own.dot(core.dot(fit.factors[1 - side][checked].T)) * -weights
+    mixing[len(own) :, rank:] = np.diag(weights)
+    function = formula.lines(side, others.points[lines], mixing)
+    tall = formula.backend.rowwise(function, [formula.points[side]], mixing.shape[1], formula.dtype)
+    emphasis = sample.emphasis[:, None]
+    seen = (
+        (fit.errors[checked] / emphasis[checked]).T if side else fit.errors[:, checked] / emphasis
+    )
+    return tall, small.norm(seen * counts) / unit
+
+
+def factors_of(sample: Sample, fit: Fit, turn: int) -> Factors:
+    """`turn` chooses the lines that are checked."""
+    backend, ranks = sample.formula.backend, fit.core.shape
+    (A, down), (B, across) = (_factor(sample, fit, side, turn) for side in (0, 1))
+    parts = [A[:, : ranks[0]], B[:, : ranks[1]]] if fit.core.size else []
+    grams, parts = backend.evaluate([backend.gram([X], [X]) for X in (A, B)], parts)
+    excess, extrapolates = [], False
+    for G, rank, seen in zip(grams, ranks, (down, across), strict=True):
+        squares = G.diagonal().real.tolist()
+        if not math.isfinite(sum(squares[:rank])):
+            raise NonFiniteError
+        shown = sum(squares[rank:])  # It overflows if nothing at all is allowed.
+        excess.append(math.sqrt(max(shown - (_LUCK * seen) ** 2, 0.0)) if shown >= 0 else math.inf)
+        extrapolates |= max(squares[:rank], default=0.0) > _LUCK**2
+    term = FactoredTerm(parts[0], fit.core, parts[1]) if parts else None
+    return Factors(term, excess, extrapolates, [A, B], ranks)

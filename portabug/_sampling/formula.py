@@ -1,0 +1,155 @@
+"""An entrywise function of factored matrices, as a function of two points.
+
+Row i of the term depends only on row i of the operands' left factors, which is a point in a few
+dimensions. So does a column on the right factors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from portabug._algebra import ranges
+from portabug._algebra.entrywise import Program, cast_tile, namespace
+from portabug._algebra.lazy_sum import LazySum, layout
+from portabug._algebra.ranges import Range
+from portabug._foundations.types import Array, DType, Small, Tall, double
+from portabug.backend import _registry, small
+
+
+class Box(NamedTuple):
+    """Points, each of whose coordinates is uncertain by a radius."""
+
+    centre: Small
+    radius: Small
+
+
+class Operand(NamedTuple):
+    """Its entry at the points a and b is a[rows] @ core @ b[columns]."""
+
+    rows: slice
+    core: Small
+    columns: slice
+    dtype: DType
+
+    @property
+    def T(self) -> Operand:
+        return Operand(self.columns, self.core.T, self.rows, self.dtype)
+
+    def weights(self, B: Small) -> Small:
+        weights: Small = self.core.dot(B[:, self.columns].T)
+        return weights
+
+    def entries(self, A: Small, B: Small) -> Small:
+        return _as_dtype(A[:, self.rows].dot(self.weights(B)), self.dtype)
+
+    def range(self, a: Box, b: Box) -> Range:
+        A, B = a.centre[:, self.rows], b.centre[:, self.columns]
+        down, across = a.radius[:, self.rows], b.radius[:, self.columns]
+        weights = self.core @ B.T
+        radius = down @ (abs(weights) + abs(self.core) @ across.T) + abs(A @ self.core) @ across.T
+        return ranges.around(_as_dtype(A @ weights, double(self.dtype)), radius)
+
+
+def _as_dtype(tile: Array, dtype: DType) -> Array:
+    if tile.dtype is dtype:
+        return tile
+    is_complex = _registry.owner(tile).dtype(tile).kind == "c"
+    return cast_tile(
+        namespace(tile).real(tile) if is_complex > (dtype.kind == "c") else tile, dtype
+    )
+
+
+def times(X: Array, weights: Small) -> Array:
+    """Some rows of a tall array, of any library, times a small matrix."""
+    if isinstance(X, np.ndarray) and X.dtype == weights.dtype:
+        return small.tall_product(X, weights)
+    backend = _registry.owner(X)
+    weights = weights.astype(backend.combined_dtype([X], weights), copy=False)
+    return (
+        small.tall_product(X, weights)
+        if backend.is_host
+        else backend.matmul(X, backend.small(weights))
+    )
+
+
+class Lines(NamedTuple):
+    """Takes points to the term's entries in some lines, times `mixing`. It holds no tall array."""
+
+    program: Program
+    operands: list[tuple[slice, Small, DType]]
+    mixing: Small
+
+    def __call__(self, X: Array) -> Array:
+        tiles = (_as_dtype(times(X[:, rows], W), dtype) for rows, W, dtype in self.operands)
+        return times(self.program(*tiles), self.mixing)
+
+
+def _placed(parts: list[Tall], places: dict[int, slice]) -> tuple[slice, Small]:
+    """The least slice of coordinates that holds those of some factors, and theirs within it."""
+    own = np.r_[tuple(places[id(X)] for X in parts)]
+    return slice(int(own.min()), int(own.max()) + 1), own - own.min()
+
+
+class Formula:
+    def __init__(self, program: Program, leaves: Sequence[LazySum], dtype: DType) -> None:
+        self.program, self.dtype, self.bound = program, dtype, program.bound
+        self.backend, self.shape = leaves[0].backend, leaves[0].shape
+        joined = [leaf.joined() for leaf in leaves]
+        (lefts, rows, _), (rights, columns, _) = (
+            layout(X for parts in joined for X in parts[side]) for side in (0, 2)
+        )
+        #: For each side, the coordinates of all its lines.
+        self.points = self._side_by_side(lefts), self._side_by_side(rights)
+        self.is_orthonormal = len(lefts) == len(rights) == 1 and leaves[0].is_orthonormal
+        self.operands = []
+        for leaf, (left, core, right) in zip(leaves, joined, strict=True):
+            if len(left) == len(right) == 1:
+                self.operands.append(
+                    Operand(rows[id(left[0])], core, columns[id(right[0])], leaf.dtype)
+                )
+                continue
+            (down, i), (across, j) = _placed(left, rows), _placed(right, columns)
+            spread = np.zeros((down.stop - down.start, across.stop - across.start), core.dtype)
+            spread[np.ix_(i, j)] = core
+            self.operands.append(Operand(down, spread, across, leaf.dtype))
+
+    def _side_by_side(self, talls: list[Tall]) -> Tall:
+        backend = self.backend
+        dtype = np.result_type(*map(backend.dtype, talls))
+        return backend.defer([backend.join([backend.cast(X, dtype) for X in talls])])[0]
+
+    def tiles(self, A: Small, B: Small) -> list[Small]:
+        return [operand.entries(A, B) for operand in self.operands]
+
+    def of_tiles(self, tiles: Sequence[Small]) -> Small:
+        """The entries, in double precision."""
+        backend = self.backend
+        if self.bound is None:  # A user's function expects the arrays of its own library.
+            values = backend.to_numpy(self.program(*map(backend.small, tiles)))
+        else:
+            values = self.program(*tiles)
+        return np.asarray(values, double(self.dtype))
+
+    def lines(self, side: int, others: Small, mixing: Small) -> Lines:
+        """For the points of one side, in the lines through these points of the other."""
+        operands = [x.T if side else x for x in self.operands]
+        return Lines(self.program, [(x.rows, x.weights(others), x.dtype) for x in operands], mixing)
+
+    @cached_property
+    def may_hide(self) -> bool:
+        """Whether it can have features that its operands lack. A polynomial of low degree cannot."""
+        if self.bound is None:
+            return False
+        anything = (ranges.around(np.zeros(1, x.dtype), np.full(1, np.inf)) for x in self.operands)
+        return self.bound(*anything).rough is not None
+
+    def roughness(self, rows: Box, columns: Box) -> Small:
+        """For each block, a bound on what its entries can hide from samples."""
+        assert self.bound is not None
+        rough = self.bound(*(x.range(rows, columns) for x in self.operands)).rough
+        shape = len(rows.centre), len(columns.centre)
+        return np.broadcast_to(np.where(np.isnan(rough), np.inf, rough), shape)
