@@ -72,8 +72,9 @@ class Entrywise(UnfactoredTerm):
         return self._compiled[1]
 
     @property
-    def has_bound(self) -> bool:
-        return self._compiled[0].bound is not None
+    def program(self) -> Program:
+        """It as a function of its `leaves`."""
+        return self._compiled[0]
 
     def _changed(self, change: Callable[[LazySum], LazySum]) -> Entrywise:
         """The same function of changed arguments, such as their transposes."""
@@ -144,6 +145,14 @@ class Program:
     def bound(self) -> Bound | None:
         """The same program for ranges, if each of its functions has a bound."""
         return self._range if all(step.bound for step in self._instructions) else None
+
+    @property
+    def degree(self) -> float:
+        """As a polynomial in the leaves and their conjugates, or inf."""
+        slots: dict[int, float] = dict.fromkeys(self._inputs, 1)
+        for step in self._instructions:
+            slots[step.result] = ranges.degree_of(step.bound, [slots[i] for i in step.arguments])
+        return slots[step.result]
 
     def _range(self, *leaves: Range) -> Range:
         slots = dict(zip(self._inputs, leaves, strict=True))

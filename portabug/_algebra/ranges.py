@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 # A polynomial of a higher degree can have features that are much narrower than its argument's.
-_SMOOTH_DEGREE = 8
+SMOOTH_DEGREE = 8
 # A value keeps its size while its radius is within this many times its least size.
 _KEPT_SIZE = 3
 
@@ -106,7 +106,7 @@ def composed(image: Range, x: Range, is_smooth: Any) -> Range:
 
 def _polynomial(image: Range, degree: float, inherited: Any, has_simple_zeros: bool) -> Range:
     """One of a high degree is smooth where it keeps its size, or passes through zero slowly."""
-    if degree <= _SMOOTH_DEGREE:
+    if degree <= SMOOTH_DEGREE:
         return image._replace(rough=inherited, degree=degree)
     least = image.least_size
     if has_simple_zeros:
@@ -182,3 +182,11 @@ def imag(x: Range) -> Range:
 
 def squared_magnitude(x: Range) -> Range:
     return whole_power(Interval(x.least_size, x.size, x.rough, x.degree), 2)
+
+
+def degree_of(bound: Bound | None, degrees: list[float]) -> float:
+    """Of a function with this bound, for arguments of those degrees."""
+    if bound is product or bound is squared_magnitude:
+        return sum(degrees) * (1 if bound is product else 2)
+    is_linear = getattr(bound, "func", bound) in (weighted_sum, same, conjugate, real, imag)
+    return max(degrees) if is_linear else np.inf

@@ -145,7 +145,7 @@ class RunSampling:
         reading = self._reading({}, state.steps, "f", Y)
 
         def sampled(index: int, F: LazySum) -> LazySum:
-            return reading.sampled(F, _FOR_COMPARISON).matrix
+            return reading.during(partial(reading.sampled, F, _FOR_COMPARISON)).matrix
 
         F = checked_results(reading.during(call), Y, self._layout, "f", sampled)
         return F, max(reading.cross_rtol, _FOR_COMPARISON.relative * bool(reading.records))

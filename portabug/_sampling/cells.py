@@ -7,7 +7,7 @@ the lines plays no part.
 
 from __future__ import annotations
 
-import math
+import cmath
 from functools import partial
 from typing import NamedTuple
 
@@ -148,11 +148,12 @@ class Cloud:
     def is_resembled_by(self, witnesses: Witnesses) -> bool:
         """Whether they give the length of every combination of coordinates about right."""
         A, gram = witnesses.points * witnesses.weights[:, None], self._gram
-        seen, floor = small.adjoint(A).dot(A), np.diag(self._faint * gram.diagonal() + _TINY)
-        return all(
-            small.cholesky(_RESEMBLANCE * larger + floor - smaller) is not None
-            for larger, smaller in ((seen, gram), (gram, seen))
-        ) and math.isfinite(small.norm(seen))
+        seen, floor = small.adjoint(A).dot(A), self._faint * gram.diagonal() + _TINY
+        for margin in _RESEMBLANCE * seen - gram, _RESEMBLANCE * gram - seen:
+            margin.flat[:: len(gram) + 1] += floor
+            if (R := small.cholesky(margin)) is None or not cmath.isfinite(R[-1, -1]):
+                return False
+        return True
 
     def _metric(self, landmarks: Small) -> Small:
         """The map to coordinates in which the landmarks are orthonormal."""

@@ -19,7 +19,7 @@ from portabug.backend import Backend, small
 
 # Where among the cells the lines lie that are checked besides the spare pivots, and how far they
 # move from step to step. With the golden ratio, they soon have been near every place.
-_PLACES, _STRIDE = np.array([0.0, 0.5]), (math.sqrt(5) - 1) / 2
+_PLACES, _STRIDE = (0.0, 0.5), (math.sqrt(5) - 1) / 2
 # The sample may underrate an error or a factor by this much, and still stand for all lines.
 _LUCK = 2.5
 
@@ -67,6 +67,11 @@ def _betweenness(to_pivots: Small, X: Array) -> Array:
     return namespace(X).abs(coefficients * (1 - coefficients))
 
 
+def _column_squares(start: int, X: Array) -> Array:
+    xp = namespace(X)
+    return xp.real(xp.vecdot(X, X, axis=-2))[None, :]
+
+
 def _sizes(first: int, X: Array) -> Array:
     xp = namespace(X)
     return xp.sum(xp.abs(X[:, first:]), axis=1, keepdims=True)
@@ -75,11 +80,10 @@ def _sizes(first: int, X: Array) -> Array:
 def _checked_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
     """Places among the witnesses, and the weights that make their error stand for all lines'."""
     pivots, count = fit.pivots[side], len(sample.sides[side].sizes)
-    moving = count + ((_PLACES + turn * _STRIDE) % 1 * count).astype(np.intp)
-    places = np.concatenate([pivots.order[pivots.rank :], moving])
-    weights = np.full(len(places), math.sqrt(2))
-    weights[-len(moving) :] = math.sqrt(2 * count / len(moving))
-    return places, weights
+    spare = pivots.order[pivots.rank :].tolist()
+    moving = [count + int((place + turn * _STRIDE) % 1 * count) for place in _PLACES]
+    cells = [1.0] * len(spare) + [count / len(moving)] * len(moving)
+    return np.array(spare + moving), np.sqrt(2 * np.array(cells))
 
 
 def _factor(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Tall, float]:
@@ -108,10 +112,12 @@ def factors_of(sample: Sample, fit: Fit, turn: int) -> Factors:
     backend, ranks = sample.formula.backend, fit.core.shape
     (A, down), (B, across) = (_factor(sample, fit, side, turn) for side in (0, 1))
     parts = [A[:, : ranks[0]], B[:, : ranks[1]]] if fit.core.size else []
-    grams, parts = backend.evaluate([backend.gram([X], [X]) for X in (A, B)], parts)
+    dtype = real_part(sample.formula.dtype)
+    sums = [backend.by_chunks(_column_squares, X, (1, X.shape[1]), dtype) for X in (A, B)]
+    sums, parts = backend.evaluate(sums, parts)
     excess, extrapolates = [], False
-    for G, rank, seen in zip(grams, ranks, (down, across), strict=True):
-        squares = G.diagonal().real.tolist()
+    for by_chunk, rank, seen in zip(sums, ranks, (down, across), strict=True):
+        squares = by_chunk.sum(axis=0).tolist()
         if not math.isfinite(sum(squares[:rank])):
             raise NonFiniteError
         shown = sum(squares[rank:])  # It overflows if nothing at all is allowed.

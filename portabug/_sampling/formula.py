@@ -7,7 +7,6 @@ dimensions. So does a column on the right factors.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +96,8 @@ def _placed(parts: list[Tall], places: dict[int, slice]) -> tuple[slice, Small]:
 class Formula:
     def __init__(self, program: Program, leaves: Sequence[LazySum], dtype: DType) -> None:
         self.program, self.dtype, self.bound = program, dtype, program.bound
+        #: Whether it can have features that its operands lack, and has bounds to find them.
+        self.may_hide = self.bound is not None and program.degree > ranges.SMOOTH_DEGREE
         self.backend, self.shape = leaves[0].backend, leaves[0].shape
         joined = [leaf.joined() for leaf in leaves]
         (lefts, rows, _), (rights, columns, _) = (
@@ -119,6 +120,8 @@ class Formula:
 
     def _side_by_side(self, talls: list[Tall]) -> Tall:
         backend = self.backend
+        if backend.is_host and len(talls) == 1:
+            return talls[0]
         dtype = np.result_type(*map(backend.dtype, talls))
         return backend.defer([backend.join([backend.cast(X, dtype) for X in talls])])[0]
 
@@ -139,17 +142,11 @@ class Formula:
         operands = [x.T if side else x for x in self.operands]
         return Lines(self.program, [(x.rows, x.weights(others), x.dtype) for x in operands], mixing)
 
-    @cached_property
-    def may_hide(self) -> bool:
-        """Whether it can have features that its operands lack. A polynomial of low degree cannot."""
-        if self.bound is None:
-            return False
-        anything = (ranges.around(np.zeros(1, x.dtype), np.full(1, np.inf)) for x in self.operands)
-        return self.bound(*anything).rough is not None
-
     def roughness(self, rows: Box, columns: Box) -> Small:
         """For each block, a bound on what its entries can hide from samples."""
         assert self.bound is not None
         rough = self.bound(*(x.range(rows, columns) for x in self.operands)).rough
         shape = len(rows.centre), len(columns.centre)
-        return np.broadcast_to(np.where(np.isnan(rough), np.inf, rough), shape)
+        return np.broadcast_to(
+            0 if rough is None else np.where(np.isnan(rough), np.inf, rough), shape
+        )

@@ -9,8 +9,9 @@ from itertools import count
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import PLAIN, Reading, current_reading
 from portabug._algebra.traced import Traced, untraced
+from portabug._sampling.forms import is_worth_sampling, narrowed
 from portabug._sampling.sample import Accuracy
-from portabug._sampling.sampler import Record, Sampled, Sampler, is_worth_sampling, narrowed
+from portabug._sampling.sampler import Record, Sampled, Sampler
 from portabug.backend._work import within
 
 # With nothing kept from an earlier call, sampling pays only above so many entries.
@@ -56,7 +57,9 @@ class Sampling(Reading):
             accuracy,
             key or self.next_key(),
         )
-        found = within(matrix.backend, matrix.backend.stepping(), partial(PLAIN.during, work))
+        if current_reading() is self:  # From within f, and so outside the context of the step.
+            work = partial(within, matrix.backend, matrix.backend.stepping(), work)
+        found = PLAIN.during(work)
         if traced is None:
             return found
         return found._replace(matrix=traced.changed(lambda _: found.matrix))
@@ -76,5 +79,6 @@ def before_transform(matrix: LazySum) -> LazySum:
     """For an operator whose every result needs all entries. A run will see to that itself."""
     is_large = matrix.shape[0] * matrix.shape[1] > _FEWEST_ENTRIES_AFRESH
     if current_reading() is PLAIN and is_large:
-        return Sampling({}, 1, "").to_roundoff(matrix)
+        reading = Sampling({}, 1, "")
+        return reading.during(partial(reading.to_roundoff, matrix))
     return matrix

@@ -3,34 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.entrywise import Entrywise, compiled
+from portabug._algebra import ranges
+from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic, Piece, Span
 from portabug._algebra.points import Punctured
 from portabug._algebra.rows import ALL
 from portabug._algebra.terms import FactoredTerm, Mapped, UnfactoredTerm
-from portabug._algebra.traced import Traced
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon
+from portabug._sampling import forms
 from portabug._sampling.formula import Formula
 from portabug._sampling.orthonormal import compressed
 from portabug._sampling.sample import Accuracy, NonFiniteEntries
 from portabug._sampling.skeleton import Lines, Search, Skeleton
 from portabug.operators._base import norm_of
 
-# Reading up to so many entries takes less time than a round of sampling.
-FEWEST_ENTRIES = 2**17
-# An exact form is used up to this width, and two more for each column of the operands.
-_NARROW = 24
 # After so many steps, a term starts afresh. Its features may have moved, or become smooth.
 _LIFETIME = 32
 # An operand that is itself sampled is first read to this relative accuracy, to learn its effect.
-_FIRST_LOOK = 1e-4
+_FIRST_LOOK, _MOST_LOOKS = 1e-4, 4
+# It keeps its accuracy while that is no more than so many times too loose, or too tight.
+_LOOSE, _TIGHT = 2, 16
 
 
 class Record(NamedTuple):
@@ -49,51 +47,6 @@ class Sampled(NamedTuple):
     error: float = 0.0
     is_vouched: bool = True
 
-    def plus(self, other: Sampled) -> Sampled:
-        is_vouched = self.is_vouched and other.is_vouched
-        return Sampled(self.matrix.plus(other.matrix), self.error + other.error, is_vouched)
-
-
-def is_worth_sampling(shape: tuple[int, int]) -> bool:
-    return shape[0] * shape[1] > FEWEST_ENTRIES
-
-
-def _parts(term: UnfactoredTerm) -> list[LazySum]:
-    """The sums in which a term is linear."""
-    if isinstance(term, Mapped):
-        return [LazySum.of(term.inner)]
-    if isinstance(term, Mosaic):
-        return [piece.content for piece in term.pieces]
-    return [term.inner] if isinstance(term, Punctured) else []
-
-
-def _is_narrow(term: Entrywise) -> bool:
-    if (width := term.width()) is None:
-        return False
-    return width <= _NARROW + 2 * sum(leaf.width() or 0 for leaf in term.leaves)
-
-
-def _formulas(matrix: LazySum) -> Iterator[Entrywise]:
-    """The entrywise terms within a sum that have no narrow exact form."""
-    for _, term in matrix.unfactored:
-        if isinstance(term, Entrywise) and not _is_narrow(term):
-            yield term
-        for part in _parts(term):
-            yield from _formulas(part)
-
-
-def narrowed(matrix: LazySum) -> LazySum:
-    """The sum with all terms in their exact factored form that have a narrow one."""
-    if isinstance(matrix, Traced):
-        return matrix.changed(narrowed)
-    result = matrix.only(matrix.factored)
-    for pair in matrix.unfactored:
-        part = matrix.only(unfactored=(pair,))
-        is_exact = pair[1].width() is not None and not any(_formulas(part))
-        is_exact = is_exact and (isinstance(pair[1], Entrywise) or matrix.factoring_pays(pair[1]))
-        result = result.plus(part.expanded() if is_exact else part)
-    return result
-
 
 class Sampler:
     """For one step. It reads and updates `records`, in which a key names each term."""
@@ -102,153 +55,159 @@ class Sampler:
         self, records: dict[str, Record], step: int, seed: int, insists_on: int = 0
     ) -> None:
         """With `insists_on`, terms up to that rank are sampled even if nothing vouches for them."""
-        self.records, self._step, self._insists_on = records, step, insists_on
+        self._records, self._step, self._insists_on = records, step, insists_on
         self._turn = (seed + step) % 2**31
-
-    def _can_factor(self, term: UnfactoredTerm) -> bool:
-        if term.width() is not None:
-            return True
-        if isinstance(term, Entrywise):
-            is_known = term.has_bound or bool(self._insists_on)
-            return is_known and all(
-                self._can_factor(x) for X in term.leaves for _, x in X.unfactored
-            )
-        parts = _parts(term)
-        return bool(parts) and all(self._can_factor(x) for X in parts for _, x in X.unfactored)
 
     def sampled(
         self, matrix: LazySum, accuracy: Accuracy, key: str, is_all: bool = True
     ) -> Sampled:
-        """What cannot be sampled stays as it is. `is_all` says that each entry counts."""
-        if not (matrix.unfactored and is_worth_sampling(matrix.shape)):
+        """What cannot be sampled stays as it is. `is_all` says that no entry is cut out later."""
+        if not (matrix.unfactored and forms.is_worth_sampling(matrix.shape)):
             return Sampled(matrix)
-        matrix = narrowed(matrix)
-        direct, wrapped, others = [], [], []
+        matrix = forms.narrowed(matrix)
+        direct, chosen, others = [], [], []
         for pair in matrix.unfactored:
-            if isinstance(pair[1], Entrywise):
-                (direct if self._can_factor(pair[1]) else others).append(pair)
+            if not isinstance(pair[1], Entrywise):
+                (chosen if forms.is_formula(pair[1]) else others).append(pair)
             else:
-                (wrapped if any(_formulas(LazySum.of(pair[1]))) else others).append(pair)
-        result = Sampled(matrix.only(matrix.factored, tuple(others)))
-        share = accuracy.scaled(1 / max(1, bool(direct) + len(wrapped)))
-        if direct:
-            result = result.plus(
-                self._direct(matrix.only(unfactored=tuple(direct)), share, key, is_all)
+                (direct if forms.can_factor(pair[1], not self._insists_on) else others).append(pair)
+        if len(direct) > 1:  # Their sum needs fewer lines than they do one by one.
+            summands = [matrix.only(unfactored=tuple(direct))]
+            direct = [(1.0, Entrywise(ranges.same, summands, matrix.dtype, ranges.same))]
+        total, error, is_vouched = matrix.only(matrix.factored, tuple(others)), 0.0, True
+        for i, (weight, term) in enumerate(terms := direct + chosen):
+            share, name = _divided(accuracy, abs(weight)).scaled(1 / len(terms)), f"{key}.{i}"
+            if isinstance(term, Entrywise):
+                found = self._entrywise(term, share, name, is_all)
+            else:
+                found = self._linear(term, share, name)
+            total, error = (
+                total.plus(found.matrix.scaled(weight)),
+                error + abs(weight) * found.error,
             )
-        for i, (weight, term) in enumerate(wrapped):
-            found = self._wrapped(term, _divided(share, abs(weight)), f"{key}.{i}")
-            part = matrix.only().plus(found.matrix).scaled(weight)
-            result = result.plus(found._replace(matrix=part, error=abs(weight) * found.error))
-        return result
+            is_vouched &= found.is_vouched
+        return Sampled(total, error, is_vouched)
 
-    def _wrapped(self, term: UnfactoredTerm, accuracy: Accuracy, key: str) -> Sampled:
-        parts, gain = _parts(term), 1.0
+    def _linear(self, term: UnfactoredTerm, accuracy: Accuracy, key: str) -> Sampled:
+        """For a term that is linear in some parts."""
+        parts, gain = forms.parts_of(term), 1.0
         if isinstance(term, Mapped):
             operators = filter(None, (term.left, term.right))
             gain = math.prod(norm_of(A, term.backend, term.dtype) for A in operators)
-        count = sum(is_worth_sampling(part.shape) for part in parts)
+        count = sum(forms.is_worth_sampling(part.shape) for part in parts)
         share = _divided(accuracy, gain).scaled(1 / max(1, count))
         found = [self.sampled(X, share, f"{key}.{i}", is_all=False) for i, X in enumerate(parts)]
-        if isinstance(term, Mapped):
-            matrix = found[0].matrix if term.left is None else found[0].matrix.mapped(term.left)
-            matrix = matrix if term.right is None else matrix.T.mapped(term.right).T
-        elif isinstance(term, Mosaic):
-            pieces = [
-                Piece(new.matrix, Span(old.rows.places, ALL), Span(old.columns.places, ALL))
-                for old, new in zip(term.pieces, found, strict=True)
-            ]
-            matrix = LazySum.of(Mosaic(term.backend, term.shape, term.dtype, pieces))
-        else:
-            assert isinstance(term, Punctured)
-            matrix = LazySum.of(Punctured(found[0].matrix, term.holes))
-        error = sum(each.error for each in found)
-        return Sampled(matrix, error and gain * error, all(each.is_vouched for each in found))
+        error, is_vouched = sum(x.error for x in found), all(x.is_vouched for x in found)
+        return Sampled(
+            _with_parts(term, [x.matrix for x in found]), error and gain * error, is_vouched
+        )
 
-    def _direct(self, matrix: LazySum, accuracy: Accuracy, key: str, is_all: bool) -> Sampled:
-        key = f"{key}:{matrix.shape[0]}x{matrix.shape[1]}"
-        record = self.records.get(key)
+    def _entrywise(self, term: Entrywise, accuracy: Accuracy, key: str, is_all: bool) -> Sampled:
+        key = f"{key}:{term.shape[0]}x{term.shape[1]}"
+        record = self._records.get(key)
         if record is None or record.until <= self._step:
-            record = None
+            record = Record(self._step + _LIFETIME, None)
         elif record.lines is None:
-            return Sampled(matrix)
+            return Sampled(LazySum.of(term))
         try:
-            found, record = self._with_operands(matrix, accuracy, key, record)
+            found = self._with_operands(term, accuracy, key, record)
         except NonFiniteError as error:
-            is_exact = not any(X.unfactored for X in compiled(matrix)[1])
-            is_certain = is_all and is_exact and isinstance(error, NonFiniteEntries)
-            return Sampled(_not_finite(matrix) if is_certain else matrix)
-        self.records[key] = record
-        return found
+            is_exact = is_all and not any(map(forms.has_formula, term.leaves))
+            is_certain = is_exact and isinstance(error, NonFiniteEntries)
+            return Sampled(_not_finite(term) if is_certain else LazySum.of(term))
+        if found is None:  # Each new try waits longer.
+            self._records[key] = Record(self._step + min(self._step, _LIFETIME), None)
+        return found or Sampled(LazySum.of(term))
 
     def _with_operands(
-        self, matrix: LazySum, accuracy: Accuracy, key: str, record: Record | None
-    ) -> tuple[Sampled, Record]:
+        self, term: Entrywise, accuracy: Accuracy, key: str, record: Record
+    ) -> Sampled | None:
         """Operands that are sampled themselves get the accuracy that their effect calls for."""
-        (program, leaves), (n, m) = compiled(matrix), matrix.shape
-        leaves = [narrowed(X) if X.unfactored else X for X in leaves]
-        nested = [i for i, X in enumerate(leaves) if X.unfactored]
-        record = record or Record(self._step + _LIFETIME, None)
-        shares, unit = record.shares, accuracy.absolute or accuracy.relative
-        most_rank = self._insists_on or min(matrix.width() or n, n * m // (3 * (n + m)))
-        for _ in range(4):
-            is_known = len(shares) == len(nested)
-            asked = [Accuracy(x * unit) for x in shares] if is_known else []
-            asked = asked or [Accuracy(relative=_FIRST_LOOK * bool(unit))] * len(nested)
+        nested = [i for i, X in enumerate(term.leaves) if forms.has_formula(X)]
+        unit, leaves = accuracy.absolute or accuracy.relative, list(map(_exact, term.leaves))
+        for _ in range(_MOST_LOOKS):
+            asked = [Accuracy(share * unit) for share in record.shares]
+            if len(asked) != len(nested):
+                asked = [Accuracy(relative=_FIRST_LOOK * bool(unit))] * len(nested)
             inner = [
-                self._operand(leaves[i], each, f"{key}/{i}")
-                for i, each in zip(nested, asked, strict=True)
+                self._operand(term.leaves[i], x, f"{key}/{i}")
+                for i, x in zip(nested, asked, strict=True)
             ]
-            if any(each.matrix.unfactored for each in inner):
-                break
-            factored = dict(enumerate(leaves)) | {
-                i: x.matrix for i, x in zip(nested, inner, strict=True)
-            }
-            formula = Formula(program, list(factored.values()), matrix.dtype)
-            search = Search(formula, accuracy, self._turn, most_rank, bool(self._insists_on))
-            if (found := search.skeleton(record.lines)) is None:
-                break
-            record, gains = record._replace(lines=found.lines), list(map(found.sample.gain, nested))
-            effect = sum(x.error and gain * x.error for gain, x in zip(gains, inner, strict=True))
+            for i, operand in zip(nested, inner, strict=True):
+                leaves[i] = operand.matrix
+            if (found := self._skeleton(term, leaves, accuracy, record.lines)) is None:
+                return None
+            gains, allowed = list(map(found.sample.gain, nested)), found.sample.allowed
             ideal = tuple(
-                found.sample.allowed / (2 * len(nested) * gain * unit) if gain * unit else 0.0
-                for gain in gains
+                allowed / (2 * len(nested) * g * unit) if g * unit else 0.0 for g in gains
             )
-            is_fit = is_known and all(
-                x / 16 <= y <= 2 * x for x, y in zip(ideal, shares, strict=True)
-            )
-            if is_fit or not unit:
-                # The roundoff of an operand may exceed what is allowed, but not swamp the term.
-                if effect > max(2 * found.sample.allowed, _lost_digits(found)):
-                    break
-                is_vouched = found.is_vouched and all(each.is_vouched for each in inner)
-                result = matrix.only(() if found.term is None else (found.term,))
-                return Sampled(result, found.error + effect, is_vouched), record._replace(
-                    shares=shares
-                )
-            shares = ideal
-        return Sampled(matrix), Record(self._step + min(self._step, _LIFETIME), None)
+            if not unit or _are_near(record.shares, ideal):
+                break
+            record = Record(record.until, found.lines, ideal)
+        else:
+            return None
+        effect = sum(x.error and gain * x.error for gain, x in zip(gains, inner, strict=True))
+        # The roundoff of an operand may exceed what is allowed, but must not swamp the term.
+        if effect > max(_LOOSE * allowed, epsilon(term.dtype) ** (2 / 3) * found.sample.norm):
+            return None
+        self._records[key] = Record(record.until, found.lines, record.shares)
+        matrix = LazySum(term.backend, term.shape, term.dtype, (found.term,) if found.term else ())
+        is_vouched = found.is_vouched and all(x.is_vouched for x in inner)
+        return Sampled(matrix, found.error + effect, is_vouched)
+
+    def _skeleton(
+        self, term: Entrywise, leaves: list[LazySum], accuracy: Accuracy, lines: Lines | None
+    ) -> Skeleton | None:
+        if any(leaf.unfactored for leaf in leaves):
+            return None
+        widest = forms.widest_useful(term.shape)
+        most_rank = self._insists_on or min(term.width() or widest, widest)
+        formula = Formula(term.program, leaves, term.dtype)
+        return Search(formula, accuracy, self._turn, most_rank, bool(self._insists_on)).skeleton(
+            lines
+        )
 
     def _operand(self, leaf: LazySum, accuracy: Accuracy, key: str) -> Sampled:
+        """As one narrow term, since each column is a coordinate of the term that uses it."""
         found = self.sampled(leaf, accuracy.scaled(0.5), key, is_all=False)
-        if found.matrix.width() is None or any(_formulas(found.matrix)):
+        if (matrix := _exact(found.matrix)).unfactored:
             return found
-        matrix = found.matrix.expanded()
-        if not any(_formulas(leaf)):
-            return found._replace(matrix=matrix)
         term, dropped = compressed(matrix, accuracy.scaled(0.5))
         return Sampled(matrix.only((term,)), found.error + dropped, found.is_vouched)
 
 
-def _lost_digits(found: Skeleton) -> float:
-    return float(epsilon(found.sample.formula.dtype) ** (2 / 3) * found.sample.norm)
+def _exact(matrix: LazySum) -> LazySum:
+    """Its factored form, if it has a narrow one."""
+    is_narrow = matrix.unfactored and matrix.width() is not None and not forms.has_formula(matrix)
+    return matrix.expanded() if is_narrow else matrix
+
+
+def _are_near(shares: tuple[float, ...], ideal: tuple[float, ...]) -> bool:
+    pairs = zip(shares, ideal, strict=False)
+    return len(shares) == len(ideal) and all(y / _TIGHT <= x <= _LOOSE * y for x, y in pairs)
+
+
+def _with_parts(term: UnfactoredTerm, parts: list[LazySum]) -> LazySum:
+    if isinstance(term, Mapped):
+        matrix = parts[0] if term.left is None else parts[0].mapped(term.left)
+        return matrix if term.right is None else matrix.T.mapped(term.right).T
+    if isinstance(term, Punctured):
+        return LazySum.of(Punctured(parts[0], term.holes))
+    assert isinstance(term, Mosaic)
+    pieces = [
+        Piece(part, Span(old.rows.places, ALL), Span(old.columns.places, ALL))
+        for old, part in zip(term.pieces, parts, strict=True)
+    ]
+    return LazySum.of(Mosaic(term.backend, term.shape, term.dtype, pieces))
 
 
 def _divided(accuracy: Accuracy, gain: float) -> Accuracy:
     """For a sum that is multiplied by something of this size."""
-    return accuracy._replace(absolute=accuracy.absolute / gain if gain > 0 else 0.0)
+    return Accuracy(accuracy.absolute / gain if gain > 0 else 0.0, *accuracy[1:])
 
 
-def _not_finite(matrix: LazySum) -> LazySum:
+def _not_finite(term: Entrywise) -> LazySum:
     """Reading the other entries would only find the same."""
-    (left,), core, (right,) = matrix.only().joined()
-    return matrix.only((FactoredTerm(left, np.nan * core, right),))
+    zero = LazySum.of(term).only()
+    (left,), core, (right,) = zero.joined()
+    return zero.only((FactoredTerm(left, np.nan * core, right),))

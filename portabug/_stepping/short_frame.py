@@ -18,10 +18,13 @@ class _JoinedSlope(Slope):
 
     def __init__(self, F: LazySum, point: Point) -> None:
         super().__init__(point, [], F)
-        terms, (n, m) = F.factored, F.shape
+        (n, m), pairs = F.shape, dict[int, tuple[Small, Small]]()
+        for A, M, B in F.factored:  # Terms with one right factor, such as L Y and Y, become one.
+            rows, known = M.T.dot(A.T), pairs.get(id(B))
+            pairs[id(B)] = rows if known is None else rows + known[0], B.T
         # Joined as rows, so that they come out in column-major order.
-        self.A = np.concatenate([M.T.dot(A.T) for A, M, _ in terms] or [np.zeros((0, n))]).T
-        self.B = np.concatenate([B.T for _, _, B in terms] or [np.zeros((0, m))]).T
+        lefts, rights = zip(*pairs.values() or [(np.zeros((0, n)), np.zeros((0, m)))], strict=True)
+        self.A, self.B = np.concatenate(lefts).T, np.concatenate(rights).T
         self._image = np.zeros((n, 0))
 
     def unfactored_image(self, basis: ShortBasis) -> Small:

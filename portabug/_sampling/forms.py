@@ -1,0 +1,71 @@
+"""Which terms of a sum are for sampling, and which have a better form."""
+
+from __future__ import annotations
+
+from portabug._algebra.entrywise import Entrywise
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.mosaic import Mosaic
+from portabug._algebra.points import Punctured
+from portabug._algebra.terms import Mapped, UnfactoredTerm
+from portabug._algebra.traced import Traced
+
+# Reading up to so many entries takes less time than a round of sampling.
+FEWEST_ENTRIES = 2**17
+# An exact form is used up to this width, and two more for each column of the operands.
+_NARROW = 24
+
+
+def is_worth_sampling(shape: tuple[int, int]) -> bool:
+    return shape[0] * shape[1] > FEWEST_ENTRIES
+
+
+def widest_useful(shape: tuple[int, int]) -> int:
+    """The width beyond which factors cost a step more than all entries do."""
+    n, m = shape
+    return n * m // (3 * (n + m))
+
+
+def parts_of(term: UnfactoredTerm) -> list[LazySum]:
+    """The sums in which a term is linear."""
+    if isinstance(term, Mapped):
+        return [LazySum.of(term.inner)]
+    if isinstance(term, Mosaic):
+        return [piece.content for piece in term.pieces]
+    return [term.inner] if isinstance(term, Punctured) else []
+
+
+def has_formula(matrix: LazySum) -> bool:
+    """Whether some entrywise term within it has no narrow exact form."""
+    return any(is_formula(term) for _, term in matrix.unfactored)
+
+
+def is_formula(term: UnfactoredTerm) -> bool:
+    if not isinstance(term, Entrywise):
+        return any(map(has_formula, parts_of(term)))
+    if (width := term.width()) is None or width > widest_useful(term.shape):
+        return True
+    operands = sum(leaf.width() or 0 for leaf in term.leaves)
+    return width > _NARROW + 2 * operands or any(map(has_formula, term.leaves))
+
+
+def can_factor(term: UnfactoredTerm, needs_bound: bool) -> bool:
+    """Whether all that it is made of has factors, or can be sampled."""
+    if term.width() is not None:
+        return True
+    if isinstance(term, Entrywise) and needs_bound and term.program.bound is None:
+        return False
+    parts = term.leaves if isinstance(term, Entrywise) else parts_of(term)
+    return bool(parts) and all(can_factor(x, needs_bound) for X in parts for _, x in X.unfactored)
+
+
+def narrowed(matrix: LazySum) -> LazySum:
+    """The sum with all terms in their exact factored form that have a narrow one."""
+    if isinstance(matrix, Traced):
+        return matrix.changed(narrowed)
+    result, remaining = matrix.only(matrix.factored), []
+    for weight, term in matrix.unfactored:
+        if not is_formula(term) and (isinstance(term, Entrywise) or matrix.factoring_pays(term)):
+            result = result.plus(matrix.only(term.expanded()).scaled(weight))
+        else:
+            remaining.append((weight, term))
+    return result.only(result.factored, tuple(remaining))
