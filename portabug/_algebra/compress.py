@@ -12,7 +12,7 @@ from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL
 from portabug._algebra.terms import FactoredTerm, SparseEntries
 from portabug._foundations import checks
-from portabug._foundations.errors import NonFiniteError, RankTooHigh
+from portabug._foundations.errors import RankTooHigh
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug.backend import small
@@ -129,11 +129,3 @@ def truncated_term(
     factors = [backend.combine([U], left[:, :kept]), backend.combine([W], right[:, :kept])]
     _, (U, W) = backend.evaluate([], [backend.cast(X, matrix.dtype) for X in factors])
     return FactoredTerm(U, np.diag(sigma[:kept]), W)
-
-
-def without_roundoff(matrix: LazySum) -> LazySum:
-    """The same matrix as one term of its numerical rank, if it is finite."""
-    try:
-        return matrix.only((truncated_term(matrix, None, None, None),))
-    except NonFiniteError:
-        return matrix

@@ -7,11 +7,12 @@ a sum of two long sums. A long sum that grows a term at a time is left as it is.
 from __future__ import annotations
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
-from portabug._algebra.compress import without_roundoff
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.orthonormal import without_roundoff
 from portabug._algebra.reading import current_reading
 from portabug._algebra.terms import FactoredTerm, Mapped, UnfactoredTerm, fits_in_memory
 from portabug._algebra.traced import Traced
@@ -36,38 +37,43 @@ def _joined_lefts(matrix: LazySum) -> LazySum:
     return matrix.only(tuple(terms)).deferred()
 
 
-def _factored_part(total: LazySum, shorter: int) -> LazySum:
-    part = total.only(total.factored)
+def _merged(matrix: LazySum) -> LazySum:
+    """Exactly the same matrix, with one term for those that differ in one factor or in a weight."""
+    part = matrix.only(matrix.factored)
     lefts, rights = (len({id(term[side]) for term in part.factored}) for side in (0, 2))
-    if shorter >= _LONG and _LONG * min(lefts, rights) <= len(part.factored):
+    if _LONG * min(lefts, rights) <= len(part.factored):
         part = _joined_lefts(part) if rights <= lefts else _joined_lefts(part.T).T
-    if shorter >= _VERY_LONG and len(part.factored) >= 2 * _VERY_LONG:
-        part = without_roundoff(part)
-    return part
-
-
-def _unfactored_part(total: LazySum, shorter: int) -> LazySum:
-    if shorter < _LONG:
-        return total.only(unfactored=total.unfactored)
     weights: dict[UnfactoredTerm, complex] = defaultdict(float)
-    for weight, term in total.unfactored:
+    for weight, term in matrix.unfactored:
         weights[term] += weight
-    part = total.only(unfactored=tuple((weight, term) for term, weight in weights.items()))
-    if sum(isinstance(term, Mapped) for term in weights) < _VERY_LONG:
-        return part
-    part = current_reading().to_roundoff(part).resolved()
-    return part.stored() if part.unfactored and fits_in_memory(part) else part
+    return part.only(part.factored, tuple((weight, term) for term, weight in weights.items()))
+
+
+def _shortened(total: LazySum, shorter: int) -> LazySum:
+    """For a sum of two, of which the shorter had so many terms."""
+    merged = _merged(total)
+    if sum(isinstance(term, Mapped) for _, term in merged.unfactored) >= 2 * _LONG:
+        rest = current_reading().to_roundoff(merged.only(unfactored=merged.unfactored)).resolved()
+        rest = rest.stored() if rest.unfactored and fits_in_memory(rest) else rest
+        merged, shorter = merged.only(merged.factored).plus(rest), _VERY_LONG
+    if shorter >= _VERY_LONG and len(merged.factored) >= 2 * _LONG:
+        merged = merged.only(
+            without_roundoff(merged.only(merged.factored)).factored, merged.unfactored
+        )
+    merged.is_condensed = shorter >= _VERY_LONG
+    return merged
+
+
+def _length(matrix: LazySum) -> int:
+    if isinstance(matrix, Traced) and matrix.is_traced:
+        matrix = matrix.rest
+    return _VERY_LONG if matrix.is_condensed else len(matrix.factored) + len(matrix.unfactored)
 
 
 def condensed_sum(a: LazySum, b: LazySum) -> LazySum:
-    total = a.plus(b)
-    a, b = (X.rest if isinstance(X, Traced) and X.is_traced else X for X in (a, b))
-    factored = min(len(a.factored), len(b.factored))
-    unfactored = min(len(a.unfactored), len(b.unfactored))
-    if max(factored, unfactored) < _LONG:
+    total, (shorter, longer) = a.plus(b), sorted(map(_length, (a, b)))
+    if shorter < _LONG:
         return total
-
-    def condensed(part: LazySum) -> LazySum:
-        return _factored_part(part, factored).plus(_unfactored_part(part, unfactored))
-
-    return total.changed(condensed) if isinstance(total, Traced) else condensed(total)
+    # What has been condensed came from a long sum, which is likely the other summand.
+    shortened = partial(_shortened, shorter=longer if a.is_condensed or b.is_condensed else shorter)
+    return total.changed(shortened) if isinstance(total, Traced) else shortened(total)

@@ -75,7 +75,7 @@ def _row_products(X: LazySum, Z: LazySum, column: Array) -> Array:
 def _sampled_product(matrix: LazySum, column: Array) -> Array:
     """The weights go into the term, since they decide which entries matter."""
     reading, backend = current_reading(), matrix.backend
-    if matrix.unfactored and reading.samples(matrix.shape):
+    if matrix.unfactored and reading.samples(matrix.shape) and not matrix.is_small:
         terms = matrix.only(unfactored=matrix.unfactored)
         weighted = product([terms, from_array(column, backend, matrix.shape[::-1]).T])
         if not (sampled := reading.to_roundoff(weighted, by_rows=True)).unfactored:

@@ -43,6 +43,8 @@ class LazySum:
 
     #: Whether this is a `Traced` matrix, whose dependence on a state is being recorded.
     is_traced = False
+    #: Whether it stands for a longer sum, which it has been condensed from.
+    is_condensed = False
 
     def __init__(
         self,
@@ -102,12 +104,14 @@ class LazySum:
             dtype = absorbing(dtype, np.dtype(complex))
         terms = tuple(FactoredTerm(A, factor * core, B) for A, core, B in self.factored)
         unfactored = tuple((factor * weight, term) for weight, term in self.unfactored)
-        return LazySum(self.backend, self.shape, dtype, terms, unfactored)
+        result = LazySum(self.backend, self.shape, dtype, terms, unfactored)
+        result.is_condensed = self.is_condensed
+        return result
 
     @cached_property
     def T(self) -> LazySum:
         terms = tuple(term.T for term in self.factored)
-        unfactored = tuple((weight, term.transposed()) for weight, term in self.unfactored)
+        unfactored = tuple((weight, term.T) for weight, term in self.unfactored)
         return LazySum(self.backend, self.shape[::-1], self.dtype, terms, unfactored)
 
     @cached_property

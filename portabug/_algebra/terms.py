@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -64,6 +65,9 @@ def once_each(function: Callable[[T], T]) -> Callable[[T], T]:
     return remembering
 
 
+_TRANSPOSES: MutableMapping[Any, Callable[[], Any]] = weakref.WeakKeyDictionary()
+
+
 class UnfactoredTerm(ABC):
     backend: Backend
     shape: tuple[int, int]
@@ -85,6 +89,15 @@ class UnfactoredTerm(ABC):
 
     @abstractmethod
     def transposed(self) -> UnfactoredTerm: ...
+
+    @property
+    def T(self) -> UnfactoredTerm:
+        """The transpose of this is the term itself again, so that A G and G B share their G."""
+        other: UnfactoredTerm | None = _TRANSPOSES.get(self, lambda: None)()
+        if other is None:
+            other = self.transposed()
+            _TRANSPOSES[self], _TRANSPOSES[other] = weakref.ref(other), weakref.ref(self)
+        return other
 
     @abstractmethod
     def conjugated(self) -> UnfactoredTerm: ...
@@ -243,7 +256,7 @@ class Mapped(UnfactoredTerm):
         return self._through(self.left, forward), self._through(self.right, backward)
 
     def transposed(self) -> UnfactoredTerm:
-        return Mapped(self.right, self.inner.transposed(), self.left)
+        return Mapped(self.right, self.inner.T, self.left)
 
     def conjugated(self) -> UnfactoredTerm:
         left, right = self.left and self.left.conj(), self.right and self.right.conj()

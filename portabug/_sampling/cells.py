@@ -8,6 +8,8 @@ the lines plays no part.
 from __future__ import annotations
 
 import cmath
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -27,6 +29,10 @@ _BASE = 4096
 _FAINT_POWER, _TINY = 0.4, 1e-300
 # Witnesses resemble a cloud if their squared lengths are within this factor of its own.
 _RESEMBLANCE = 3.0
+# In grouping, a coordinate that matters most to an operand counts this many times one that does not.
+_EMPHASIS = 16
+# A coordinate that varies by less than this share of its size counts as varying so much.
+_LEAST_SPREAD = 1e-3
 
 
 class Cells(NamedTuple):
@@ -68,18 +74,29 @@ def _as_indices(columns: Small) -> Indices:
     return indices
 
 
-def _nearest(metric: Small, centres: Small, X: Array) -> tuple[Array, Array]:
-    """For each point, the number of its centre and the square of its distance."""
-    xp, backend = namespace(X), _registry.owner(X)
-    on_device = backend.small(centres.astype(backend.dtype(X)))
-    halves, labels, squares = xp.sum(on_device * on_device, axis=1) / 2, [], []
-    height = max(1, backend.tile_entries // len(centres))
+class _Landmarks(NamedTuple):
+    #: Points are taken from their median, where the cells are finest and need the most digits.
+    origin: Small
+    points: Small
+    #: The maps to the coordinates in which a point finds its landmark, and its distance is judged.
+    grouping: Small
+    metric: Small
+
+
+def _nearest(landmarks: _Landmarks, X: Array) -> tuple[Array, Array]:
+    """For each point, the number of its landmark and the square of its distance."""
+    xp, backend, (origin, points, grouping, metric) = namespace(X), _registry.owner(X), landmarks
+    origin, centres, own = (
+        backend.small(A.astype(backend.dtype(X))) for A in (origin, points @ grouping, points)
+    )
+    halves, labels, squares = xp.sum(centres * centres, axis=1) / 2, [], []
+    height = max(1, backend.tile_entries // len(points))
     for start in range(0, X.shape[0], height):
-        Z = times(X[start : min(start + height, X.shape[0]), :], metric)
-        scores = Z @ on_device.T
+        panel = X[start : min(start + height, X.shape[0]), :] - origin
+        scores = times(panel, grouping) @ centres.T
         scores -= halves
         labels.append(xp.argmax(scores, axis=1))
-        Z = Z - xp.take(on_device, labels[-1], axis=0)
+        Z = times(panel - xp.take(own.T, labels[-1], axis=1).T, metric)
         squares.append(np.einsum("ij,ij->i", Z, Z) if backend.is_host else xp.sum(Z * Z, axis=1))
     return xp.concat(labels), xp.concat(squares)
 
@@ -110,10 +127,10 @@ def _ranked(values: Array, labels: Array, places: Array) -> Array:
     return xp.take_along_axis(order, picks, axis=0)
 
 
-def _summary(metric: Small, centres: Small, with_boxes: bool, start: int, X: Array) -> Array:
+def _summary(landmarks: _Landmarks, with_boxes: bool, start: int, X: Array) -> Array:
     """A row for each cell: its size, reach, farthest index and point, and perhaps its extremes."""
-    xp, backend, X, count = namespace(X), _registry.owner(X), _real(X), len(centres)
-    labels, squares = _nearest(metric, centres, X)
+    xp, backend, X, count = namespace(X), _registry.owner(X), _real(X), len(landmarks.points)
+    labels, squares = _nearest(landmarks, X)
     if backend.is_host:
         sizes, farthest = _host_groups(labels, squares, count)
         extremes = _host_extremes(X, labels, sizes) if with_boxes else []
@@ -143,11 +160,17 @@ class Cloud:
         self._backend, self._X, self._gram, self._lines = backend, X, gram, lines
         #: The points of `lines`, which came with the Gram matrix.
         self.known = known
+        #: The size of each coordinate.
+        self.scales = np.sqrt(abs(gram.diagonal()) / X.shape[0])
+        #: Those that are not felt play no part in distances. Their roundoff would fill all cells.
+        self.is_felt = np.ones(len(gram), bool)
         self._faint = epsilon(known.dtype) ** (2 * _FAINT_POWER)
 
     def is_resembled_by(self, witnesses: Witnesses) -> bool:
         """Whether they give the length of every combination of coordinates about right."""
         A, gram = witnesses.points * witnesses.weights[:, None], self._gram
+        if not self.is_felt.all():
+            A, gram = A[:, self.is_felt], gram[np.ix_(self.is_felt, self.is_felt)]
         seen, floor = small.adjoint(A).dot(A), self._faint * gram.diagonal() + _TINY
         for margin in _RESEMBLANCE * seen - gram, _RESEMBLANCE * gram - seen:
             margin.flat[:: len(gram) + 1] += floor
@@ -155,29 +178,36 @@ class Cloud:
                 return False
         return True
 
-    def _metric(self, landmarks: Small) -> Small:
-        """The map to coordinates in which the landmarks are orthonormal."""
-        scales = np.sqrt(abs(self._gram.diagonal()) / self._X.shape[0])
-        scales = np.maximum(scales, abs(landmarks).max(axis=0))
-        scales = np.tile(np.where(scales > 0, scales, 1.0), 1 + (landmarks.dtype.kind == "c"))
+    def _landmarks(self, own: Small, importance: Callable[[Small], Small] | None) -> _Landmarks:
+        scales, copies = np.maximum(self.scales, abs(own).max(axis=0)), 1 + (own.dtype.kind == "c")
         if not np.isfinite(scales).all():
             raise NonFiniteError
-        A = _real(landmarks) / scales
+        scales = np.tile(np.where(self.is_felt & (scales > 0), scales, np.inf), copies)
+        A = _real(own) / scales
         R = small.cholesky(A.T.dot(A) + len(A) * self._faint * small.identity(len(scales)))
         assert R is not None
-        metric: Small = small.invert_triangle(R) / scales[:, None]
-        return metric
+        grouping = metric = small.invert_triangle(R)
+        if importance is not None:
+            spreads = np.maximum(np.std(own, axis=0), _LEAST_SPREAD * self.scales)
+            weights = np.tile(importance(spreads), copies) * scales
+            weights = np.nan_to_num(weights * _EMPHASIS / math.sqrt(len(A)), posinf=0).clip(
+                max=1 / self._faint
+            )
+            grouping = small.qr(np.concatenate([metric.T, np.diag(weights)]))[1].T
+        origin = np.sort(_real(own), axis=0)[len(own) // 2]
+        maps = grouping / scales[:, None], metric / scales[:, None]
+        return _Landmarks(origin, _real(own) - origin, *maps)
 
-    def cells(self, landmarks: Indices, with_boxes: bool) -> Routine[Cells]:
-        backend, count = self._backend, len(landmarks)
+    def cells(
+        self, landmarks: Indices, importance: Callable[[Small], Small] | None
+    ) -> Routine[Cells]:
+        """With `importance`, they have boxes, which are short in the coordinates that it favours."""
+        backend, count, with_boxes = self._backend, len(landmarks), importance is not None
         own = self.known[:count]
         if not np.array_equal(landmarks, self._lines[:count]):
             (own,), _ = yield [backend.take_rows(self._X, landmarks)], []
-        metric = self._metric(own)
-        summarise, width = (
-            partial(_summary, metric, _real(own).dot(metric), with_boxes),
-            len(metric),
-        )
+        summarise = partial(_summary, self._landmarks(own, importance), with_boxes)
+        width = _real(own).shape[1]
         shape = count, 4 + width * (3 if with_boxes else 1)
         (table,), _ = yield [backend.by_chunks(summarise, self._X, shape, real_part(own.dtype))], []
         if not np.isfinite(table).all():

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from portabug._algebra.compress import truncated_term
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.orthonormal import compressed
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon
-from portabug._sampling.orthonormal import compressed
 from portabug._sampling.sample import Accuracy
 from portabug._sampling.sampler import Record, Sampler
 from portabug.backend import small
@@ -44,7 +44,7 @@ def _from_samples(
         found = sampler.sampled(matrix, accuracy, attempt)
         if (total := found.matrix.resolved()).unfactored:
             return None
-        term, dropped = compressed(total, Accuracy(relative=_TRUNCATION_SHARE * rtol), max_rank)
+        term, dropped = compressed(total, 0.0, _TRUNCATION_SHARE * rtol, max_rank)
         norm = math.hypot(small.norm(term.core), dropped)
         if found.error <= (1 - _TRUNCATION_SHARE) * rtol * norm or not found.is_vouched:
             break

@@ -92,7 +92,7 @@ def _factor(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Tall, float
     own, core = (fit.right, fit.core.T) if side else (fit.left, fit.core)
     checked, counts = _checked_lines(sample, fit, 1 - side, turn)
     lines, rank = np.concatenate([fit.pivots[1 - side].chosen, checked]), own.shape[1]
-    unit = sample.allowed or float(np.finfo(formula.dtype).tiny)
+    unit = sample.allowed or 1.0
     weights = counts * others.weights[checked] / unit
     mixing = np.zeros((len(lines), rank + len(checked)), np.result_type(own, core))
     mixing[: len(own), :rank] = own
@@ -120,8 +120,9 @@ def factors_of(sample: Sample, fit: Fit, turn: int) -> Factors:
         squares = by_chunk.sum(axis=0).tolist()
         if not math.isfinite(sum(squares[:rank])):
             raise NonFiniteError
-        shown = sum(squares[rank:])  # It overflows if nothing at all is allowed.
-        excess.append(math.sqrt(max(shown - (_LUCK * seen) ** 2, 0.0)) if shown >= 0 else math.inf)
+        shown = math.sqrt(max(sum(squares[rank:]) - (_LUCK * seen) ** 2, 0.0))
+        is_measured = shown == 0 or (shown > 0 and sample.allowed > 0)
+        excess.append(shown if is_measured else math.inf)
         extrapolates |= max(squares[:rank], default=0.0) > _LUCK**2
     term = FactoredTerm(parts[0], fit.core, parts[1]) if parts else None
     return Factors(term, excess, extrapolates, [A, B], ranks)

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
+
 from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.mosaic import Mosaic
+from portabug._algebra.mosaic import Mosaic, Piece, Span
 from portabug._algebra.points import Punctured
-from portabug._algebra.terms import Mapped, UnfactoredTerm
+from portabug._algebra.rows import ALL
+from portabug._algebra.terms import Mapped, SparseEntries, UnfactoredTerm
 from portabug._algebra.traced import Traced
 
 # Reading up to so many entries takes less time than a round of sampling.
 FEWEST_ENTRIES = 2**17
 # An exact form is used up to this width, and two more for each column of the operands.
 _NARROW = 24
+_MOST_ODD_ROWS = 16
 
 
 def is_worth_sampling(shape: tuple[int, int]) -> bool:
@@ -48,10 +54,32 @@ def is_formula(term: UnfactoredTerm) -> bool:
     return width > _NARROW + 2 * operands or any(map(has_formula, term.leaves))
 
 
+def _odd_entries(term: UnfactoredTerm) -> list[Any]:
+    """Sparse matrices of the single entries that may be inf or NaN, or may have replaced one."""
+    if isinstance(term, Punctured) and is_formula(term):
+        return [term.holes]
+    leaves = term.leaves if isinstance(term, Entrywise) else []
+    parts = (x for leaf in leaves for _, x in leaf.unfactored if isinstance(x, SparseEntries))
+    return [part.matrix for part in parts if part.width() is None]
+
+
+def with_odd_rows_apart(term: UnfactoredTerm) -> UnfactoredTerm:
+    """As a mosaic of a few rows that have such entries, as 1/k² has at k = 0, and of the others."""
+    if not (odd := [matrix for matrix in _odd_entries(term) if matrix.nnz]):
+        return term
+    is_odd = sum(np.diff(matrix.indptr) for matrix in odd) > 0
+    if is_odd.sum() > _MOST_ODD_ROWS or is_odd.all():
+        return term
+    spans = (Span(rows, rows) for rows in map(np.flatnonzero, (is_odd, ~is_odd)))
+    pieces = [Piece(LazySum.of(term), span, Span(ALL, ALL)) for span in spans]
+    return Mosaic(term.backend, term.shape, term.dtype, pieces)
+
+
 def can_factor(term: UnfactoredTerm, needs_bound: bool) -> bool:
     """Whether all that it is made of has factors, or can be sampled."""
     if term.width() is not None:
         return True
+    term = with_odd_rows_apart(term)
     if isinstance(term, Entrywise) and needs_bound and term.program.bound is None:
         return False
     parts = term.leaves if isinstance(term, Entrywise) else parts_of(term)

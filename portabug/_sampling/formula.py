@@ -15,8 +15,10 @@ from portabug._algebra import ranges
 from portabug._algebra.entrywise import Program, cast_tile, namespace
 from portabug._algebra.lazy_sum import LazySum, layout
 from portabug._algebra.ranges import Range
-from portabug._foundations.types import Array, DType, Small, Tall, double
+from portabug._foundations.types import Array, DType, Small, Tall, double, epsilon
 from portabug.backend import _registry, small
+
+_ROUNDOFF = 16  # In units of the machine epsilon.
 
 
 class Box(NamedTuple):
@@ -141,6 +143,26 @@ class Formula:
         """For the points of one side, in the lines through these points of the other."""
         operands = [x.T if side else x for x in self.operands]
         return Lines(self.program, [(x.rows, x.weights(others), x.dtype) for x in operands], mixing)
+
+    def is_felt(self, side: int, sizes: Small, others: Small) -> Small:
+        """Which coordinates, of those sizes, add more than roundoff to some operand."""
+        is_felt = np.zeros(len(sizes), bool)
+        for x in (x.T for x in self.operands) if side else self.operands:
+            parts = sizes[x.rows] * abs(x.core).dot(others[x.columns])
+            is_felt[x.rows] |= ~(parts < _ROUNDOFF * epsilon(x.dtype) * parts.max())
+        return is_felt
+
+    def importance(self, side: int, spreads: Small, others: Small) -> Small:
+        """What a unit of each coordinate means to some operand, beside what all of them do.
+
+        The coordinates vary by `spreads`, and those of the other side have the sizes `others`.
+        """
+        found = np.zeros(len(spreads))
+        for x in (x.T for x in self.operands) if side else self.operands:
+            slopes = abs(x.core) @ others[x.columns]
+            if variation := (slopes * spreads[x.rows]).max():
+                found[x.rows] = np.maximum(found[x.rows], slopes / variation)
+        return found
 
     def roughness(self, rows: Box, columns: Box) -> Small:
         """For each block, a bound on what its entries can hide from samples."""

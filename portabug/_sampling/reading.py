@@ -69,6 +69,8 @@ class Sampling(Reading):
         return narrowed(matrix) if is_postponed else matrix.resolved()
 
     def to_roundoff(self, matrix: LazySum, by_rows: bool = False) -> LazySum:
+        if matrix.is_small:  # One pass over its entries is all that it takes.
+            return matrix
         return self.sampled(matrix, Accuracy(by_rows=by_rows)).matrix
 
     def watch(self, fault: Callable[[], str | None]) -> None:

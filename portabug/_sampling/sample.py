@@ -15,6 +15,8 @@ from portabug.backend import small
 
 # The least error that is asked for: in units of the roundoff of the entries, and at most in ε‖G‖.
 _ROUNDOFF, _MOST_ROUNDOFF = 16, 4096
+# A direction in which both parts of a complex number move by at least one, and not alike.
+_OBLIQUE = 1 + 1.4j
 
 
 class NonFiniteEntries(NonFiniteError):
@@ -64,17 +66,15 @@ class Sample:
         if self.allowed < _MOST_ROUNDOFF * epsilon(formula.dtype) * self.norm:
             self._allow_roundoff(accuracy.by_rows)
 
-    def _change(self, shifts: Sequence[complex]) -> Small:
-        """Of the entries, if each operand moves by a share of its largest entry."""
-        pairs = zip(self._tiles, shifts, strict=True)
-        moved = [X + shift * small.largest(X) if shift else X for X, shift in pairs]
-        change: Small = np.nan_to_num(abs(self.formula.of_tiles(moved) - self.entries), nan=np.inf)
-        return change
+    def _change(self, tiles: list[Small], entries: Small) -> Small:
+        change = abs(self.formula.of_tiles(tiles) - entries)
+        return np.where(np.isnan(change), np.inf, change)
 
     def _allow_roundoff(self, by_rows: bool) -> None:
         eps = max(epsilon(self.formula.dtype), *(epsilon(X.dtype) for X in self._tiles))
         # Unequal shifts, so that those of a difference do not cancel.
-        change = self._change([eps * (1 + k % 3) for k in range(len(self._tiles))])
+        moved = [X + eps * (1 + k % 3) * small.largest(X) for k, X in enumerate(self._tiles)]
+        change = self._change(moved, self.entries)
         most = _MOST_ROUNDOFF / _ROUNDOFF * eps * small.largest(self.entries)
         noise = _ROUNDOFF * (np.minimum(change, most) + eps * abs(self.entries))
         self.allowed = self.limit = max(self.allowed, small.norm(noise * self._weights))
@@ -87,12 +87,12 @@ class Sample:
 
     def gain(self, index: int) -> float:
         """The largest slope of the term in one operand."""
-        tile = self._tiles[index]
-        shift, change = math.sqrt(epsilon(tile.dtype)), 0.0
-        for direction in (1, 1j)[: 1 + (tile.dtype.kind == "c")]:
-            shifts = [shift * direction * (k == index) for k in range(len(self._tiles))]
-            change = max(change, small.largest(self._change(shifts)))
-        return change and change / (shift * small.largest(tile))
+        corner = tuple(slice(len(side.sizes), None) for side in self.sides)
+        tiles = [X[corner] for X in self._tiles]
+        shift = math.sqrt(epsilon(tiles[index].dtype)) * small.largest(tiles[index])
+        tiles[index] = tiles[index] + shift * (_OBLIQUE if tiles[index].dtype.kind == "c" else 1)
+        change = small.largest(self._change(tiles, self.entries[corner]))
+        return change and change / shift
 
     def hidden(self, rows: Box, columns: Box) -> Small:
         """For each block of two cells, a bound on the norm of what no sample need show."""

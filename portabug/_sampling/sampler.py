@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from portabug._algebra import ranges
 from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic, Piece, Span
+from portabug._algebra.orthonormal import compressed
 from portabug._algebra.points import Punctured
 from portabug._algebra.rows import ALL
 from portabug._algebra.terms import FactoredTerm, Mapped, UnfactoredTerm
@@ -18,7 +21,6 @@ from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon
 from portabug._sampling import forms
 from portabug._sampling.formula import Formula
-from portabug._sampling.orthonormal import compressed
 from portabug._sampling.sample import Accuracy, NonFiniteEntries
 from portabug._sampling.skeleton import Lines, Search, Skeleton
 from portabug.operators._base import norm_of
@@ -65,42 +67,47 @@ class Sampler:
         if not (matrix.unfactored and forms.is_worth_sampling(matrix.shape)):
             return Sampled(matrix)
         matrix = forms.narrowed(matrix)
-        direct, chosen, others = [], [], []
-        for pair in matrix.unfactored:
-            if not isinstance(pair[1], Entrywise):
-                (chosen if forms.is_formula(pair[1]) else others).append(pair)
+        direct, others = [], []
+        # Terms that apply operators to the same term are listed under it.
+        uses: dict[UnfactoredTerm, list[tuple[complex, UnfactoredTerm]]] = defaultdict(list)
+        for weight, given in matrix.unfactored:
+            term = forms.with_odd_rows_apart(given)
+            if isinstance(term, Entrywise) and forms.can_factor(term, not self._insists_on):
+                direct.append((weight, term))
+            elif not isinstance(term, Entrywise) and forms.is_formula(term):
+                uses[term.inner if isinstance(term, Mapped) else term].append((weight, term))
             else:
-                (direct if forms.can_factor(pair[1], not self._insists_on) else others).append(pair)
+                others.append((weight, term))
+        share = accuracy.scaled(1 / max(1, bool(direct) + len(uses)))
+        found = [self._used(*each, share, f"{key}.{i}") for i, each in enumerate(uses.items())]
         if len(direct) > 1:  # Their sum needs fewer lines than they do one by one.
             summands = [matrix.only(unfactored=tuple(direct))]
             direct = [(1.0, Entrywise(ranges.same, summands, matrix.dtype, ranges.same))]
-        total, error, is_vouched = matrix.only(matrix.factored, tuple(others)), 0.0, True
-        for i, (weight, term) in enumerate(terms := direct + chosen):
-            share, name = _divided(accuracy, abs(weight)).scaled(1 / len(terms)), f"{key}.{i}"
-            if isinstance(term, Entrywise):
-                found = self._entrywise(term, share, name, is_all)
-            else:
-                found = self._linear(term, share, name)
-            total, error = (
-                total.plus(found.matrix.scaled(weight)),
-                error + abs(weight) * found.error,
+        for weight, term in direct:
+            part, error, is_vouched = self._entrywise(
+                term, _divided(share, abs(weight)), key, is_all
             )
-            is_vouched &= found.is_vouched
-        return Sampled(total, error, is_vouched)
+            found.append(Sampled(part.scaled(weight), abs(weight) * error, is_vouched))
+        rest = matrix.only(matrix.factored, tuple(others))
+        return _joined(reduce(LazySum.plus, (x.matrix for x in found), rest), found)
 
-    def _linear(self, term: UnfactoredTerm, accuracy: Accuracy, key: str) -> Sampled:
-        """For a term that is linear in some parts."""
-        parts, gain = forms.parts_of(term), 1.0
-        if isinstance(term, Mapped):
-            operators = filter(None, (term.left, term.right))
-            gain = math.prod(norm_of(A, term.backend, term.dtype) for A in operators)
-        count = sum(forms.is_worth_sampling(part.shape) for part in parts)
-        share = _divided(accuracy, gain).scaled(1 / max(1, count))
+    def _used(
+        self,
+        term: UnfactoredTerm,
+        uses: list[tuple[complex, UnfactoredTerm]],
+        accuracy: Accuracy,
+        key: str,
+    ) -> Sampled:
+        """The sum of the uses of a term: itself, or operators that act on it."""
+        term = forms.with_odd_rows_apart(term)
+        gain = sum(abs(weight) * _amplification(use) for weight, use in uses)
+        accuracy, parts = _divided(accuracy, gain), forms.parts_of(term) or [LazySum.of(term)]
+        share = accuracy.scaled(1 / max(1, sum(forms.is_worth_sampling(X.shape) for X in parts)))
         found = [self.sampled(X, share, f"{key}.{i}", is_all=False) for i, X in enumerate(parts)]
-        error, is_vouched = sum(x.error for x in found), all(x.is_vouched for x in found)
-        return Sampled(
-            _with_parts(term, [x.matrix for x in found]), error and gain * error, is_vouched
-        )
+        matrix = _with_parts(term, [x.matrix for x in found])
+        results = (_as_used(use, matrix).scaled(weight) for weight, use in uses)
+        total = _joined(reduce(LazySum.plus, results), found)
+        return total._replace(error=total.error and gain * total.error)
 
     def _entrywise(self, term: Entrywise, accuracy: Accuracy, key: str, is_all: bool) -> Sampled:
         key = f"{key}:{term.shape[0]}x{term.shape[1]}"
@@ -172,7 +179,7 @@ class Sampler:
         found = self.sampled(leaf, accuracy.scaled(0.5), key, is_all=False)
         if (matrix := _exact(found.matrix)).unfactored:
             return found
-        term, dropped = compressed(matrix, accuracy.scaled(0.5))
+        term, dropped = compressed(matrix, accuracy.absolute / 2, accuracy.relative / 2)
         return Sampled(matrix.only((term,)), found.error + dropped, found.is_vouched)
 
 
@@ -187,13 +194,28 @@ def _are_near(shares: tuple[float, ...], ideal: tuple[float, ...]) -> bool:
     return len(shares) == len(ideal) and all(y / _TIGHT <= x <= _LOOSE * y for x, y in pairs)
 
 
+def _joined(matrix: LazySum, parts: list[Sampled]) -> Sampled:
+    return Sampled(matrix, sum(x.error for x in parts), all(x.is_vouched for x in parts))
+
+
+def _amplification(term: UnfactoredTerm) -> float:
+    operators = filter(None, (term.left, term.right)) if isinstance(term, Mapped) else ()
+    return math.prod(norm_of(A, term.backend, term.dtype) for A in operators)
+
+
+def _as_used(use: UnfactoredTerm, matrix: LazySum) -> LazySum:
+    """With `matrix` in the place of the term that is used."""
+    if not isinstance(use, Mapped):
+        return matrix
+    matrix = matrix if use.left is None else matrix.mapped(use.left)
+    return matrix if use.right is None else matrix.T.mapped(use.right).T
+
+
 def _with_parts(term: UnfactoredTerm, parts: list[LazySum]) -> LazySum:
-    if isinstance(term, Mapped):
-        matrix = parts[0] if term.left is None else parts[0].mapped(term.left)
-        return matrix if term.right is None else matrix.T.mapped(term.right).T
     if isinstance(term, Punctured):
         return LazySum.of(Punctured(parts[0], term.holes))
-    assert isinstance(term, Mosaic)
+    if not isinstance(term, Mosaic):
+        return parts[0]
     pieces = [
         Piece(part, Span(old.rows.places, ALL), Span(old.columns.places, ALL))
         for old, part in zip(term.pieces, parts, strict=True)

@@ -17,11 +17,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.round_trips import together
+from portabug._algebra.round_trips import Routine, together
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Indices, Small
 from portabug._sampling.cells import Cells, Cloud, cloud_of
@@ -113,6 +114,8 @@ class Search:
         self._clouds: list[Cloud] = together(
             self._backend, *(cloud_of(self._backend, *x, formula.is_orthonormal) for x in pairs)
         )
+        for side, (cloud, other) in enumerate((self._clouds, self._clouds[::-1])):
+            cloud.is_felt = formula.is_felt(side, cloud.scales, other.scales)
         if lines.sides[0].farthest is not None and not formula.may_hide:
             found = self._with_kept_cells(lines)
         found = found or self._by_rounds(lines)
@@ -175,11 +178,14 @@ class Search:
             raise _Fault(None)
         self._is_vouched = False
 
+    def _cells(self, side: int, kept: Side) -> Routine[Cells]:
+        formula, others = self._formula, self._clouds[1 - side].scales
+        importance = partial(formula.importance, side, others=others) if formula.may_hide else None
+        return self._clouds[side].cells(kept.landmarks, importance)
+
     def _round(self, lines: Lines) -> Skeleton:
-        formula, pairs = self._formula, zip(self._clouds, lines.sides, strict=True)
-        cells: list[Cells] = together(
-            self._backend, *(cloud.cells(side.landmarks, formula.may_hide) for cloud, side in pairs)
-        )
+        formula = self._formula
+        cells: list[Cells] = together(self._backend, *map(self._cells, (0, 1), lines.sides))
         if any(each.reach.max() > _WIDEST_CELL for each in cells):
             self._mend(cells, _farthest(cells, [each.reach > _WIDE_CELL for each in cells]))
 
