@@ -55,3 +55,16 @@ def solve_system(path, watch):
         return coupled(t, y)
 
     return pb.solve(f, (0, 2), SYSTEM, rtol=1e-4, structure={"P": "density"}, checkpoint=path)
+
+
+# Large enough to be sampled. These runs were interrupted after t = 0.5.
+WAVE = pb.LowRank.from_factors(np.cos(np.linspace(0, 3, 400)), np.linspace(0.2, 1, 350))
+TERMS = {"nonlinear": np.sin, "cross": lambda Y: pb.cross(np.sin(Y), 1e-4)}
+
+
+def solve_nonlinear(name, path, watch):
+    def f(t, Y):
+        watch(t)
+        return TERMS[name](Y)
+
+    return pb.solve(f, (0, 1), WAVE, rtol=1e-3, checkpoint=path)

@@ -12,6 +12,7 @@ SIZES = {
     "allen_cahn": 32, "lyapunov": 64, "dnls": 32, "vlasov_poisson": 16, "radiative_transfer": 128,
     "lindblad": 40, "riccati": 40, "burgers": 500, "landau": 8, "diffusion_limit": 48,
     "finite_elements": 60, "two_species": 16, "kalman_bucy": 40, "two_stream": 8,
+    "vorticity": 64,
 }  # fmt: skip
 
 

@@ -54,6 +54,10 @@ class _Factorable(Entrywise):
     def width(self) -> int | None:
         return self._width
 
+    @property
+    def linear_map(self) -> Callable[[LazySum], LazySum] | None:
+        return None if self.bound is ranges.squared_magnitude else self._on_terms
+
     def expanded(self) -> tuple[FactoredTerm, ...]:
         return self._on_terms(self.arguments[0].expanded()).factored
 

@@ -110,6 +110,11 @@ class Entrywise(UnfactoredTerm):
     def moved(self, backend: Backend) -> UnfactoredTerm:
         return self._changed(lambda argument: argument.moved(backend))
 
+    @property
+    def linear_map(self) -> Callable[[LazySum], LazySum] | None:
+        """What it does to its one argument, if that is linear and amplifies nothing."""
+        return None
+
     def as_factors(self) -> Sequence[LazySum]:
         """Matrices whose entrywise product it is."""
         return [LazySum.of(self)]

@@ -37,6 +37,8 @@ def parts_of(term: UnfactoredTerm) -> list[LazySum]:
         return [LazySum.of(term.inner)]
     if isinstance(term, Mosaic):
         return [piece.content for piece in term.pieces]
+    if isinstance(term, Entrywise) and term.linear_map and term.leaves[0] is term.arguments[0]:
+        return term.leaves
     return [term.inner] if isinstance(term, Punctured) else []
 
 

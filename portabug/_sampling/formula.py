@@ -35,10 +35,17 @@ class Operand(NamedTuple):
     core: Small
     columns: slice
     dtype: DType
+    is_orthonormal: bool = False
 
     @property
     def T(self) -> Operand:
-        return Operand(self.columns, self.core.T, self.rows, self.dtype)
+        return Operand(self.columns, self.core.T, self.rows, *self[3:])
+
+    def roundoff(self, A: Small, B: Small) -> Small:
+        """Of its entries. Factors that have been orthogonalised are only right beside their norm."""
+        sizes = abs(A[:, self.rows]) @ abs(self.core) @ abs(B[:, self.columns]).T
+        roundoff: Small = epsilon(self.dtype) * (sizes.max() if self.is_orthonormal else sizes)
+        return roundoff
 
     def weights(self, B: Small) -> Small:
         weights: Small = self.core.dot(B[:, self.columns].T)
@@ -112,7 +119,13 @@ class Formula:
         for leaf, (left, core, right) in zip(leaves, joined, strict=True):
             if len(left) == len(right) == 1:
                 self.operands.append(
-                    Operand(rows[id(left[0])], core, columns[id(right[0])], leaf.dtype)
+                    Operand(
+                        rows[id(left[0])],
+                        core,
+                        columns[id(right[0])],
+                        leaf.dtype,
+                        leaf.is_orthonormal,
+                    )
                 )
                 continue
             (down, i), (across, j) = _placed(left, rows), _placed(right, columns)

@@ -73,7 +73,11 @@ class Sample:
     def _allow_roundoff(self, by_rows: bool) -> None:
         eps = max(epsilon(self.formula.dtype), *(epsilon(X.dtype) for X in self._tiles))
         # Unequal shifts, so that those of a difference do not cancel.
-        moved = [X + eps * (1 + k % 3) * small.largest(X) for k, X in enumerate(self._tiles)]
+        shifts = (x.roundoff(*(side.points for side in self.sides)) for x in self.formula.operands)
+        moved = [
+            X + (1 + k % 3) * shift
+            for k, (X, shift) in enumerate(zip(self._tiles, shifts, strict=True))
+        ]
         change = self._change(moved, self.entries)
         most = _MOST_ROUNDOFF / _ROUNDOFF * eps * small.largest(self.entries)
         noise = _ROUNDOFF * (np.minimum(change, most) + eps * abs(self.entries))

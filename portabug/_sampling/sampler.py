@@ -58,6 +58,8 @@ class Sampler:
     ) -> None:
         """With `insists_on`, terms up to that rank are sampled even if nothing vouches for them."""
         self._records, self._step, self._insists_on = records, step, insists_on
+        # A term that two others use need not be sampled twice.
+        self._done: dict[Entrywise, Sampled] = {}
         self._turn = (seed + step) % 2**31
 
     def sampled(
@@ -72,10 +74,10 @@ class Sampler:
         uses: dict[UnfactoredTerm, list[tuple[complex, UnfactoredTerm]]] = defaultdict(list)
         for weight, given in matrix.unfactored:
             term = forms.with_odd_rows_apart(given)
-            if isinstance(term, Entrywise) and forms.can_factor(term, not self._insists_on):
-                direct.append((weight, term))
-            elif not isinstance(term, Entrywise) and forms.is_formula(term):
+            if forms.parts_of(term) and forms.is_formula(term):
                 uses[term.inner if isinstance(term, Mapped) else term].append((weight, term))
+            elif isinstance(term, Entrywise) and forms.can_factor(term, not self._insists_on):
+                direct.append((weight, term))
             else:
                 others.append((weight, term))
         share = accuracy.scaled(1 / max(1, bool(direct) + len(uses)))
@@ -110,6 +112,8 @@ class Sampler:
         return total._replace(error=total.error and gain * total.error)
 
     def _entrywise(self, term: Entrywise, accuracy: Accuracy, key: str, is_all: bool) -> Sampled:
+        if term in self._done and self._done[term].error <= accuracy.absolute:
+            return self._done[term]
         key = f"{key}:{term.shape[0]}x{term.shape[1]}"
         record = self._records.get(key)
         if record is None or record.until <= self._step:
@@ -124,7 +128,9 @@ class Sampler:
             return Sampled(_not_finite(term) if is_certain else LazySum.of(term))
         if found is None:  # Each new try waits longer.
             self._records[key] = Record(self._step + min(self._step, _LIFETIME), None)
-        return found or Sampled(LazySum.of(term))
+            return Sampled(LazySum.of(term))
+        self._done[term] = found
+        return found
 
     def _with_operands(
         self, term: Entrywise, accuracy: Accuracy, key: str, record: Record
@@ -132,7 +138,9 @@ class Sampler:
         """Operands that are sampled themselves get the accuracy that their effect calls for."""
         nested = [i for i, X in enumerate(term.leaves) if forms.has_formula(X)]
         unit, leaves = accuracy.absolute or accuracy.relative, list(map(_exact, term.leaves))
+        done = self._done
         for _ in range(_MOST_LOOKS):
+            self._done = dict(done)  # The last look must not depend on those before it.
             asked = [Accuracy(share * unit) for share in record.shares]
             if len(asked) != len(nested):
                 asked = [Accuracy(relative=_FIRST_LOOK * bool(unit))] * len(nested)
@@ -214,6 +222,8 @@ def _as_used(use: UnfactoredTerm, matrix: LazySum) -> LazySum:
 def _with_parts(term: UnfactoredTerm, parts: list[LazySum]) -> LazySum:
     if isinstance(term, Punctured):
         return LazySum.of(Punctured(parts[0], term.holes))
+    if isinstance(term, Entrywise) and term.linear_map and forms.parts_of(term):
+        return term.linear_map(parts[0])
     if not isinstance(term, Mosaic):
         return parts[0]
     pieces = [

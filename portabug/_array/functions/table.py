@@ -102,7 +102,7 @@ def call_function(function: Callable[..., Any], args: Sequence[Any], kwargs: dic
     form = _AT_ANY_SIZE.get(function)
     if form is None and not is_left_to_numpy(args, kwargs):
         form = _WHEN_LARGE.get(function)
-    package = "scipy.fft" if function in scipy_fft.WHEN_LARGE else "numpy"
+    package = "scipy.fft" if str(function.__module__).startswith("scipy") else "numpy"
     return attempt(f"{package}.{function.__name__}", form, function, args, kwargs)
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import portabug as pb
+from features import entries_read, outer
 from oracles import distance, normal
-from portabug._algebra import cross
-from portabug._algebra.lazy_sum import LazySum
+from portabug._sampling import cross
 
 TERMS = {"cubic": lambda Y: Y**3, "tanh": lambda Y: np.tanh(3 * Y), "exp": np.exp}
 
@@ -59,19 +59,34 @@ FEATURES = {
 
 @pytest.mark.parametrize("term", [lambda Y: np.maximum(Y - 0.5, 0), lambda Y: 1 + (Y > 0.5)])
 @pytest.mark.parametrize("operand", FEATURES)
-def test_separate_features_are_all_found(operand, term, monkeypatch):
-    monkeypatch.setattr(cross, "_READ_PER_DIRECTION", 0)  # As if the matrix were far larger.
+def test_separate_features_are_all_found(operand, term):
     for seed in range(3):
         Y = FEATURES[operand](np.random.default_rng(seed))
         assert distance(pb.cross(term(Y), 1e-6, seed=seed), term(Y.to_dense())) < 3e-6
 
 
-def test_feature_that_the_samples_missed_is_reported_if_not_all_can_be_read(monkeypatch):
-    monkeypatch.setattr(cross, "_MOST_READ_ENTRIES", 0)
-    monkeypatch.setattr(cross, "_READ_PER_DIRECTION", 0)
-    Y = summits(np.random.default_rng(2), 1200, 6, 0.999)
+@pytest.mark.parametrize("term", [lambda Y: pb.entrywise(np.tanh, Y), np.i0])
+def test_what_nothing_vouches_for_is_reported_if_not_all_can_be_read(monkeypatch, term):
+    monkeypatch.setattr(cross, "MOST_READ_ENTRIES", 0)
+    Y = smooth(1200, 1100)
     with pytest.warns(pb.RankWarning, match="may have missed some: leave cross out"):
-        pb.cross(np.maximum(Y - 0.5, 0))
+        assert distance(pb.cross(term(Y), 1e-2), term(Y.to_dense())) < 3e-2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_narrow_gaussians_are_all_found_without_reading_all_entries(seed):
+    x, ones = np.linspace(0, 1, 40_000), np.ones(40_000)
+    X, Y, centres = outer(x, ones), outer(ones, x), np.random.default_rng(seed).random((3, 2))
+    A, B = (np.exp(-1e7 * (x[:, None] - places) ** 2) for places in centres.T)
+    with entries_read() as sizes:
+        found = pb.cross(sum(np.exp(-1e7 * ((X - a) ** 2 + (Y - b) ** 2)) for a, b in centres))
+    assert (found - outer(A, B)).norm() < 1e-6 * found.norm()
+    assert not sizes
+
+
+def test_terms_that_cancel():
+    Y = 1e-2 * smooth(900, 700)
+    assert distance(pb.cross(np.sin(Y) - Y), np.sin(Y.to_dense()) - Y.to_dense()) < 1e-6
 
 
 def test_rank_is_near_the_best():
@@ -81,27 +96,14 @@ def test_rank_is_near_the_best():
 
 
 def test_unordered_complex_rows_and_operators(lib, rng):
-    Y = pb.LowRank.from_factors(normal(rng, 300, 2, dtype=complex) / 9, smooth(100, 100).U[:, :2])
-    L = pb.operators.Stencil([1, -1], [0, 1], 100)
+    Y = pb.LowRank.from_factors(normal(rng, 700, 2, dtype=complex) / 9, smooth(300, 300).U[:, :2])
+    L = pb.operators.Stencil([1, -1], [0, 1], 300)
     result = pb.cross(np.exp(lib.lowrank(Y)) @ L + lib.lowrank(Y), 1e-6)
     assert isinstance(result.U, lib.kind)
     assert distance(lib.get(result), np.exp(Y.to_dense()) @ L + Y.to_dense()) < 3e-6
 
 
-def test_samples_do_not_grow_with_the_size(monkeypatch):
-    entries, block = [], LazySum.block
-
-    def counted(self, rows, columns):
-        result = block(self, rows, columns)
-        entries.append(result.size)
-        return result
-
-    monkeypatch.setattr(LazySum, "block", counted)
-    pb.cross(np.tanh(smooth(20_000, 20_000)), 1e-5)
-    assert 0 < sum(entries) < 300 * 40_000
-
-
-@pytest.mark.parametrize("n", [40, 300])
+@pytest.mark.parametrize("n", [40, 400])
 def test_missing_the_tolerance_warns(rng, n):
     with pytest.warns(pb.RankWarning, match="not rtol=1e-06"):
         assert pb.cross(np.sin(pb.LowRank.from_dense(normal(rng, n, n))), max_rank=5).rank == 5
@@ -111,7 +113,7 @@ def test_missing_the_tolerance_warns(rng, n):
     ("dtype", "scale"), [(np.float32, 1), (float, 1e-200), (float, 1e200), (float, 0)]
 )
 def test_precisions_and_scales(dtype, scale):
-    Y = smooth(200, 150).astype(dtype)
+    Y = smooth(600, 450).astype(dtype)
     result = pb.cross(scale * np.tanh(Y))
     assert result.dtype == dtype
     assert distance(result, scale * np.tanh(Y.to_dense())) < (3e-4 if dtype is np.float32 else 3e-6)
@@ -121,6 +123,6 @@ def test_bad_input():
     with pytest.raises(ValueError, match="rtol must be positive"):
         pb.cross(smooth(9, 9), rtol=0)
     with pytest.raises(ValueError, match="expr holds NaN"):
-        pb.cross(np.log(smooth(200, 200)))
+        pb.cross(np.log(smooth(400, 400)))
     with pytest.raises(pb.IntegrationError, match="NaN"):
-        pb.solve(lambda t, Y: pb.cross(np.log(Y)), (0, 1), smooth(200, 200), dt=1, rank=5)
+        pb.solve(lambda t, Y: pb.cross(np.log(Y)), (0, 1), smooth(400, 400), dt=1, rank=5)
