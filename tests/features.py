@@ -118,7 +118,7 @@ TERMS = {
     "sigmoid": lambda Y, s, level: 1 / (1 + np.exp(-300 * (Y - level))),
     "resonance": lambda Y, s, level: np.cos(Y) + 1e-3 * np.exp(-1e5 * (Y - level) ** 2),
     "threshold": lambda Y, s, level: np.maximum(Y - level, 0),
-    "step": lambda Y, s, level: 1 + (Y > level),
+    "step": lambda Y, s, level: 1 + (level < Y),
     "where": lambda Y, s, level: np.where(abs(Y) > level, Y**2, Y),
     "gaussian": lambda Y, s, level: np.sin(Y) + 1e-2 * np.exp(-s.squared_distance()),
     "lorentzian": lambda Y, s, level: Y / (1 + s.squared_distance()),

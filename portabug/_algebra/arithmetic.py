@@ -57,8 +57,8 @@ def entrywise_term(
 
 def apply(function: Kernel, *values: Any, like: Any = None) -> LazySum:
     """`like` is the function of NumPy or SciPy that `function` stands for."""
-    values = within_domain(like, values)
-    term = entrywise_term(function, values, None if like is None else range_rules.bound_of(like))
+    arguments = within_domain(like, values)
+    term = entrywise_term(function, arguments, None if like is None else range_rules.bound_of(like))
     return depending_on(values, LazySum.of(term))
 
 

@@ -79,7 +79,11 @@ def _distance(matrix: LazySum, term: FactoredTerm) -> float:
 
 
 def orthonormal_form(
-    matrix: LazySum, rank: int | None, rtol: float, atol: float
+    matrix: LazySum,
+    rank: int | None,
+    rtol: float,
+    atol: float,
+    exact_side: int = _LARGEST_EXACT_SVD,
 ) -> tuple[FactoredTerm, float]:
     """A term with orthonormal factors that is enough to truncate, and its distance to `matrix`."""
     matrix = current_reading().to_roundoff(matrix).resolved()
@@ -90,7 +94,7 @@ def orthonormal_form(
         largest = math.sqrt(sums.sum(axis=0).max()) * math.sqrt(sums.sum(axis=1).max())
         _require_room(matrix, 0, size - max(atol, rtol * size), largest, rank)
     width = _FIRST_SKETCH
-    while min(matrix.shape) > max(_LARGEST_EXACT_SVD, 4 * width):
+    while min(matrix.shape) > max(exact_side, 4 * width):
         term = _sketched(matrix, width)
         missed = _distance(matrix, term)
         size = small.norm(term.core)
@@ -105,9 +109,16 @@ def orthonormal_form(
 
 
 def truncated_term(
-    matrix: LazySum, rank: int | None, rtol: float | None, atol: float | None
+    matrix: LazySum,
+    rank: int | None,
+    rtol: float | None,
+    atol: float | None,
+    exact_side: int = _LARGEST_EXACT_SVD,
 ) -> FactoredTerm:
-    """The best orthonormal term within the limits, which are those of `Expression.truncate`."""
+    """The best orthonormal term within the limits, which are those of `Expression.truncate`.
+
+    If both sides are longer than `exact_side`, it is only near the best.
+    """
     if rank is not None:
         rank = checks.rank_within("rank", rank, matrix.shape)
     exact_rank = rank is not None and rtol is None and atol is None
@@ -116,7 +127,7 @@ def truncated_term(
     atol = 0.0 if atol is None else checks.non_negative("atol", atol)
 
     with np.errstate(all="ignore"):
-        (U, core, W), missed = orthonormal_form(matrix, rank, rtol, atol)
+        (U, core, W), missed = orthonormal_form(matrix, rank, rtol, atol, exact_side)
     left, sigma, right = small.svd(core)
     tails = tail_norms(sigma)
     tolerance = max(atol, rtol * tails[0])

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug.backend import small
+
+Expand: TypeAlias = Callable[[Small], Tall]
 
 _COLUMNS_AT_ONCE = 96
 # Directions below this share of the tolerance never enter the bases.
@@ -46,34 +50,34 @@ def _coordinates(
     return np.concatenate([small.padded(X, basis.width) for X in found], axis=1)
 
 
-def compressed(
-    matrix: LazySum, atol: float = 0.0, rtol: float = 0.0, most_rank: int | None = None
-) -> tuple[FactoredTerm, float]:
-    """An orthonormal term of the lowest rank within a tolerance, and what it leaves out."""
+def _in_bases(matrix: LazySum, negligible: float) -> tuple[Expand, Small, Expand]:
+    """Orthonormal bases of both sides, as maps from coordinates to columns, and its core there."""
     backend, (lefts, core, rights) = matrix.backend, matrix.joined()
     grams, _ = backend.evaluate([backend.gram([X], [X]) for X in (*lefts, *rights)])
     lengths = np.sqrt(np.abs(np.concatenate([G.diagonal() for G in grams])))
     left_lengths, right_lengths = np.split(lengths, [len(core)])
     weights = (abs(core) * right_lengths).max(axis=1), (abs(core).T * left_lengths).max(axis=1)
-    # Lengths whose squares leave the floating range call for a QR.
-    if (
-        not all(np.isfinite(w).all() for w in weights)
-        or lengths.min() < np.finfo(matrix.dtype).tiny ** 0.4
-    ):
-        U, middle, W = matrix.orthogonalised()
-        expansions = (lambda u: backend.combine([U], u)), (lambda w: backend.combine([W], w))
-    else:
+    size = float((weights[0] * left_lengths).max())
+    if 0 < size < math.inf and lengths.min() > np.finfo(matrix.dtype).tiny ** 0.4:
         bases = [Basis(backend, n, matrix.dtype, _COLUMNS_AT_ONCE) for n in matrix.shape]
-        roundoff = epsilon(matrix.dtype) * float((weights[0] * left_lengths).max())
-        locating = partial(_coordinates, negligible=max(roundoff, atol * _LEFT_OUT))
+        locating = partial(_coordinates, negligible=max(epsilon(matrix.dtype) * size, negligible))
         R, T = together(backend, *map(locating, bases, (lefts, rights), weights))
-        if not (R.size and T.size):
-            return matrix.only().orthogonalised(), 0.0
-        middle, expansions = R @ core @ T.T, (bases[0].expand, bases[1].expand)
-    left, sigma, right = small.svd(middle)
+        if R.size and T.size:
+            return bases[0].expand, R @ core @ T.T, bases[1].expand
+    # The squares of its numbers are zero, or beyond the floating range.
+    U, core, W = matrix.orthogonalised()
+    return partial(backend.combine, [U]), core, partial(backend.combine, [W])
+
+
+def compressed(
+    matrix: LazySum, atol: float = 0.0, rtol: float = 0.0, most_rank: int | None = None
+) -> tuple[FactoredTerm, float]:
+    """An orthonormal term of the lowest rank within a tolerance, and what it leaves out."""
+    backend, (columns, core, rows) = matrix.backend, _in_bases(matrix, atol * _LEFT_OUT)
+    left, sigma, right = small.svd(core)
     tails, rtol = tail_norms(sigma), max(rtol, ROUNDOFF * epsilon(matrix.dtype))
     rank = min(max(1, rank_for(tails, max(atol, rtol * tails[0]))), most_rank or len(sigma))
-    talls = (expand(X[:, :rank]) for expand, X in zip(expansions, (left, right), strict=True))
+    talls = columns(left[:, :rank]), rows(right[:, :rank])
     U, W = backend.defer([backend.cast(X, matrix.dtype) for X in talls])
     return FactoredTerm(U, np.diag(sigma[:rank]), W), float(tails[rank])
 

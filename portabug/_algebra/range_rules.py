@@ -145,7 +145,9 @@ def _where(condition: Range, a: Range, b: Range) -> Range:
         reach = np.maximum(a.radius, abs(a.centre - b.centre) + b.radius)
         image = Disc(chosen(a.centre, b.centre, a.centre), chosen(a.radius, b.radius, reach))
     first, second = (0.0 if x.rough is None else x.rough for x in (a, b))
-    return image._replace(rough=chosen(first, second, image.radius), degree=max(a.degree, b.degree))
+    return image._replace(
+        rough=chosen(first, second, image.radius), degree=max(1, a.degree, b.degree)
+    )
 
 
 def _tan(x: Range) -> Range:

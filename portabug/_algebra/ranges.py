@@ -84,7 +84,7 @@ def as_range(value: Range | complex) -> Range:
 
 
 def unknown(like: Range) -> Range:
-    return like._replace(**{name: np.nan * like.radius for name in like._fields[:3]})
+    return like._replace(**dict.fromkeys(like._fields[:3], np.nan * like.radius))
 
 
 def passed_on(*pairs: tuple[Range, Any]) -> Any:

@@ -29,7 +29,7 @@ _BASE = 4096
 _FAINT_POWER, _TINY = 0.4, 1e-300
 # Witnesses resemble a cloud if their squared lengths are within this factor of its own.
 _RESEMBLANCE = 3.0
-# In grouping, a coordinate that matters most to an operand counts this many times one that does not.
+# In grouping, the coordinate that matters most to an operand counts this many times a faint one.
 _EMPHASIS = 16
 # A coordinate that varies by less than this share of its size counts as varying so much.
 _LEAST_SPREAD = 1e-3
@@ -201,7 +201,7 @@ class Cloud:
     def cells(
         self, landmarks: Indices, importance: Callable[[Small], Small] | None
     ) -> Routine[Cells]:
-        """With `importance`, they have boxes, which are short in the coordinates that it favours."""
+        """With `importance`, they have boxes, which are short in the coordinates it favours."""
         backend, count, with_boxes = self._backend, len(landmarks), importance is not None
         own = self.known[:count]
         if not np.array_equal(landmarks, self._lines[:count]):

@@ -11,6 +11,7 @@ from portabug._algebra.orthonormal import compressed
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon
+from portabug._sampling.forms import exact
 from portabug._sampling.sample import Accuracy
 from portabug._sampling.sampler import Record, Sampler
 from portabug.backend import small
@@ -42,7 +43,7 @@ def _from_samples(
     # Where terms cancel, or an operator amplifies errors, the norm of the sum sets a second try.
     for attempt in key, f"{key}+":
         found = sampler.sampled(matrix, accuracy, attempt)
-        if (total := found.matrix.resolved()).unfactored:
+        if (total := exact(found.matrix).resolved()).unfactored:
             return None
         term, dropped = compressed(total, 0.0, _TRUNCATION_SHARE * rtol, max_rank)
         norm = math.hypot(small.norm(term.core), dropped)
@@ -70,5 +71,5 @@ def approximated(
         error = _true_error(matrix, found.term)
         if error <= max(rtol, _ROUNDOFF * epsilon(matrix.dtype)):
             return Approximation(found.term, error)
-    term = truncated_term(matrix, max_rank, rtol, None)
+    term = truncated_term(matrix, max_rank, rtol, None, exact_side=0)
     return Approximation(term, _true_error(matrix, term) if len(term.core) == max_rank else 0.0)

@@ -55,7 +55,7 @@ class Factors(NamedTuple):
             pivots = small.pivoted_triangle(A.T)[1][:rank]
             between = partial(_betweenness, np.linalg.pinv(A[pivots]))
             scores = backend.rowwise(between, [X], rank, real_part(backend.dtype(X)))
-            lines = backend.top_rows(*backend.defer([scores]), 1)
+            lines = backend.top_rows(scores := backend.defer([scores])[0], 1)
             (best,), _ = backend.evaluate([backend.take_rows(scores, lines)])
             enough = np.maximum(_LUCK**2 * between(A).max(axis=0), sample.allowed / sample.norm)
             found[side] = lines[np.unique(best.argmax(axis=0)[best.max(axis=0) > enough])]

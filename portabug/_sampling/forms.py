@@ -69,7 +69,7 @@ def with_odd_rows_apart(term: UnfactoredTerm) -> UnfactoredTerm:
     """As a mosaic of a few rows that have such entries, as 1/k² has at k = 0, and of the others."""
     if not (odd := [matrix for matrix in _odd_entries(term) if matrix.nnz]):
         return term
-    is_odd = sum(np.diff(matrix.indptr) for matrix in odd) > 0
+    is_odd = np.sum([np.diff(matrix.indptr) for matrix in odd], axis=0) > 0
     if is_odd.sum() > _MOST_ODD_ROWS or is_odd.all():
         return term
     spans = (Span(rows, rows) for rows in map(np.flatnonzero, (is_odd, ~is_odd)))
@@ -99,3 +99,9 @@ def narrowed(matrix: LazySum) -> LazySum:
         else:
             remaining.append((weight, term))
     return result.only(result.factored, tuple(remaining))
+
+
+def exact(matrix: LazySum) -> LazySum:
+    """Its factored form, if it has a narrow one."""
+    is_narrow = matrix.unfactored and matrix.width() is not None and not has_formula(matrix)
+    return matrix.expanded() if is_narrow else matrix

@@ -6,7 +6,8 @@ dimensions. So does a column on the right factors.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Operand(NamedTuple):
         return Operand(self.columns, self.core.T, self.rows, *self[3:])
 
     def roundoff(self, A: Small, B: Small) -> Small:
-        """Of its entries. Factors that have been orthogonalised are only right beside their norm."""
+        """Of its entries. Orthogonalised factors are only right beside their norm."""
         sizes = abs(A[:, self.rows]) @ abs(self.core) @ abs(B[:, self.columns]).T
         roundoff: Small = epsilon(self.dtype) * (sizes.max() if self.is_orthonormal else sizes)
         return roundoff
@@ -52,7 +53,8 @@ class Operand(NamedTuple):
         return weights
 
     def entries(self, A: Small, B: Small) -> Small:
-        return _as_dtype(A[:, self.rows].dot(self.weights(B)), self.dtype)
+        entries: Small = _as_dtype(A[:, self.rows].dot(self.weights(B)), self.dtype)
+        return entries
 
     def range(self, a: Box, b: Box) -> Range:
         A, B = a.centre[:, self.rows], b.centre[:, self.columns]
@@ -84,16 +86,11 @@ def times(X: Array, weights: Small) -> Array:
     )
 
 
-class Lines(NamedTuple):
-    """Takes points to the term's entries in some lines, times `mixing`. It holds no tall array."""
-
-    program: Program
-    operands: list[tuple[slice, Small, DType]]
-    mixing: Small
-
-    def __call__(self, X: Array) -> Array:
-        tiles = (_as_dtype(times(X[:, rows], W), dtype) for rows, W, dtype in self.operands)
-        return times(self.program(*tiles), self.mixing)
+def _mixed_lines(
+    program: Program, operands: list[tuple[slice, Small, DType]], mixing: Small, X: Array
+) -> Array:
+    tiles = (_as_dtype(times(X[:, rows], W), dtype) for rows, W, dtype in operands)
+    return times(program(*tiles), mixing)
 
 
 def _placed(parts: list[Tall], places: dict[int, slice]) -> tuple[slice, Small]:
@@ -138,7 +135,8 @@ class Formula:
         if backend.is_host and len(talls) == 1:
             return talls[0]
         dtype = np.result_type(*map(backend.dtype, talls))
-        return backend.defer([backend.join([backend.cast(X, dtype) for X in talls])])[0]
+        joined: Tall = backend.defer([backend.join([backend.cast(X, dtype) for X in talls])])[0]
+        return joined
 
     def tiles(self, A: Small, B: Small) -> list[Small]:
         return [operand.entries(A, B) for operand in self.operands]
@@ -152,10 +150,11 @@ class Formula:
             values = self.program(*tiles)
         return np.asarray(values, double(self.dtype))
 
-    def lines(self, side: int, others: Small, mixing: Small) -> Lines:
-        """For the points of one side, in the lines through these points of the other."""
+    def lines(self, side: int, others: Small, mixing: Small) -> Callable[[Array], Array]:
+        """Takes points of one side to their entries in some lines of the other, times `mixing`."""
         operands = [x.T if side else x for x in self.operands]
-        return Lines(self.program, [(x.rows, x.weights(others), x.dtype) for x in operands], mixing)
+        weights = [(x.rows, x.weights(others), x.dtype) for x in operands]
+        return partial(_mixed_lines, self.program, weights, mixing)
 
     def is_felt(self, side: int, sizes: Small, others: Small) -> Small:
         """Which coordinates, of those sizes, add more than roundoff to some operand."""

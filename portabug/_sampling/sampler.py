@@ -137,7 +137,7 @@ class Sampler:
     ) -> Sampled | None:
         """Operands that are sampled themselves get the accuracy that their effect calls for."""
         nested = [i for i, X in enumerate(term.leaves) if forms.has_formula(X)]
-        unit, leaves = accuracy.absolute or accuracy.relative, list(map(_exact, term.leaves))
+        unit, leaves = accuracy.absolute or accuracy.relative, list(map(forms.exact, term.leaves))
         done = self._done
         for _ in range(_MOST_LOOKS):
             self._done = dict(done)  # The last look must not depend on those before it.
@@ -185,16 +185,10 @@ class Sampler:
     def _operand(self, leaf: LazySum, accuracy: Accuracy, key: str) -> Sampled:
         """As one narrow term, since each column is a coordinate of the term that uses it."""
         found = self.sampled(leaf, accuracy.scaled(0.5), key, is_all=False)
-        if (matrix := _exact(found.matrix)).unfactored:
+        if (matrix := forms.exact(found.matrix)).unfactored:
             return found
         term, dropped = compressed(matrix, accuracy.absolute / 2, accuracy.relative / 2)
         return Sampled(matrix.only((term,)), found.error + dropped, found.is_vouched)
-
-
-def _exact(matrix: LazySum) -> LazySum:
-    """Its factored form, if it has a narrow one."""
-    is_narrow = matrix.unfactored and matrix.width() is not None and not forms.has_formula(matrix)
-    return matrix.expanded() if is_narrow else matrix
 
 
 def _are_near(shares: tuple[float, ...], ideal: tuple[float, ...]) -> bool:

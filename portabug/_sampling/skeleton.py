@@ -74,10 +74,8 @@ def _rough_cells(sample: Sample, cells: Sequence[Cells], hidden: Small) -> list[
     is_rough = hidden >= min(least, hidden.max())
     by_rows = sample.hidden(rows, columns._replace(radius=0 * columns.radius)) >= least
     by_columns = sample.hidden(rows._replace(radius=0 * rows.radius), columns) >= least
-    return [
-        (is_rough & (by_rows | ~by_columns)).any(axis=1),
-        (is_rough & (by_columns | ~by_rows)).any(axis=0),
-    ]
+    masks = is_rough & (by_rows | ~by_columns), (is_rough & (by_columns | ~by_rows)).T
+    return [np.asarray(mask.any(axis=1)) for mask in masks]
 
 
 def _worst_cells(errors: Small) -> list[Small]:
@@ -89,7 +87,7 @@ def _farthest(cells: Sequence[Cells], chosen: Sequence[Small]) -> list[Indices]:
     return [each.farthest[mask] for each, mask in zip(cells, chosen, strict=True)]
 
 
-class _Fault(Exception):  # noqa: N818
+class _Fault(Exception):
     """Ends a round. Its argument has better lines, or is None if the search has to give up."""
 
 
@@ -107,7 +105,9 @@ class Search:
         """None if it cannot be vouched for at less than the cost of all entries."""
         lines, formula, found = kept or self._first_lines(), self._formula, None
         witnesses = (
-            side.landmarks if side.farthest is None else np.concatenate(side[:2])
+            side.landmarks
+            if side.farthest is None
+            else np.concatenate([side.landmarks, side.farthest])
             for side in lines.sides
         )
         pairs = list(zip(formula.points, witnesses, strict=True))
@@ -163,7 +163,7 @@ class Search:
         return None
 
     def _mend(self, cells: Sequence[Cells], added: Sequence[Indices], is_fit: bool = False) -> None:
-        """Start a round with more landmarks. It returns only if there is no way, and one insists."""
+        """Start a round with more landmarks. If there is no way, one that insists goes on."""
         pairs = list(zip(cells, added, strict=True))
         lines = Lines(tuple(Side(np.union1d(x.landmarks[x.sizes > 0], new)) for x, new in pairs))
         is_new = any(np.setdiff1d(new, x.landmarks).size for x, new in pairs)

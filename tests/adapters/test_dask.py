@@ -12,6 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 import portabug as pb
+from features import smooth
 from oracles import distance, random_lowrank
 from portabug.backend import bucket_sums
 
@@ -122,6 +123,28 @@ def test_trips_and_tasks_of_a_step(rng, monkeypatch, dtype):
     assert len(trips) == 2 * 4 + 1
     assert watch.runs.total() == 42 * N // CHUNK
     assert distance(result.to("numpy"), next(plain).y) < 300 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize(("term", "added"), [(lambda Y: Y**5, 2), (np.sin, 3)])
+def test_trips_of_a_sampled_term(monkeypatch, term, added):
+    """Once the lines are known. No trip fetches as much as a chunk of a factor."""
+    trips, fetched, run = [], [], _trips.run
+
+    def watched(*arrays):
+        chunks, kept = run(*arrays)
+        trips[-1] += 1
+        fetched.extend(len(chunk) for group in chunks for chunk in group if np.ndim(chunk) == 2)
+        return chunks, kept
+
+    y0 = smooth(N, N, rank=6).to(DaskBackend(4 * CHUNK))
+    steps = pb.steps(lambda t, Y: L @ Y + term(Y), (0, 1), y0, dt=1e-3, rank=6)
+    next(steps), next(steps)
+    monkeypatch.setattr(_trips, "run", watched)
+    for _ in range(3):
+        trips.append(0)
+        next(steps)
+    assert min(trips) <= 2 * 4 + 1 + 4 * added
+    assert max(fetched) < CHUNK
 
 
 @pytest.mark.parametrize("scale", [1, 1e-9])

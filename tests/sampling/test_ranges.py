@@ -6,7 +6,7 @@ import scipy.special
 
 from portabug._algebra import range_rules, ranges
 
-NAMES = sorted(range_rules._RULES)  # noqa: SLF001
+NAMES = sorted(range_rules._RULES)
 
 
 def function_named(name):

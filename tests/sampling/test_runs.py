@@ -111,7 +111,7 @@ def test_error_of_sampling_is_reported_with_that_of_truncation():
 
 
 def test_lines_are_kept_and_a_polynomial_keeps_its_cells(monkeypatch):
-    rounds, first = [], skeleton.Search._round  # noqa: SLF001
+    rounds, first = [], skeleton.Search._round
     monkeypatch.setattr(skeleton.Search, "_round", lambda *x: rounds.append(1) or first(*x))
     solution = solved(lambda t, Y: Y - Y**3, smooth(900, 700, rank=6), rtol=1e-8)
     assert 0 < len(rounds) < solution.stats.nfev / 4
@@ -211,6 +211,7 @@ IDIOMS = {
     "bare matrix": lambda Y: SPARSE @ np.tanh(Y),
     "linear operator": lambda Y: wrap(scipy.sparse.linalg.aslinearoperator(SPARSE)) @ np.tanh(Y),
     "quasilinear": lambda Y: np.exp(Y) * (D @ np.sin(Y)) + X[:, None] * (L @ Y**5),
+    "piecewise exponent": lambda Y: (2 + Y) ** np.where(Y > 5, 2, 3),
     "reductions": lambda Y: Y * (np.exp(Y) @ X / N)[:, None] + np.linalg.norm(np.tanh(Y)) / N,
     "matrix product": lambda Y: np.tanh(Y) @ Y.T / N,
     "cross": lambda Y: pb.cross(np.sin(Y), 1e-7).copy() if isinstance(Y, pb.LowRank) else np.sin(Y),
@@ -279,7 +280,7 @@ def test_resumed_run_is_the_same_to_the_last_bit(tmp_path, name):
         return pb.solve(lambda t, Y: watch(0) or g(Y), (0, 0.6), y0, checkpoint=path, **options)
 
     interrupted(run, tmp_path, 19)
-    assert 0 < pb.load(tmp_path).stats.steps
+    assert pb.load(tmp_path).stats.steps > 0
     with entries_read() as sizes:
         resumed = run(tmp_path)
     assert np.array_equal(resumed.final.to_dense(), run(None).final.to_dense())

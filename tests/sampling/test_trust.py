@@ -74,7 +74,7 @@ def test_threshold_that_is_never_reached_costs_nothing():
 
 
 def test_sums_over_small_entries_keep_their_relative_accuracy():
-    """Each row and column of the kernel has an entry near 1, but the weights pick those of 1e-20."""
+    """Each line of the kernel has an entry near 1, but the weights pick those of 1e-20."""
     n, x = 1100, np.linspace(0, 1, 1100)
     weights, seen = np.exp(-200 * x), []
 

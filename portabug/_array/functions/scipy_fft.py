@@ -61,11 +61,11 @@ def _along_several(
     return fourier.along_several(transform, transform, x, *_as_sequences(s, axes), norm)
 
 
-def _as_sequences(s: Any, axes: Any) -> list[Any]:
+def _as_sequences(s: Any, axes: Any) -> tuple[Any, Any]:
     s, axes = (None if given is None else np.atleast_1d(given).tolist() for given in (s, axes))
     if axes is not None and len({axis % 2 for axis in axes}) < len(axes):
         raise ValueError(f"axes must be distinct, got {axes}")
-    return [s, axes]
+    return s, axes
 
 
 def _like_numpy(name: str) -> Callable[..., Any]:
