@@ -214,11 +214,12 @@ def package(session: nox.Session) -> None:
 @nox.session
 def benchmarks(session: nox.Session) -> None:
     """Speed and memory. Name scripts after `--` to run only those. Missed targets are marked."""
-    session.install("qutip>=5.3", "-e", ".[dask,plot]")
+    session.install("qutip>=5.3", "-e", ".[dask,io,plot]")
     names = session.posargs or [
         "step",
         "release",
         "scipy_race",
+        "nonlinear",
         "scaling",
         "memory",
         "vlasov",

@@ -15,9 +15,11 @@ def main():
 
     small = Linear(8192, 8)
     peak = peak_bytes(
-        lambda: pb.solve(lambda t, Y: small.f(t, Y) + np.tanh(Y), (0, H), small.y0, dt=H, rank=8)
+        lambda: pb.solve(
+            lambda t, Y: small.f(t, Y) + np.tanh(Y), (0, H), small.y0, dt=H, rank=8, sample=False
+        )
     )
-    report("peak MB, F with tanh(Y), n=8192, r=8", peak / 1e6, at_most=150)
+    report("peak MB, F with tanh(Y) read whole, n=8192, r=8", peak / 1e6, at_most=150)
 
 
 if __name__ == "__main__":

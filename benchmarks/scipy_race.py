@@ -14,6 +14,7 @@ from measure import report, time_for, timed
 from precision import dense, error
 
 TARGET = 1e-6
+SPEED_UPS = {("allen_cahn", 512): 2.5, ("dnls", 1024): 2.5, ("dnls", 2048): 8}
 
 
 def linear(n):
@@ -72,8 +73,10 @@ def race(make, n):
             partial(dense, tuned, end, X, method="DOP853"),
         )
     )
-    target = 1 if n >= 256 and make is not linear else None
-    for name, theirs in ("the same f", plain), ("a tuned f", min(best)):
+    for name, theirs, target in (
+        ("the same f", plain, None),
+        ("a tuned f", min(best), SPEED_UPS.get((make.__name__, n))),
+    ):
         label = f"speed-up on solve_ivp with {name}, {make.__name__}, n={n}"
         report(label, theirs / ours, at_least=target, detail=f"{ours:.2g} against {theirs:.2g} s")
 
@@ -82,7 +85,7 @@ if __name__ == "__main__":
     for make, sizes in (
         (linear, (128, 512, 1024, 2048)),
         (allen_cahn, (128, 256, 512)),
-        (dnls, (128, 256, 512, 1024)),
+        (dnls, (128, 256, 512, 1024, 2048)),
     ):
         for n in sizes:
             race(make, n)

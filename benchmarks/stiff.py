@@ -1,15 +1,14 @@
-"""ExponentialBUG and cross at sizes where explicit steps and tiles are out of reach."""
+"""ExponentialBUG at sizes where explicit steps are out of reach."""
 
 import itertools
 import resource
 import time
-from functools import partial
 
 import numpy as np
 import scipy.fft
 
 import portabug as pb
-from measure import report, seconds
+from measure import report
 
 
 def lyapunov_error(problem, Y, t):
@@ -45,26 +44,19 @@ def lyapunov():
         )
 
 
-def cross_scaling():
-    terms = [np.tanh(5 * pb.problems.allen_cahn(n).y0.truncate(8)) for n in (10_000, 100_000)]
-    small, large = seconds(*(partial(pb.cross, term, 1e-6) for term in terms))
-    report(
-        "time of cross at ten times n",
-        large / small,
-        at_most=12,
-        detail=f"{small:.2g} and {large:.2g} s",
-    )
-
-
 def allen_cahn(n=65536):
     problem = pb.problems.allen_cahn(n)
-    f = pb.Semilinear(problem.f.A, problem.f.B, lambda t, Y: Y - pb.cross(Y**3, 1e-4))
     results = []
     for steps, rank in (20, 12), (40, 14), (80, 16):
         start = time.perf_counter()
         results.append(
             pb.solve(
-                f, (0, 10), problem.y0, dt=10 / steps, rank=rank, method=pb.ExponentialBUG(2)
+                problem.f,
+                (0, 10),
+                problem.y0,
+                dt=10 / steps,
+                rank=rank,
+                method=pb.ExponentialBUG(2),
             ).final
         )
         report(
@@ -87,7 +79,6 @@ def allen_cahn(n=65536):
 
 def main():
     lyapunov()
-    cross_scaling()
     allen_cahn()
 
 

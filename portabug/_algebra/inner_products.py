@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array
@@ -63,12 +65,12 @@ def _row_products(X: LazySum, Z: LazySum, column: Array) -> Array:
     backend = X.backend
     (lefts, core, rights), (other_lefts, other_core, other_rights) = X.joined(), Z.joined()
     B, D = backend.join(rights), backend.join(other_rights)
-    dtype = backend.combined_dtype([D, column], core[:0, :0].real)
+    dtype = np.result_type(backend.dtype(D), backend.dtype(column))
     operands = [backend.cast(D, dtype), backend.cast(column, dtype)]
     weighted = backend.rowwise(lambda D, x: D * x, operands, D.shape[1], dtype)
     (sums,), _ = backend.evaluate([backend.gram([backend.conj(B)], [weighted])])
     pair = backend.combine(lefts, core @ sums @ other_core.T), backend.join(other_lefts)
-    dtype = backend.combined_dtype(pair, core[:0, :0].real)
+    dtype = np.result_type(*map(backend.dtype, pair))
     return backend.rowwise(row_dots, [backend.cast(A, dtype) for A in pair], 1, dtype)
 
 

@@ -24,9 +24,9 @@ def cross(
     """A `LowRank` close to an expression, from a few of its rows and columns.
 
     The cost is linear in n + m. The samples include every kind of row and column that the
-    operands have, and grow until fresh ones confirm the tolerance. The result is then checked at
-    the operands' peaks. It is checked against all entries if that adds little to the cost, if an
-    operand is dense, or if the peaks show a feature that the samples missed.
+    operands have, and grow until the formula leaves no room for a feature between them. A term that
+    cannot be vouched for in that way, such as one with a threshold, is checked against all entries.
+    A run samples the terms of `f` by itself, and needs no `cross`.
 
     Parameters
     ----------
@@ -35,7 +35,7 @@ def cross(
         The relative error to aim at, in the Frobenius norm.
     max_rank : int, default 256
     seed : int, default 0
-        It fixes the random samples.
+        It chooses the lines on which the result is checked.
 
     Returns
     -------
@@ -44,8 +44,8 @@ def cross(
     Warns
     -----
     RankWarning
-        If `rtol` is not reached, or if the samples missed a feature of a matrix that has more
-        than 2²⁸ entries, which are too many to read.
+        If `rtol` is not reached, or if a term cannot be vouched for and has more than 2²⁸
+        entries, which are too many to read.
 
     Examples
     --------

@@ -169,14 +169,14 @@ class RightHandSide:
         twins = Twins(map(term_of, compress(Y, self.is_hermitian)))
         slopes = twins.during(partial(self._called, name, function, t, Y))
 
-        errors = self.sampling.latest
+        leeways = list(map(self.sampling.leeway, range(len(Y))))
 
         def again(i: int) -> Any:
             return self._called(name, function, t, self.jittered(Y))[i]
 
         return tuple(
             checked_hermitian(
-                F, Y[i], twins, self._demands[i], name, t, partial(again, i), errors[i]
+                F, Y[i], twins, self._demands[i], name, t, partial(again, i), leeways[i]
             )
             if self.is_hermitian[i]
             else F

@@ -93,6 +93,13 @@ class RunSampling:
     def charge(self, errors: list[float]) -> None:
         self.latest, self._largest = errors, list(map(max, errors, self._largest))
 
+    def leeway(self, index: int) -> Accuracy:
+        """What sampling may have changed in a member's latest slope."""
+        if not (error := self.latest[index]):
+            return Accuracy()
+        asked = self._accuracies[index] if self._accuracies else Accuracy()
+        return asked._replace(absolute=max(asked.absolute, error))
+
     def charged(self, state: State, outcomes: Outcomes, h: float) -> tuple[State, Outcomes]:
         """After an accepted step: the state with its memory, and the outcomes with their errors."""
         records = {key: x for key, x in self._records.items() if x.until > self._step}

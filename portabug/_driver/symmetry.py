@@ -10,6 +10,8 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.twins import Twins
 from portabug._array.matrices import LowRank, term_of
 from portabug._driver.demands import Demands
+from portabug._sampling.sample import Accuracy
+from portabug._stepping.probe import DIRECTIONS
 from portabug._stepping.structure import slack
 from portabug.backend import small
 
@@ -25,7 +27,7 @@ def checked_hermitian(
     name: str,
     t: float,
     again: Callable[[], LazySum],
-    sampling_error: float,
+    leeway: Accuracy,
 ) -> LazySum:
     """F, in the form that costs a step least. `again` gives it for a state with other roundoff."""
     assert demands.probe is not None
@@ -36,7 +38,8 @@ def checked_hermitian(
         return F  # The step reports it.
     gap = small.norm(seen.asymmetry)
     # A stiff operator or an inverse has far more roundoff than the size of its result suggests.
-    explained = slack(Y.dtype) * seen.scale + _MARGIN * sampling_error
+    by_sampling = max(DIRECTIONS * leeway.absolute, leeway.relative * seen.scale)
+    explained = slack(Y.dtype) * seen.scale + _MARGIN * by_sampling
     if gap > explained and not gap <= _MARGIN * small.norm(
         seen.asymmetry - sampled(again(), directions).asymmetry
     ):

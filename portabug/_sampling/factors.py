@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from portabug._algebra.entrywise import namespace
+from portabug._algebra.rows import ALL
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.random import Stream
 from portabug._foundations.types import Array, Indices, Small, Tall, real_part
 from portabug._sampling.fit import Fit
 from portabug._sampling.formula import times
@@ -22,6 +24,7 @@ from portabug.backend import Backend, small
 _PLACES, _STRIDE = (0.0, 0.5), (math.sqrt(5) - 1) / 2
 # The sample may underrate an error or a factor by this much, and still stand for all lines.
 _LUCK = 2.5
+_MIXTURES, _WORST_LINES = 6, 3
 
 
 class Factors(NamedTuple):
@@ -35,11 +38,13 @@ class Factors(NamedTuple):
     ranks: tuple[int, ...]
 
     def worst_lines(self, backend: Backend) -> list[Indices]:
-        """Of each side that errs too much, the line that errs most."""
+        """Of each side that errs too much, the lines that err most."""
         found = []
         for X, rank, excess in zip(self.talls, self.ranks, self.excess, strict=True):
             sizes = backend.rowwise(partial(_sizes, rank), [X], 1, real_part(backend.dtype(X)))
-            found.append(backend.top_rows(sizes, 1) if excess > 1 else np.zeros(0, np.intp))
+            found.append(
+                backend.top_rows(sizes, _WORST_LINES) if excess > 1 else np.zeros(0, np.intp)
+            )
         return found
 
     def unwitnessed_lines(self, sample: Sample, fit: Fit) -> list[Indices]:
@@ -77,40 +82,46 @@ def _sizes(first: int, X: Array) -> Array:
     return xp.sum(xp.abs(X[:, first:]), axis=1, keepdims=True)
 
 
-def _checked_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
+def _few_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
     """Places among the witnesses, and the weights that make their error stand for all lines'."""
     pivots, count = fit.pivots[side], len(sample.sides[side].sizes)
     spare = pivots.order[pivots.rank :].tolist()
     moving = [count + int((place + turn * _STRIDE) % 1 * count) for place in _PLACES]
     cells = [1.0] * len(spare) + [count / len(moving)] * len(moving)
-    return np.array(spare + moving), np.sqrt(2 * np.array(cells))
+    return np.array(spare + moving), np.diag(np.sqrt(2 * np.array(cells)))
 
 
-def _factor(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Tall, float]:
+def _all_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
+    """The same for all witnesses, whose errors are mixed at random into a few columns."""
+    count, rng = len(sample.sides[side].weights), np.random.default_rng((turn, Stream.CROSS))
+    return np.arange(count), rng.standard_normal((count, _MIXTURES)) / math.sqrt(_MIXTURES)
+
+
+def _factor(
+    sample: Sample, fit: Fit, side: int, checked: Indices, mix: Small
+) -> tuple[Tall, float]:
     """The factor and the errors in the checked lines, and their norm as the sample has it."""
     formula, others = sample.formula, sample.sides[1 - side]
     own, core = (fit.right, fit.core.T) if side else (fit.left, fit.core)
-    checked, counts = _checked_lines(sample, fit, 1 - side, turn)
     lines, rank = np.concatenate([fit.pivots[1 - side].chosen, checked]), own.shape[1]
     unit = sample.allowed or 1.0
-    weights = counts * others.weights[checked] / unit
-    mixing = np.zeros((len(lines), rank + len(checked)), np.result_type(own, core))
+    weights = mix * (others.weights[checked, None] / unit)
+    mixing = np.zeros((len(lines), rank + mix.shape[1]), np.result_type(own, core))
     mixing[: len(own), :rank] = own
-    mixing[: len(own), rank:] = own.dot(core.dot(fit.factors[1 - side][checked].T)) * -weights
-    mixing[len(own) :, rank:] = np.diag(weights)
+    mixing[: len(own), rank:] = -own.dot(core.dot(fit.factors[1 - side][checked].T.dot(weights)))
+    mixing[len(own) :, rank:] = weights
     function = formula.lines(side, others.points[lines], mixing)
     tall = formula.backend.rowwise(function, [formula.points[side]], mixing.shape[1], formula.dtype)
-    emphasis = sample.emphasis[:, None]
-    seen = (
-        (fit.errors[checked] / emphasis[checked]).T if side else fit.errors[:, checked] / emphasis
-    )
-    return tall, small.norm(seen * counts) / unit
+    rows, columns = (checked, ALL) if side else (ALL, checked)
+    seen = fit.errors[rows, columns] / sample.emphasis[rows, None]
+    return tall, small.norm((seen.T if side else seen).dot(mix)) / unit
 
 
-def factors_of(sample: Sample, fit: Fit, turn: int) -> Factors:
-    """`turn` chooses the lines that are checked."""
+def factors_of(sample: Sample, fit: Fit, turn: int, checks_all: bool = False) -> Factors:
+    """They are checked in a few lines, which `turn` chooses, or in those of all witnesses."""
     backend, ranks = sample.formula.backend, fit.core.shape
-    (A, down), (B, across) = (_factor(sample, fit, side, turn) for side in (0, 1))
+    checked = partial(_all_lines if checks_all else _few_lines, sample, fit, turn=turn)
+    (A, down), (B, across) = (_factor(sample, fit, side, *checked(1 - side)) for side in (0, 1))
     parts = [A[:, : ranks[0]], B[:, : ranks[1]]] if fit.core.size else []
     dtype = real_part(sample.formula.dtype)
     sums = [backend.by_chunks(_column_squares, X, (1, X.shape[1]), dtype) for X in (A, B)]
