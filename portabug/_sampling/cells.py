@@ -86,14 +86,15 @@ class _Landmarks(NamedTuple):
 def _nearest(landmarks: _Landmarks, X: Array) -> tuple[Array, Array]:
     """For each point, the number of its landmark and the square of its distance."""
     xp, backend, (origin, points, grouping, metric) = namespace(X), _registry.owner(X), landmarks
-    origin, centres, own = (
-        backend.small(A.astype(backend.dtype(X))) for A in (origin, points @ grouping, points)
+    centres, labels, squares = points @ grouping, [], []
+    origin, own, towards, halves = (
+        backend.small(A.astype(backend.dtype(X)))
+        for A in (origin, points, grouping @ centres.T, np.sum(centres**2, axis=1) / 2)
     )
-    halves, labels, squares = xp.sum(centres * centres, axis=1) / 2, [], []
     height = max(1, backend.tile_entries // len(points))
     for start in range(0, X.shape[0], height):
         panel = X[start : min(start + height, X.shape[0]), :] - origin
-        scores = times(panel, grouping) @ centres.T
+        scores = panel @ towards
         scores -= halves
         labels.append(xp.argmax(scores, axis=1))
         Z = times(panel - xp.take(own.T, labels[-1], axis=1).T, metric)

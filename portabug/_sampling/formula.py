@@ -17,7 +17,7 @@ from portabug._algebra.entrywise import Program, cast_tile, namespace
 from portabug._algebra.lazy_sum import LazySum, layout
 from portabug._algebra.ranges import Range
 from portabug._foundations.types import Array, DType, Small, Tall, double, epsilon
-from portabug.backend import _registry, small
+from portabug.backend import _registry
 
 _ROUNDOFF = 16  # In units of the machine epsilon.
 
@@ -75,15 +75,12 @@ def _as_dtype(tile: Array, dtype: DType) -> Array:
 
 def times(X: Array, weights: Small) -> Array:
     """Some rows of a tall array, of any library, times a small matrix."""
-    if isinstance(X, np.ndarray) and X.dtype == weights.dtype:
-        return small.tall_product(X, weights)
-    backend = _registry.owner(X)
-    weights = weights.astype(backend.combined_dtype([X], weights), copy=False)
-    return (
-        small.tall_product(X, weights)
-        if backend.is_host
-        else backend.matmul(X, backend.small(weights))
-    )
+    backend = None if isinstance(X, np.ndarray) and X.dtype == weights.dtype else _registry.owner(X)
+    if backend is not None:
+        weights = weights.astype(backend.combined_dtype([X], weights), copy=False)
+    if backend is None or backend.is_host:
+        return (weights.T @ X.T).T  # Column-major. Unlike `dot`, `@` takes a panel without a copy.
+    return backend.matmul(X, backend.small(weights))
 
 
 def _mixed_lines(
