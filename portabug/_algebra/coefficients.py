@@ -10,12 +10,11 @@ import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.rows import ALL
-from portabug._algebra.terms import FactoredTerm, Stored
+from portabug._algebra.terms import Contents, FactoredTerm, Stored
 from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._foundations.types import Small, epsilon
 from portabug.backend import small
 from portabug.operators import Diagonal, Operator
-from portabug.operators._base import digest
 
 Pairs: TypeAlias = list[tuple[complex, Operator | None, Operator | None]]
 
@@ -58,21 +57,8 @@ def _pairs(*factors: Small) -> Pairs:
     return [(a * b, A, B) for (a, A), (b, B) in zip(*sides, strict=True)]
 
 
-class _Contents:
-    """An array as the key of a cache. The array can be taken out, so that the cache holds none."""
-
-    def __init__(self, array: Small) -> None:
-        self.held, self._key = [array], digest(array)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Contents) and self._key == other._key
-
-
 @lru_cache(maxsize=16)  # `f` brings the same coefficients at every call.
-def _dense_terms(dense: _Contents) -> _Separated | None:
+def _dense_terms(dense: Contents) -> _Separated | None:
     array = dense.held.pop()
     A, B, misfit = _crosses(array)
     if misfit > _LARGEST_MISFIT * small.largest(array):
@@ -89,7 +75,7 @@ def _separated_terms(coefficient: LazySum) -> _Separated | None:
     if not (coefficient.is_small or (coefficient.unfactored and is_stored)):
         return None
     (dense,), _ = backend.evaluate([coefficient.block(ALL, ALL)])
-    return _dense_terms(_Contents(dense)) if np.isfinite(dense).all() else None
+    return _dense_terms(Contents(dense)) if np.isfinite(dense).all() else None
 
 
 def traced_product(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, MutableMapping
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ import scipy.sparse
 from portabug._algebra.rows import ALL, count, indices, is_all, picked_rows, unit_columns
 from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing, double
 from portabug.backend import Backend, _registry
-from portabug.operators._base import Composition, Operator, Sparse, apply, sparse_rows
+from portabug.operators._base import Composition, Operator, Sparse, apply, digest, sparse_rows
 from portabug.operators._matrices import selection
 
 T = TypeVar("T")
@@ -149,6 +150,24 @@ class Stored(UnfactoredTerm):
 
     def moved(self, backend: Backend) -> UnfactoredTerm:
         return Stored(backend, _registry.move(self.array, backend))
+
+
+class Contents:
+    """An array as the key of a cache. The array can be taken out, so that the cache holds none."""
+
+    def __init__(self, array: Small) -> None:
+        self.held, self._key = [array], digest(array)
+
+    @property
+    def checksum(self) -> float:
+        """A number that tells arrays apart in any process."""
+        return float(zlib.crc32(repr(self._key).encode()))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Contents) and self._key == other._key
 
 
 class SparseEntries(UnfactoredTerm):

@@ -13,6 +13,7 @@ from portabug._algebra.points import Punctured
 from portabug._algebra.rows import ALL
 from portabug._algebra.terms import Mapped, SparseEntries, UnfactoredTerm
 from portabug._algebra.traced import Traced
+from portabug._sampling.constants import may_be_factored
 
 # Reading up to so many entries takes less time than a round of sampling.
 FEWEST_ENTRIES = 2**17
@@ -85,7 +86,17 @@ def can_factor(term: UnfactoredTerm, needs_bound: bool) -> bool:
     if isinstance(term, Entrywise) and needs_bound and term.program.bound is None:
         return False
     parts = term.leaves if isinstance(term, Entrywise) else parts_of(term)
-    return bool(parts) and all(can_factor(x, needs_bound) for X in parts for _, x in X.unfactored)
+    takes_dense = needs_bound and isinstance(term, Entrywise)
+    return bool(parts) and all(
+        (takes_dense and may_be_factored(x)) or can_factor(x, needs_bound)
+        for X in parts
+        for _, x in X.unfactored
+    )
+
+
+def is_inexact(operand: LazySum) -> bool:
+    """Whether its factors, if it gets any, will only be near it."""
+    return has_formula(operand) or any(may_be_factored(x) for _, x in operand.unfactored)
 
 
 def narrowed(matrix: LazySum) -> LazySum:

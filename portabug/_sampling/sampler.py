@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from portabug._algebra.mosaic import Mosaic, Piece, Span
 from portabug._algebra.orthonormal import compressed
 from portabug._algebra.points import Punctured
 from portabug._algebra.rows import ALL
-from portabug._algebra.terms import FactoredTerm, Mapped, UnfactoredTerm
+from portabug._algebra.terms import Contents, FactoredTerm, Mapped, UnfactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon
 from portabug._sampling import forms
+from portabug._sampling.constants import factors_of_constant, may_be_factored
 from portabug._sampling.formula import Formula
 from portabug._sampling.sample import Accuracy, NonFiniteEntries
 from portabug._sampling.skeleton import Lines, Search, Skeleton
@@ -40,6 +41,7 @@ class Record(NamedTuple):
     #: None if it is read whole.
     lines: Lines | None
     #: For each sampled operand: its error, for a unit of the accuracy that is asked of the term.
+    #: Of a dense operand, the checksum.
     shares: tuple[float, ...] = ()
 
 
@@ -123,7 +125,7 @@ class Sampler:
         try:
             found = self._with_operands(term, accuracy, key, record)
         except NonFiniteError as error:
-            is_exact = is_all and not any(map(forms.has_formula, term.leaves))
+            is_exact = is_all and not any(map(forms.is_inexact, term.leaves))
             is_certain = is_exact and isinstance(error, NonFiniteEntries)
             return Sampled(_not_finite(term) if is_certain else LazySum.of(term))
         if found is None:  # Each new try waits longer.
@@ -136,7 +138,7 @@ class Sampler:
         self, term: Entrywise, accuracy: Accuracy, key: str, record: Record
     ) -> Sampled | None:
         """Operands that are sampled themselves get the accuracy that their effect calls for."""
-        nested = [i for i, X in enumerate(term.leaves) if forms.has_formula(X)]
+        nested = [i for i, X in enumerate(term.leaves) if forms.is_inexact(X)]
         unit, leaves = accuracy.absolute or accuracy.relative, list(map(forms.exact, term.leaves))
         done = self._done
         for _ in range(_MOST_LOOKS):
@@ -182,9 +184,22 @@ class Sampler:
             lines
         )
 
+    def _constant(self, weight: complex, term: Any, key: str) -> Sampled:
+        """A dense operand. One that has changed is read whole, until it has stayed the same."""
+        contents, before = Contents(term.array), self._records.get(key)
+        self._records[key] = Record(self._step + _LIFETIME, None, (contents.checksum,))
+        has_changed = before is not None and before.shares != self._records[key].shares
+        if has_changed or (found := factors_of_constant(contents)) is None:
+            return Sampled(LazySum.of(term).scaled(weight))
+        return Sampled(LazySum.of(term).only(found[:1]).scaled(weight), abs(weight) * found[1])
+
     def _operand(self, leaf: LazySum, accuracy: Accuracy, key: str) -> Sampled:
         """As one narrow term, since each column is a coordinate of the term that uses it."""
-        found = self.sampled(leaf, accuracy.scaled(0.5), key, is_all=False)
+        dense = [pair for pair in leaf.unfactored if may_be_factored(pair[1])]
+        rest = leaf.only(leaf.factored, tuple(x for x in leaf.unfactored if x not in dense))
+        parts = [self.sampled(rest, accuracy.scaled(0.5), key, is_all=False)]
+        parts += [self._constant(*pair, f"{key}={i}") for i, pair in enumerate(dense)]
+        found = _joined(reduce(LazySum.plus, (x.matrix for x in parts)), parts)
         if (matrix := forms.exact(found.matrix)).unfactored:
             return found
         term, dropped = compressed(matrix, accuracy.absolute / 2, accuracy.relative / 2)

@@ -234,6 +234,38 @@ def test_idiom_against_the_same_dense_code(name):
     assert distance(Y, dense + 0.005 * (first + g(dense + 0.01 * first))) < 1e-7
 
 
+@pytest.mark.parametrize("mean", [1, np.inf])
+def test_dense_symbol_and_potential(mean):
+    k2, potential = K[:, None] ** 2 + K**2, X[:, None] ** 2 + X**2
+    k2[0, 0], angles = mean, np.arange(N)[:, None] * 2 * np.pi / N
+
+    def g(W):
+        return np.fft.ifft2(np.fft.fft2(W) / k2).real * (D @ W) + np.sin(W * potential / 9)
+
+    y0 = outer(*(np.exp(np.cos(angles - c) - 1) for c in ([1, 2], [3, 5])))
+    Y, dense = (
+        solved(lambda t, Y: g(Y), y0, 0.01, dt=0.01, rtol=1e-7, method="heun").final,
+        y0.to_dense(),
+    )
+    assert distance(Y, dense + 0.005 * (g(dense) + g(dense + 0.01 * g(dense)))) < 1e-7
+
+
+@pytest.mark.parametrize("kind", ["noise", "one entry that changes", "tiny entries"])
+def test_dense_operand_that_has_no_lasting_factors(rng, kind):
+    grid = rng.uniform(1, 1.001, (N, N)) if kind == "noise" else np.exp(-((X[:, None] - X) ** 2))
+
+    def f(t, Y):
+        if kind == "one entry that changes":
+            grid[7, 9] = 1 + 1000 * t
+        return Y * np.log(grid + 0 * Y) / 9 if kind == "tiny entries" else np.sin(grid * Y)
+
+    options = {"dt": 0.1, "rank": 6, "method": "heun", "rtol": None}
+    sampled, whole = (
+        pb.solve(f, (0, 0.2), smooth(N, N), sample=s, **options) for s in (True, False)
+    )
+    assert distance(sampled.final, whole.final) < 1e-2 * whole.stats.truncation_errors.sum() / N
+
+
 def test_stiff_reaction_and_diffusion_against_scipy():
     n = 400
     A = Stencil([1, -2, 1], [-1, 0, 1], n) * 30
