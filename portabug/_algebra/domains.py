@@ -28,7 +28,7 @@ _OTHERS: dict[Any, tuple[float, float]] = {
     np.arccosh: (1.0, math.inf),
 }
 _ROUNDOFF = 256  # In units of the machine epsilon.
-_SPREAD_LINES = 16
+_SPREAD_LINES, _WIDEST = 16, 256
 
 
 def _sizes(X: Array) -> Array:
@@ -42,9 +42,14 @@ def _telling_rows(backend: Backend, n: int, talls: list[Array]) -> Indices:
     return np.union1d(spread, backend.top_rows(sizes, 1))
 
 
+def _exact(leaf: LazySum) -> LazySum:
+    width = leaf.width() if leaf.unfactored else None
+    return leaf.expanded() if width is not None and width <= _WIDEST else leaf
+
+
 def _peak(matrix: LazySum) -> float:
     """About its largest entry, from the lines in which a factor peaks. 0 if it has no factors."""
-    leaves = compiled(matrix)[1]
+    leaves = [_exact(leaf) for leaf in compiled(matrix)[1]]
     if not all(isinstance(term, Stored) for leaf in leaves for _, term in leaf.unfactored):
         leaves = [matrix := matrix.only(matrix.factored)]  # A few entries may cost as much as all.
     if not (terms := [term for leaf in leaves for term in leaf.factored]):

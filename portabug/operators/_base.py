@@ -54,7 +54,7 @@ def digest(*arrays: Small) -> Hashable:
     """A short value that is equal for arrays of equal contents."""
     hashed = hashlib.sha1(usedforsecurity=False)
     for array in arrays:
-        hashed.update(array if array.flags.c_contiguous and array.size else array.tobytes())
+        hashed.update(np.ascontiguousarray(array).data)
     return hashed.digest(), *((array.shape, array.dtype.char) for array in arrays)
 
 

@@ -9,7 +9,16 @@ from oracles import distance
 
 X = np.linspace(-1, 1, 40)
 CAP = np.maximum(0.3 - X[:, None] ** 2 - X**2, 0)
+
+
+def without_corner(Y):
+    Z = Y.copy()
+    Z[:2, :2] = 0
+    return Z
+
+
 ROOTS = {
+    "after an assignment": lambda Y: without_corner(Y) ** 1.5,
     "power": lambda Y: Y**1.5,
     "sqrt": lambda Y: Y * np.sqrt(Y),
     "float_power": lambda Y: np.float_power(4 * Y, 1.5) / 8,
