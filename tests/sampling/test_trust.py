@@ -35,6 +35,23 @@ def test_term_is_within_its_accuracy_while_features_grow(term, seed):
         assert distance <= 5 * max(share * norm, error, 1e-12 * norm)
 
 
+def test_faint_spot_whose_witnesses_are_all_on_one_flank():
+    test_term_is_within_its_accuracy_while_features_grow("schroedinger", 15)
+
+
+@pytest.mark.parametrize("term", [lambda Y: Y**5, np.sin])
+def test_new_feature_behind_a_narrower_one_that_is_harmless(term):
+    (n, m), records = (3000, 800), {}
+    a, b = np.zeros((n, 2)), np.zeros((m, 2))
+    a[1500, 0], b[400, 0], a[1501:1505, 1], b[401:405, 1] = 1e-11, 1, 1e-2, 1
+    for step, Y in enumerate([smooth(n, m, 6), smooth(n, m, 6) + outer(a, b)], 1):
+        G = term(Y.truncate())
+        with np.errstate(all="ignore"):
+            sampled = Sampling(records, step, "f").sampled(value_of(G), Accuracy(1e-6)).matrix
+        assert not sampled.unfactored
+        assert (expression(sampled) - G).norm() < 5e-6
+
+
 @pytest.mark.parametrize("seed", seeds(0, 2, 38))
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_run_agrees_with_one_that_reads_every_entry(problem, seed):
