@@ -243,12 +243,15 @@ class Frame:
         )
         return weights
 
+    def _distance(self, F: LazySum, slope: Slope, probe: Probe) -> float:
+        """An estimate of that between F and its projection on the bases."""
+        return probe.missed(probe.sample(F), self.projected(slope), self.left, self.right)
+
     def _capture(self, F: LazySum, slope: Slope, probe: Probe) -> None:
         """Enlarge the bases until they hold F to within the tolerance, or reach the rank limit."""
-        sample, added, h = probe.sample(F), 0, abs(self.h)
+        added, h = 0, abs(self.h)
         while True:
-            projected = self.projected(slope)
-            missed = h * probe.missed(sample, projected, self.left, self.right)
+            missed, projected = h * self._distance(F, slope, probe), self.projected(slope)
             size = max(self._norm, h * small.norm(projected))
             tolerance = self.rule.tolerance((self._norm or size) if self.is_damped else size)
             if missed <= max(tolerance, PROBE_FLOOR * self._eps * size):
@@ -282,8 +285,8 @@ class Frame:
         """An estimate of the part of h·F outside the bases, less what earlier slopes had there."""
         if (probe := self.rule.probe) is None:
             return 0.0
-        missed = probe.missed(probe.sample(F), self.projected(slope), self.left, self.right)
-        return max(0.0, abs(self.h) * missed - 2 * max(self._missed, self._neglected))
+        missed = abs(self.h) * self._distance(F, slope, probe)
+        return max(0.0, missed - 2 * max(self._missed, self._neglected))
 
     # The Galerkin step
 

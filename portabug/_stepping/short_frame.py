@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.short_basis import ShortBasis
 from portabug._array.matrices import term_of
+from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small
 from portabug._stepping.frame import Frame
 from portabug._stepping.points import Point, Slope
+from portabug._stepping.probe import DIRECTIONS, Probe
 from portabug.backend import small
 
 
@@ -60,6 +64,16 @@ class ShortFrame(Frame):
         if self.rule.probe is not None:
             self._capture(F, slope, self.rule.probe)
         return slope
+
+    def _distance(self, F: LazySum, slope: Slope, probe: Probe) -> float:
+        if F.unfactored or not isinstance(slope, _JoinedSlope):
+            return super()._distance(F, slope, probe)
+        Z = np.asarray(probe.right_directions)
+        seen = self.projected(slope).dot(self.right.columns.T.dot(Z))
+        distance = small.norm(slope.A.dot(slope.B.T.dot(Z)) - self.left.columns.dot(seen))
+        if not math.isfinite(distance):
+            raise NonFiniteError
+        return distance / math.sqrt(DIRECTIONS)
 
     def _projection(self, slope: Slope) -> Small:
         if not isinstance(slope, _JoinedSlope):
