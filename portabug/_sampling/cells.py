@@ -11,7 +11,7 @@ import cmath
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -33,6 +33,9 @@ _RESEMBLANCE = 3.0
 _EMPHASIS = 16
 # A coordinate that varies by less than this share of its size counts as varying so much.
 _LEAST_SPREAD = 1e-3
+
+# From the spreads of the coordinates to what a unit of each means to the operands.
+Importance: TypeAlias = Callable[[Small], Small]
 
 
 class Cells(NamedTuple):
@@ -161,29 +164,33 @@ class Cloud:
         self._backend, self._X, self._gram, self._lines = backend, X, gram, lines
         #: The points of `lines`, which came with the Gram matrix.
         self.known = known
-        #: The size of each coordinate.
-        self.scales = np.sqrt(abs(gram.diagonal()) / X.shape[0])
-        #: Those that are not felt play no part in distances. Their roundoff would fill all cells.
-        self.is_felt = np.ones(len(gram), bool)
         self._faint = epsilon(known.dtype) ** (2 * _FAINT_POWER)
 
-    def is_resembled_by(self, witnesses: Witnesses) -> bool:
-        """Whether they give the length of every combination of coordinates about right."""
+    @property
+    def scales(self) -> Small:
+        """The size of each coordinate."""
+        scales: Small = np.sqrt(abs(self._gram.diagonal()) / self._X.shape[0])
+        return scales
+
+    def is_resembled_by(self, witnesses: Witnesses, is_felt: Small | None = None) -> bool:
+        """Whether they give the length of every combination of (felt) coordinates about right."""
         A, gram = witnesses.points * witnesses.weights[:, None], self._gram
-        if not self.is_felt.all():
-            A, gram = A[:, self.is_felt], gram[np.ix_(self.is_felt, self.is_felt)]
-        seen, floor = small.adjoint(A).dot(A), self._faint * gram.diagonal() + _TINY
+        if is_felt is not None:
+            A, gram = A[:, is_felt], gram[np.ix_(is_felt, is_felt)]
+        seen = small.adjoint(A).dot(A)
+        floor = small.identity(len(gram)) * (self._faint * gram.diagonal() + _TINY)
         for margin in _RESEMBLANCE * seen - gram, _RESEMBLANCE * gram - seen:
-            margin.flat[:: len(gram) + 1] += floor
+            margin += floor
             if (R := small.cholesky(margin)) is None or not cmath.isfinite(R[-1, -1]):
                 return False
         return True
 
-    def _landmarks(self, own: Small, importance: Callable[[Small], Small] | None) -> _Landmarks:
+    def _landmarks(self, own: Small, is_felt: Small, importance: Importance | None) -> _Landmarks:
         scales, copies = np.maximum(self.scales, abs(own).max(axis=0)), 1 + (own.dtype.kind == "c")
         if not np.isfinite(scales).all():
             raise NonFiniteError
-        scales = np.tile(np.where(self.is_felt & (scales > 0), scales, np.inf), copies)
+        # A coordinate that is not felt plays no part. Its roundoff would fill all cells.
+        scales = np.tile(np.where(is_felt & (scales > 0), scales, np.inf), copies)
         A = _real(own) / scales
         R = small.cholesky(A.T.dot(A) + len(A) * self._faint * small.identity(len(scales)))
         assert R is not None
@@ -200,14 +207,14 @@ class Cloud:
         return _Landmarks(origin, _real(own) - origin, *maps)
 
     def cells(
-        self, landmarks: Indices, importance: Callable[[Small], Small] | None
+        self, landmarks: Indices, is_felt: Small, importance: Importance | None
     ) -> Routine[Cells]:
         """With `importance`, they have boxes, which are short in the coordinates it favours."""
         backend, count, with_boxes = self._backend, len(landmarks), importance is not None
         own = self.known[:count]
         if not np.array_equal(landmarks, self._lines[:count]):
             (own,), _ = yield [backend.take_rows(self._X, landmarks)], []
-        summarise = partial(_summary, self._landmarks(own, importance), with_boxes)
+        summarise = partial(_summary, self._landmarks(own, is_felt, importance), with_boxes)
         width = _real(own).shape[1]
         shape = count, 4 + width * (3 if with_boxes else 1)
         (table,), _ = yield [backend.by_chunks(summarise, self._X, shape, real_part(own.dtype))], []

@@ -87,8 +87,8 @@ def _few_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices,
     pivots, count = fit.pivots[side], len(sample.sides[side].sizes)
     spare = pivots.order[pivots.rank :].tolist()
     moving = [count + int((place + turn * _STRIDE) % 1 * count) for place in _PLACES]
-    cells = [1.0] * len(spare) + [count / len(moving)] * len(moving)
-    return np.array(spare + moving), np.diag(np.sqrt(2 * np.array(cells)))
+    weights = [math.sqrt(2)] * len(spare) + [math.sqrt(2 * count / len(moving))] * len(moving)
+    return np.array(spare + moving), small.identity(len(weights)) * weights
 
 
 def _all_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:

@@ -115,8 +115,6 @@ class Search:
         self._clouds: list[Cloud] = together(
             self._backend, *(cloud_of(self._backend, *x, formula.is_orthonormal) for x in pairs)
         )
-        for side, (cloud, other) in enumerate((self._clouds, self._clouds[::-1])):
-            cloud.is_felt = formula.is_felt(side, cloud.scales, other.scales)
         if lines.sides[0].farthest is not None and not formula.may_hide:
             found = self._with_kept_cells(lines)
         found = found or self._by_rounds(lines)
@@ -130,13 +128,23 @@ class Search:
             sides.append(Side(np.union1d(self._backend.pivot_rows(X), even)))
         return Lines(tuple(sides))
 
+    def _is_felt(self, side: int) -> Small:
+        return self._formula.is_felt(side, self._clouds[side].scales, self._clouds[1 - side].scales)
+
+    def _are_alike(self, sides: Sequence[Witnesses]) -> bool:
+        """Whether the witnesses resemble all lines. They seldom need a coordinate excused."""
+        return all(
+            cloud.is_resembled_by(x) or cloud.is_resembled_by(x, self._is_felt(side))
+            for side, (cloud, x) in enumerate(zip(self._clouds, sides, strict=True))
+        )
+
     def _with_kept_cells(self, lines: Lines) -> Skeleton | None:
         sides = []
         for cloud, side in zip(self._clouds, lines.sides, strict=True):
             assert side.sizes is not None
             sides.append(Witnesses.of(cloud.known, side.sizes))
-            if not cloud.is_resembled_by(sides[-1]):
-                return None
+        if not self._are_alike(sides):
+            return None
         sample = Sample(self._formula, sides, self._accuracy)
         if (fit := kept_fit(sample, lines.pivots)) is None:
             return None
@@ -182,7 +190,7 @@ class Search:
     def _cells(self, side: int, kept: Side) -> Routine[Cells]:
         formula, others = self._formula, self._clouds[1 - side].scales
         importance = partial(formula.importance, side, others=others) if formula.may_hide else None
-        return self._clouds[side].cells(kept.landmarks, importance)
+        return self._clouds[side].cells(kept.landmarks, self._is_felt(side), importance)
 
     def _examine(self, cells: list[Cells], sample: Sample, fit: Fit, factors: Factors) -> None:
         """The checks that are too dear for every call."""
@@ -220,7 +228,7 @@ class Search:
             self._examine(cells, sample, fit, factors)
 
         keeps_cells = self._is_vouched and not (formula.may_hide or factors.extrapolates)
-        keeps_cells = keeps_cells and all(map(Cloud.is_resembled_by, self._clouds, sides))
+        keeps_cells = keeps_cells and self._are_alike(sides)
         cell_sides = (
             Side(x.landmarks, x.farthest, x.sizes) if keeps_cells else Side(x.landmarks)
             for x in cells
