@@ -77,13 +77,29 @@ def _local_qr(block: Small) -> tuple[Small, Small]:
     return small.padded(Q, len(Q), block.shape[1]), R
 
 
+def _summaries(
+    function: Callable[[int, Array], Array],
+    array: Array,
+    height: Callable[[int], int],
+    width: int,
+    dtype: DType,
+) -> Array:
+    """`function(first row, chunk)` for each chunk. `height` takes a chunk's to its result's."""
+    rows, layer = array.chunks[0], Layer("summaries", [array])
+    keys = [
+        layer.task(partial(function, start), (array.name, i, 0))
+        for i, (start, _) in enumerate(bounds(rows))
+    ]
+    return layer.array(keys, tuple(map(height, rows)), width, dtype)
+
+
 def _local_pivots(start: int, block: Small) -> Small:
     """Candidate rows, each followed by its index, in double precision."""
     rows = host().pivot_rows(block)
     return np.column_stack([block[rows].astype(np.promote_types(block.dtype, float)), rows + start])
 
 
-def _local_top(start: int, count: int, block: Small) -> Small:
+def _local_top(count: int, start: int, block: Small) -> Small:
     """The largest entries of each column, and to their right their rows."""
     rows = np.argsort(-block, axis=0, kind="stable")[:count]
     return np.hstack([np.take_along_axis(block, rows, axis=0), rows + start], dtype=float)
@@ -241,13 +257,7 @@ class DaskBackend(Backend):
         shape: tuple[int, int],
         dtype: DType,
     ) -> Array:
-        array = self.as_tall(array)
-        rows, layer = array.chunks[0], Layer("summaries", [array])
-        keys = [
-            layer.task(partial(function, start), (array.name, i, 0))
-            for i, (start, _) in enumerate(bounds(rows))
-        ]
-        return layer.array(keys, (shape[0],) * len(rows), shape[1], dtype)
+        return _summaries(function, self.as_tall(array), lambda _: shape[0], shape[1], dtype)
 
     def take_rows(self, array: Array, rows: Rows) -> Array:
         return array[rows]
@@ -311,29 +321,18 @@ class DaskBackend(Backend):
 
     def pivot_rows(self, array: Array) -> Small:
         """A tournament: each chunk names its best rows, and the client chooses among them."""
-        array = self.as_tall(array)
-        rows, k, layer = array.chunks[0], array.shape[1], Layer("pivots", [array])
-        keys = [
-            layer.task(partial(_local_pivots, start), (array.name, i, 0))
-            for i, (start, _) in enumerate(bounds(rows))
-        ]
-        heights = tuple(min(height, k) for height in rows)
+        array, k, dtype = self.as_tall(array), array.shape[1], np.promote_types(array.dtype, float)
         (best,), _ = self.evaluate(
-            [layer.array(keys, heights, k + 1, np.promote_types(array.dtype, float))]
+            [_summaries(_local_pivots, array, partial(min, k), k + 1, dtype)]
         )
         chosen: Small = best[host().pivot_rows(best[:, :k]), k].real.astype(np.intp)
         return chosen
 
     def top_rows(self, array: Array, count: int) -> Small:
         """The same tournament."""
-        array = self.as_tall(array)
-        rows, k, layer = array.chunks[0], array.shape[1], Layer("top", [array])
-        keys = [
-            layer.task(partial(_local_top, start, count), (array.name, i, 0))
-            for i, (start, _) in enumerate(bounds(rows))
-        ]
-        heights = tuple(min(height, count) for height in rows)
-        (best,), _ = self.evaluate([layer.array(keys, heights, 2 * k, np.dtype(float))])
+        array, k, local = self.as_tall(array), array.shape[1], partial(_local_top, count)
+        candidates = _summaries(local, array, partial(min, count), 2 * k, np.dtype(float))
+        (best,), _ = self.evaluate([candidates])
         winners = np.argsort(-best[:, :k], axis=0, kind="stable")[:count]
         return np.unique(np.take_along_axis(best[:, k:], winners, axis=0)).astype(np.intp)
 
