@@ -45,21 +45,25 @@ class _Factorable(Entrywise):
 
     def with_arguments(self, arguments: Sequence[LazySum]) -> Entrywise:
         rules = self._on_terms, self._widening, self.bound
-        return _Factorable(self.function, arguments[0], self.dtype, *rules)
-
-    def as_factors(self) -> Sequence[LazySum]:
-        (Y,) = self.arguments
-        return [Y, Y.conj()] if self.bound is ranges.squared_magnitude else super().as_factors()
+        return type(self)(self.function, arguments[0], self.dtype, *rules)
 
     def width(self) -> int | None:
         return self._width
 
-    @property
-    def linear_map(self) -> Callable[[LazySum], LazySum] | None:
-        return None if self.bound is ranges.squared_magnitude else self._on_terms
-
     def expanded(self) -> tuple[FactoredTerm, ...]:
         return self._on_terms(self.arguments[0].expanded()).factored
+
+
+class _Linear(_Factorable):
+    @property
+    def linear_map(self) -> Callable[[LazySum], LazySum]:
+        return self._on_terms
+
+
+class _SquaredMagnitude(_Factorable):
+    def as_factors(self) -> Sequence[LazySum]:
+        (Y,) = self.arguments
+        return [Y, Y.conj()]
 
 
 def _squared_magnitude_of_terms(Y: LazySum) -> LazySum:
@@ -77,7 +81,7 @@ def squared_magnitude(Y: LazySum) -> LazySum:
     if Y.dtype.kind != "c":
         return product([Y, Y])
     return LazySum.of(
-        _Factorable(
+        _SquaredMagnitude(
             lambda tile: _re(tile) ** 2 + _im(tile) ** 2,
             Y,
             real_part(Y.dtype),
@@ -119,7 +123,7 @@ def _component(a: LazySum, is_imaginary: bool) -> LazySum:
         else:
             summand = a.only(unfactored=((weight, term),))
             bound = ranges.imag if is_imaginary else ranges.real
-            part = _Factorable(of_tile, summand, dtype, of_sum, lambda w: 2 * w, bound)
+            part = _Linear(of_tile, summand, dtype, of_sum, lambda w: 2 * w, bound)
             result = result.plus(LazySum.of(part))
     return result
 
@@ -150,5 +154,5 @@ def astype(a: LazySum, dtype: DType) -> LazySum:
         return result
     rest, on_terms = a.only(unfactored=a.unfactored), partial(astype, dtype=dtype)
     cast_tiles = partial(cast_tile, dtype=dtype)
-    cast_rest = _Factorable(cast_tiles, rest, dtype, on_terms, lambda w: w, ranges.same)
+    cast_rest = _Linear(cast_tiles, rest, dtype, on_terms, lambda w: w, ranges.same)
     return result.plus(LazySum.of(cast_rest))
