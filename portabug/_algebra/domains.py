@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,13 @@ import numpy as np
 
 from portabug._algebra import range_rules
 from portabug._algebra.entrywise import Entrywise, compiled, namespace
-from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.lazy_sum import LazySum, layout
 from portabug._algebra.operands import as_scalar
 from portabug._algebra.ranges import Range
 from portabug._algebra.reading import current_reading
 from portabug._algebra.terms import Stored
 from portabug._algebra.traced import depending_on, untraced
-from portabug._foundations.types import Array, Indices, epsilon, real_part
+from portabug._foundations.types import Array, DType, Indices, Tall, epsilon, real_part
 from portabug.backend import Backend, small
 
 _ROOTS = {np.sqrt: "sqrt", np.power: "a fractional power", np.float_power: "a fractional power"}
@@ -35,10 +35,10 @@ def _sizes(X: Array) -> Array:
     return namespace(X).abs(X)
 
 
-def _telling_rows(backend: Backend, n: int, talls: list[Array]) -> Indices:
-    spread = np.linspace(0, n - 1, _SPREAD_LINES).astype(np.intp)
-    X = backend.join(list({id(X): X for X in talls}.values()))
-    sizes = backend.rowwise(_sizes, [X], X.shape[1], real_part(backend.dtype(X)))
+def _telling_rows(backend: Backend, talls: Iterable[Tall], dtype: DType) -> Indices:
+    X = backend.join([backend.cast(X, dtype) for X in layout(talls)[0]])
+    spread = np.linspace(0, X.shape[0] - 1, _SPREAD_LINES).astype(np.intp)
+    sizes = backend.rowwise(_sizes, [X], X.shape[1], real_part(dtype))
     return np.union1d(spread, backend.top_rows(sizes, 1))
 
 
@@ -54,16 +54,12 @@ def _peak(matrix: LazySum) -> float:
         leaves = [matrix := matrix.only(matrix.factored)]  # A few entries may cost as much as all.
     if not (terms := [term for leaf in leaves for term in leaf.factored]):
         return 0.0
-    backend, (n, m) = matrix.backend, matrix.shape
-    rows = _telling_rows(backend, n, [backend.cast(t.left, _common(leaves)) for t in terms])
-    columns = _telling_rows(backend, m, [backend.cast(t.right, _common(leaves)) for t in terms])
+    backend, dtype = matrix.backend, np.result_type(*(leaf.dtype for leaf in leaves))
+    rows = _telling_rows(backend, (term.left for term in terms), dtype)
+    columns = _telling_rows(backend, (term.right for term in terms), dtype)
     with np.errstate(all="ignore"):
         (block,), _ = backend.evaluate([matrix.block(rows, columns)])
     return small.largest(block[np.isfinite(block)])
-
-
-def _common(leaves: list[LazySum]) -> Any:
-    return np.result_type(*(leaf.dtype for leaf in leaves))
 
 
 def _raised_to_zero(slack: float, tile: Array) -> Array:
