@@ -159,9 +159,9 @@ class Contents:
         self.held, self._key = [array], digest(array)
 
     @property
-    def checksum(self) -> float:
+    def checksum(self) -> int:
         """A number that tells arrays apart in any process."""
-        return float(zlib.crc32(repr(self._key).encode()))
+        return zlib.crc32(repr(self._key).encode())
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -41,8 +41,9 @@ class Record(NamedTuple):
     #: None if it is read whole.
     lines: Lines | None
     #: For each sampled operand: its error, for a unit of the accuracy that is asked of the term.
-    #: Of a dense operand, the checksum.
     shares: tuple[float, ...] = ()
+    #: Of a dense operand.
+    checksum: int = 0
 
 
 class Sampled(NamedTuple):
@@ -187,8 +188,8 @@ class Sampler:
     def _constant(self, weight: complex, term: Any, key: str) -> Sampled:
         """A dense operand. One that has changed is read whole, until it has stayed the same."""
         contents, before = Contents(term.array), self._records.get(key)
-        self._records[key] = Record(self._step + _LIFETIME, None, (contents.checksum,))
-        has_changed = before is not None and before.shares != self._records[key].shares
+        self._records[key] = Record(self._step + _LIFETIME, None, checksum=contents.checksum)
+        has_changed = before is not None and before.checksum != contents.checksum
         if has_changed or (found := factors_of_constant(contents)) is None:
             return Sampled(LazySum.of(term).scaled(weight))
         return Sampled(LazySum.of(term).only(found[:1]).scaled(weight), abs(weight) * found[1])

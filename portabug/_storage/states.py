@@ -78,7 +78,8 @@ def _side_fields(side: Side, pivots: Pivots) -> dict[str, Any]:
 def _record_fields(record: Record) -> dict[str, Any]:
     lines = record.lines
     sides = [] if lines is None else list(map(_side_fields, lines.sides, lines.pivots or ()))
-    return {"until": record.until, "sides": sides, "shares": list(record.shares)}
+    fields = {"until": record.until, "sides": sides, "shares": list(record.shares)}
+    return {**fields, "checksum": record.checksum} if record.checksum else fields
 
 
 def _memory_fields(memory: Memory) -> dict[str, Any]:
@@ -208,7 +209,8 @@ def _record(stored: _Fields) -> Record:
     if sides := stored.records("sides"):
         (rows, down), (columns, across) = map(_side, sides)
         lines = Lines((rows, columns), (down, across))
-    return Record(stored.count("until"), lines, stored.reals("shares"))
+    checksum = stored.count("checksum") if "checksum" in stored.names() else 0
+    return Record(stored.count("until"), lines, stored.reals("shares"), checksum)
 
 
 def _memory(stored: _Fields) -> Memory:
