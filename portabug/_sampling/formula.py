@@ -90,10 +90,14 @@ def _mixed_lines(
     return times(program(*tiles), mixing)
 
 
-def _placed(parts: list[Tall], places: dict[int, slice]) -> tuple[slice, Small]:
-    """The least slice of coordinates that holds those of some factors, and theirs within it."""
+def _spread(core: Small, parts: list[Tall], places: dict[int, slice]) -> tuple[slice, Small]:
+    """The least slice that holds the coordinates of some factors, and the core's rows in it."""
+    if len(parts) == 1:
+        return places[id(parts[0])], core
     own = np.r_[tuple(places[id(X)] for X in parts)]
-    return slice(int(own.min()), int(own.max()) + 1), own - own.min()
+    spread = np.zeros((np.ptp(own) + 1, core.shape[1]), core.dtype)
+    spread[own - own.min()] = core
+    return slice(int(own.min()), int(own.max()) + 1), spread
 
 
 class Formula:
@@ -111,21 +115,9 @@ class Formula:
         self.is_orthonormal = len(lefts) == len(rights) == 1 and leaves[0].is_orthonormal
         self.operands = []
         for leaf, (left, core, right) in zip(leaves, joined, strict=True):
-            if len(left) == len(right) == 1:
-                self.operands.append(
-                    Operand(
-                        rows[id(left[0])],
-                        core,
-                        columns[id(right[0])],
-                        leaf.dtype,
-                        leaf.is_orthonormal,
-                    )
-                )
-                continue
-            (down, i), (across, j) = _placed(left, rows), _placed(right, columns)
-            spread = np.zeros((down.stop - down.start, across.stop - across.start), core.dtype)
-            spread[np.ix_(i, j)] = core
-            self.operands.append(Operand(down, spread, across, leaf.dtype))
+            down, core = _spread(core, left, rows)
+            across, core = _spread(core.T, right, columns)
+            self.operands.append(Operand(down, core.T, across, leaf.dtype, leaf.is_orthonormal))
 
     def _side_by_side(self, talls: list[Tall]) -> Tall:
         backend = self.backend
