@@ -125,7 +125,21 @@ TERMS = {
     "disc": lambda Y, s, level: np.sin(Y) + (s.squared_distance() < 1),
     "flux": lambda Y, s, level: _difference(s) @ np.sin(Y),
     "nested": lambda Y, s, level: Y * (_difference(s) @ np.tanh(Y)),
+    "root near zero": lambda Y, s, level: np.sqrt(Y**2 + (1 - level) ** 2) + (1.01 + Y) ** 1.5,
+    "dense well": lambda Y, s, level: np.sin(Y * _dense_well(s)),
+    "dense flaw": lambda Y, s, level: np.exp(Y - 3 * _dense_flaw(s) * Y**2),
 }
+
+
+def _dense_well(s):
+    return (1 + s.X * s.Z + 1 / (1 + s.squared_distance())).to_dense()
+
+
+def _dense_flaw(s):
+    """One entry of a smooth array is off by 0.1 to 1e-10."""
+    V = np.cos((s.X + 2 * s.Z).to_dense())
+    V[tuple((s.centre * V.shape).astype(int))] += 10**-s.strength
+    return V
 
 
 def _difference(s):
@@ -175,6 +189,17 @@ def _laser(s):
     return f, s.background
 
 
+def _trap(s):
+    V = _dense_well(s) * _dense_flaw(s)
+    return lambda t, Y: np.tanh(V * Y), 0.5 * s.background
+
+
+def _draining(s):
+    """The spots are holes that reach almost down to zero."""
+    start = 1 + 0.2 * s.background / abs(s.background).max()
+    return lambda t, Y: -(Y**1.5), start * (1.001 - s.spots / s.spots.max())
+
+
 # Each gives f and y0, for a run from 0 to 1.
 PROBLEMS = {
     "hot spots": _hot_spots,
@@ -185,4 +210,6 @@ PROBLEMS = {
     "spots in mid-run": _late_spots,
     "spots of a polynomial in mid-run": _late_cubic_spots,
     "moving source in mid-run": _laser,
+    "dense trap": _trap,
+    "holes under a root": _draining,
 }

@@ -71,6 +71,15 @@ def test_hot_spot_in_a_ten_millionth_of_the_matrix():
     assert not sizes
 
 
+@pytest.mark.parametrize("depth", [0.5, 1e-3])
+def test_one_negative_entry_under_a_root_is_found(depth):
+    (n, m), a, b = (900, 800), np.zeros(900), np.zeros(800)
+    a[611], b[77], start = 1, 1, 2 + smooth(n, m) / 4
+    y0 = start - outer(a, b) * (start[611, 77] + depth)
+    with pytest.raises(pb.IntegrationError, match="outside its domain"):
+        pb.solve(lambda t, Y: np.sqrt(Y), (0, 1), y0, rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     "term", [lambda Y: np.maximum(Y, 0.3), lambda Y: pb.entrywise(np.sin, Y), lambda Y: Y % 0.3]
 )
