@@ -16,6 +16,8 @@ from portabug.backend import small
 _SPARE = 2
 # Shares of the allowed error: what new pivots leave, and what makes the last pivot idle.
 _PIVOT_SHARE, _IDLE_SHARE = 0.25, 0.02
+# A feature that has grown so much may now err on its flanks, which only new pivots are checked for.
+_MOST_GROWTH = 4
 
 
 class Pivots(NamedTuple):
@@ -25,6 +27,8 @@ class Pivots(NamedTuple):
     rank: int
     #: The weights of the landmarks. They are kept too, so that the fit is smooth in the operands.
     weights: Small
+    #: When they were chosen: the distance of each from those before it, in units of the norm.
+    strengths: Small
 
     @property
     def chosen(self) -> Indices:
@@ -46,6 +50,8 @@ class Fit(NamedTuple):
     #: At the sample, with its weights, and their norm.
     errors: Small
     error: float
+    #: Whether some pivot is much stronger than it was.
+    has_grown: bool
 
 
 def _block(sample: Sample, rows: Small, columns: Small) -> Small:
@@ -58,7 +64,7 @@ def _block(sample: Sample, rows: Small, columns: Small) -> Small:
 def _column_pivots(block: Small, weights: Small, error: float) -> Pivots:
     R, order = small.pivoted_triangle(block)
     rank = rank_for(tail_norms(np.linalg.norm(R, axis=1)), error)
-    return Pivots(order[: rank + _SPARE], rank, weights)
+    return Pivots(order[: rank + _SPARE], rank, weights, abs(R.diagonal()[:rank]))
 
 
 def _new_pivots(sample: Sample) -> Cross:
@@ -72,9 +78,12 @@ def _new_pivots(sample: Sample) -> Cross:
 def _fitted(sample: Sample, rows: Pivots, columns: Pivots) -> Fit:
     I, J, unit = rows.chosen, columns.chosen, sample.norm or 1.0  # noqa: E741
     left, core, right = np.zeros((len(J), 0)), np.zeros((0, 0)), np.zeros((len(I), 0))
+    has_grown = False
     if len(I) and len(J):
         block = _block(sample, rows.weights, columns.weights)
         (Q, R), (P, T) = small.qr(block[:, J]), small.qr(block[I].T)
+        pairs = (R, columns.strengths), (T, rows.strengths)
+        has_grown = any((abs(X.diagonal()) > _MOST_GROWTH * old).any() for X, old in pairs)
         core = unit * small.adjoint(Q).dot(block).dot(P.conj())
         left = small.invert_triangle(R) * (columns.weights[J, None] / unit)
         right = small.invert_triangle(T) * (rows.weights[I, None] / unit)
@@ -82,7 +91,7 @@ def _fitted(sample: Sample, rows: Pivots, columns: Pivots) -> Fit:
     down, across = sample.sides[0].weights * sample.emphasis, sample.sides[1].weights
     errors = (A.dot(core) * down[:, None]).dot(B.T * across)
     errors = np.subtract(sample.weighted, errors, out=errors if core.size else None)
-    return Fit((rows, columns), left, core, right, (A, B), errors, small.norm(errors))
+    return Fit((rows, columns), left, core, right, (A, B), errors, small.norm(errors), has_grown)
 
 
 def kept_fit(sample: Sample, pivots: Cross | None) -> Fit | None:
@@ -91,7 +100,8 @@ def kept_fit(sample: Sample, pivots: Cross | None) -> Fit | None:
         return None
     fit = _fitted(sample, *pivots)
     last = max(map(small.norm, (fit.core[-1], fit.core[:, -1]))) if fit.core.size else math.inf
-    return fit if fit.error <= sample.limit and last >= _IDLE_SHARE * sample.limit else None
+    serves = fit.error <= sample.limit and last >= _IDLE_SHARE * sample.limit
+    return fit if serves and not fit.has_grown else None
 
 
 def new_fit(sample: Sample) -> Fit:

@@ -72,6 +72,7 @@ def _side_fields(side: Side, pivots: Pivots) -> dict[str, Any]:
         "pivots": pivots.order.tolist(),
         "rank": pivots.rank,
         "weights": pivots.weights.tolist(),
+        "strengths": pivots.strengths.tolist(),
     }
 
 
@@ -200,8 +201,10 @@ def _side(stored: _Fields) -> tuple[Side, Pivots]:
     side = Side(stored.indices("landmarks"))
     if sizes := stored.reals("sizes"):
         side = Side(side.landmarks, stored.indices("farthest"), np.array(sizes))
-    weights = np.array(stored.reals("weights"))
-    return side, Pivots(stored.indices("pivots"), stored.count("rank"), weights)
+    rank, weights = stored.count("rank"), np.array(stored.reals("weights"))
+    # Pivots of unknown strength count as grown.
+    strengths = np.array(stored.reals("strengths") if "strengths" in stored.names() else [0.0])
+    return side, Pivots(stored.indices("pivots"), rank, weights, strengths)
 
 
 def _record(stored: _Fields) -> Record:

@@ -319,6 +319,21 @@ def test_resumed_run_is_the_same_to_the_last_bit(tmp_path, name):
     assert not sizes
 
 
+def test_resumed_run_knows_its_dense_operand(tmp_path):
+    grid, y0 = np.cos(X[:, None] + X), smooth(N, N)
+
+    def run(path, watch=lambda t: None):
+        options = {"dt": 0.1, "rtol": 1e-4, "method": "heun", "checkpoint": path}
+        return pb.solve(lambda t, Y: watch(0) or np.sin(grid * Y), (0, 0.3), y0, **options)
+
+    interrupted(run, tmp_path, 4)
+    assert pb.load(tmp_path).stats.steps > 0
+    with entries_read() as sizes:
+        resumed = run(tmp_path)
+    assert distance(resumed.final, run(None).final) < 1e-10
+    assert not sizes
+
+
 def test_checkpoint_knows_sample_and_a_changed_term(tmp_path):
     def run(path, watch=lambda t: None, size=1.0, **options):
         f, y0 = lambda t, Y: watch(0) or np.sin(size * Y), smooth(600, 500)

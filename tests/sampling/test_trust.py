@@ -39,6 +39,10 @@ def test_faint_spot_whose_witnesses_are_all_on_one_flank():
     test_term_is_within_its_accuracy_while_features_grow("schroedinger", 15)
 
 
+def test_spike_that_was_faint_when_its_pivots_were_chosen():
+    test_term_is_within_its_accuracy_while_features_grow("dense well", 7)
+
+
 @pytest.mark.parametrize("term", [lambda Y: Y**5, np.sin])
 def test_new_feature_behind_a_narrower_one_that_is_harmless(term):
     (n, m), records = (3000, 800), {}
