@@ -59,7 +59,9 @@ def test_new_feature_behind_a_narrower_one_that_is_harmless(term):
 @pytest.mark.parametrize("seed", seeds(0, 2, 38))
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_run_agrees_with_one_that_reads_every_entry(problem, seed):
-    scene = Scene((list(PROBLEMS).index(problem), seed), (500, 700 if seed < 2 else 1100))
+    least = 1030 if "dense" in problem else 500  # A small dense operand is never sampled.
+    most = max(least + 100, 700 if seed < 2 else 1100)
+    scene = Scene((list(PROBLEMS).index(problem), seed), (least, most))
     (f, y0), rtol = PROBLEMS[problem](scene), scene.rng.choice([1e-4, 1e-6, 1e-7])
     sampled, whole = (pb.solve(f, (0, 1), y0, rtol=rtol, sample=s).final for s in (True, False))
     assert (sampled - whole).norm() < rtol * whole.norm()
