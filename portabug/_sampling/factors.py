@@ -83,33 +83,37 @@ def _sizes(first: int, X: Array) -> Array:
 
 
 def _few_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
-    """Places among the witnesses, and the weights that make their error stand for all lines'."""
+    """Places among the witnesses, from the pivots on, and weights for the last few of them.
+
+    Those are checked, and the weights make their error stand for that of all lines.
+    """
     pivots, count = fit.pivots[side], len(sample.sides[side].sizes)
-    spare = pivots.order[pivots.rank :].tolist()
+    order = pivots.order.tolist()
     moving = [count + int((place + turn * _STRIDE) % 1 * count) for place in _PLACES]
-    weights = [math.sqrt(2)] * len(spare) + [math.sqrt(2 * count / len(moving))] * len(moving)
-    return np.array(spare + moving), small.identity(len(weights)) * weights
+    weights = [math.sqrt(2)] * (len(order) - pivots.rank)
+    weights += [math.sqrt(2 * count / len(moving))] * len(moving)
+    return np.array(order + moving), small.identity(len(weights)) * weights
 
 
 def _all_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
     """The same for all witnesses, whose errors are mixed at random into a few columns."""
     count, rng = len(sample.sides[side].weights), np.random.default_rng((turn, Stream.CROSS))
-    return np.arange(count), rng.standard_normal((count, _MIXTURES)) / math.sqrt(_MIXTURES)
+    chosen = fit.pivots[side].chosen
+    lines = np.concatenate([chosen, np.setdiff1d(np.arange(count), chosen)])
+    return lines, rng.standard_normal((count, _MIXTURES)) / math.sqrt(_MIXTURES)
 
 
-def _factor(
-    sample: Sample, fit: Fit, side: int, checked: Indices, mix: Small
-) -> tuple[Tall, float]:
+def _factor(sample: Sample, fit: Fit, side: int, lines: Indices, mix: Small) -> tuple[Tall, float]:
     """The factor and the errors in the checked lines, and their norm as the sample has it."""
     formula, others = sample.formula, sample.sides[1 - side]
     own, core = (fit.right, fit.core.T) if side else (fit.left, fit.core)
-    lines, rank = np.concatenate([fit.pivots[1 - side].chosen, checked]), own.shape[1]
+    checked, rank = lines[-len(mix) :], own.shape[1]
     unit = sample.allowed or 1.0
     weights = mix * (others.weights[checked, None] / unit)
     mixing = np.zeros((len(lines), rank + mix.shape[1]), np.result_type(own, core))
     mixing[: len(own), :rank] = own
     mixing[: len(own), rank:] = -own.dot(core.dot(fit.factors[1 - side][checked].T.dot(weights)))
-    mixing[len(own) :, rank:] = weights
+    mixing[-len(mix) :, rank:] += weights
     function = formula.lines(side, others.points[lines], mixing)
     tall = formula.backend.rowwise(function, [formula.points[side]], mixing.shape[1], formula.dtype)
     rows, columns = (checked, ALL) if side else (ALL, checked)

@@ -16,7 +16,7 @@ from portabug.backend import small
 _SPARE = 2
 # Shares of the allowed error: what new pivots leave, and what makes the last pivot idle.
 _PIVOT_SHARE, _IDLE_SHARE = 0.25, 0.02
-# A feature that has grown so much may now err on its flanks, which only new pivots are checked for.
+# A feature that has grown so much may now err on its flanks, so they are checked again.
 _MOST_GROWTH = 4
 
 
@@ -27,7 +27,7 @@ class Pivots(NamedTuple):
     rank: int
     #: The weights of the landmarks. They are kept too, so that the fit is smooth in the operands.
     weights: Small
-    #: When they were chosen: the distance of each from those before it, in units of the norm.
+    #: When last checked: the distance of each from those before it, in units of the norm.
     strengths: Small
 
     @property
@@ -50,7 +50,7 @@ class Fit(NamedTuple):
     #: At the sample, with its weights, and their norm.
     errors: Small
     error: float
-    #: Whether some pivot is much stronger than it was.
+    #: Whether some pivot is much stronger than it was. If so, `pivots` have their new strengths.
     has_grown: bool
 
 
@@ -82,8 +82,9 @@ def _fitted(sample: Sample, rows: Pivots, columns: Pivots) -> Fit:
     if len(I) and len(J):
         block = _block(sample, rows.weights, columns.weights)
         (Q, R), (P, T) = small.qr(block[:, J]), small.qr(block[I].T)
-        pairs = (R, columns.strengths), (T, rows.strengths)
-        has_grown = any((abs(X.diagonal()) > _MOST_GROWTH * old).any() for X, old in pairs)
+        pairs = (rows, abs(T.diagonal())), (columns, abs(R.diagonal()))
+        if has_grown := any((now > _MOST_GROWTH * x.strengths).any() for x, now in pairs):
+            rows, columns = (x._replace(strengths=now) for x, now in pairs)
         core = unit * small.adjoint(Q).dot(block).dot(P.conj())
         left = small.invert_triangle(R) * (columns.weights[J, None] / unit)
         right = small.invert_triangle(T) * (rows.weights[I, None] / unit)
@@ -100,8 +101,7 @@ def kept_fit(sample: Sample, pivots: Cross | None) -> Fit | None:
         return None
     fit = _fitted(sample, *pivots)
     last = max(map(small.norm, (fit.core[-1], fit.core[:, -1]))) if fit.core.size else math.inf
-    serves = fit.error <= sample.limit and last >= _IDLE_SHARE * sample.limit
-    return fit if serves and not fit.has_grown else None
+    return fit if fit.error <= sample.limit and last >= _IDLE_SHARE * sample.limit else None
 
 
 def new_fit(sample: Sample) -> Fit:

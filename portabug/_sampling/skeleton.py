@@ -6,7 +6,7 @@ A round looks at the matrix in four ways, and adds landmarks where one of them f
 2. On each block of two cells, the formula must be smooth, or have too small a range to matter.
 3. The skeleton must match the formula at the members that lie farthest from their landmarks.
 4. It must match the whole of a few more lines. With new pivots, it must match those of all
-   witnesses, and every pivot must have a witness beside it.
+   witnesses. A pivot that is new or has grown must have a witness beside it.
 
 A polynomial has no features but those of its operands. So it keeps its cells, and skips the first
 two looks, while their witnesses give the Gram matrices of all factors about right.
@@ -27,8 +27,8 @@ from portabug._algebra.round_trips import Routine, together
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Indices, Small
 from portabug._sampling.cells import Cells, Cloud, cloud_of
-from portabug._sampling.factors import Factors, factors_of
-from portabug._sampling.fit import Cross, Fit, kept_fit, new_fit
+from portabug._sampling.factors import factors_of
+from portabug._sampling.fit import Cross, kept_fit, new_fit
 from portabug._sampling.formula import Formula
 from portabug._sampling.sample import Accuracy, Sample, Witnesses
 from portabug.backend import small
@@ -146,7 +146,7 @@ class Search:
         if not self._are_alike(sides):
             return None
         sample = Sample(self._formula, sides, self._accuracy)
-        if (fit := kept_fit(sample, lines.pivots)) is None:
+        if (fit := kept_fit(sample, lines.pivots)) is None or fit.has_grown:
             return None
         factors = factors_of(sample, fit, self._turn)
         if max(factors.excess) > 1 or factors.extrapolates:
@@ -192,14 +192,6 @@ class Search:
         importance = partial(formula.importance, side, others=others) if formula.may_hide else None
         return self._clouds[side].cells(kept.landmarks, self._is_felt(side), importance)
 
-    def _examine(self, cells: list[Cells], sample: Sample, fit: Fit, factors: Factors) -> None:
-        """The checks that are too dear for every call."""
-        if any(map(len, added := factors.unwitnessed_lines(sample, fit))):
-            self._mend(cells, added, is_fit=True)
-        factors = factors_of(sample, fit, self._turn, checks_all=True)
-        if max(factors.excess) > 1:
-            self._mend(cells, factors.worst_lines(self._backend), is_fit=True)
-
     def _round(self, lines: Lines) -> Skeleton:
         formula = self._formula
         cells: list[Cells] = together(self._backend, *map(self._cells, (0, 1), lines.sides))
@@ -224,8 +216,13 @@ class Search:
         if (excess := max(factors.excess)) > 1:
             self._mend(cells, factors.worst_lines(self._backend), is_fit=True)
 
-        if kept is None or factors.extrapolates:
-            self._examine(cells, sample, fit, factors)
+        # These two checks are too dear for every call.
+        is_new = kept is None or factors.extrapolates
+        if is_new or fit.has_grown:
+            if any(map(len, added := factors.unwitnessed_lines(sample, fit))):
+                self._mend(cells, added, is_fit=True)
+            if is_new and max((whole := factors_of(sample, fit, self._turn, True)).excess) > 1:
+                self._mend(cells, whole.worst_lines(self._backend), is_fit=True)
 
         keeps_cells = self._is_vouched and not (formula.may_hide or factors.extrapolates)
         keeps_cells = keeps_cells and self._are_alike(sides)
