@@ -49,6 +49,8 @@ class Attempt(NamedTuple):
     #: Random samples of each member's estimate, and |hλ| for the mode that dominates the largest.
     samples: tuple[Small, ...] | None = None
     turn: float = 1.0
+    #: Whether the estimate is so near roundoff that it need not grow with the step.
+    is_roundoff: bool = False
 
     @property
     def error(self) -> float:
@@ -190,4 +192,5 @@ class Judge(NamedTuple):
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         outcome = outcome._replace(roundoff=excused)
         invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
-        return Attempt((outcome,), size, distortion, invalidity, (samples,), turn)
+        is_roundoff = math.hypot(estimate, error.outside) < floor / 4
+        return Attempt((outcome,), size, distortion, invalidity, (samples,), turn, is_roundoff)

@@ -26,7 +26,8 @@ MIN_FACTOR = 0.2
 # Gustafsson's PI gains, to be divided by the order of the local error.
 CURRENT_GAIN = 0.7
 PREVIOUS_GAIN = 0.4
-# Below this share of the target twice running, the step grows as fast as the error allows.
+# Below this share of the target twice running, the step grows as fast as the error allows. So it
+# does if the estimates are only roundoff, on which the PI rule would crawl.
 SLIGHT_ERROR = 0.05
 # A step that an output cuts short may truncate that much less, down to this share.
 LEAST_PORTION = 0.01
@@ -104,7 +105,8 @@ class ControlledSteps:
         method = self._methods[control.choice.method]
         exponent = _exponent(method)
         error, is_first = max(attempt.error / TARGET, 1e-10), control.last_samples is None
-        if is_first or (error < SLIGHT_ERROR and control.is_unchecked):
+        is_slight = error < (1.0 if attempt.is_roundoff else SLIGHT_ERROR)
+        if is_first or (is_slight and control.is_unchecked):
             factor, remembered = error**-exponent, 1.0
         else:
             remembered = max(error, SLIGHT_ERROR)
@@ -118,7 +120,7 @@ class ControlledSteps:
             last_h=h,
             last_samples=attempt.samples,
             last_turn=0.0 if is_first else min(attempt.turn, 2.0),
-            is_unchecked=error < SLIGHT_ERROR,
+            is_unchecked=is_slight,
             is_smooth=attempt.turn < 1 and attempt.distortion < attempt.size / 4,
         )
         if len(self._methods) > 1:
