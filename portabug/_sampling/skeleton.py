@@ -28,7 +28,7 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Indices, Small
 from portabug._sampling.cells import Cells, Cloud, cloud_of
 from portabug._sampling.factors import factors_of
-from portabug._sampling.fit import Cross, kept_fit, new_fit
+from portabug._sampling.fit import Cross, Fit, kept_fit, new_fit
 from portabug._sampling.formula import Formula
 from portabug._sampling.sample import Accuracy, Sample, Witnesses
 from portabug.backend import small
@@ -79,9 +79,11 @@ def _rough_cells(sample: Sample, cells: Sequence[Cells], hidden: Small) -> list[
     return [np.asarray(mask.any(axis=1)) for mask in masks]
 
 
-def _worst_cells(errors: Small) -> list[Small]:
-    faults = (np.split(np.linalg.norm(errors, axis=axis), 2)[1] for axis in (1, 0))
-    return [fault >= _NEAR_WORST * fault.max() for fault in faults]
+def _worst_cells(fit: Fit) -> list[Small]:
+    """Enough to double the rank. Near roundoff, all cells err alike."""
+    most = max(*fit.core.shape, _EVEN_LANDMARKS)
+    faults = (np.split(np.linalg.norm(fit.errors, axis=axis), 2)[1] for axis in (1, 0))
+    return [x >= max(_NEAR_WORST * x.max(), np.sort(x)[-most:][0]) for x in faults]
 
 
 def _farthest(cells: Sequence[Cells], chosen: Sequence[Small]) -> list[Indices]:
@@ -210,7 +212,7 @@ class Search:
         if max(fit.core.shape) > self._most_rank:
             self._may_grow = False
         if not fit.error <= sample.limit or max(fit.core.shape) > self._most_rank:
-            self._mend(cells, _farthest(cells, _worst_cells(fit.errors)), is_fit=True)
+            self._mend(cells, _farthest(cells, _worst_cells(fit)), is_fit=True)
 
         factors = factors_of(sample, fit, self._turn)
         if (excess := max(factors.excess)) > 1:
