@@ -213,3 +213,4 @@ PROBLEMS = {
     "dense trap": _trap,
     "holes under a root": _draining,
 }
+LEAST_SIZES = {"dense trap": 1030}  # A smaller dense operand is never sampled.

@@ -20,6 +20,7 @@ from portabug.backend import small
 _TIME_BLUR = 32  # A time is uncertain by this many units in the last place of the elapsed time.
 _STEEP = 2.5  # A power of t from which an onset is hard to follow.
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
+_NOISE_SHARE = 0.25  # An estimate below this share of that allowance is roundoff itself.
 # Directions below this many times what is truncated are judged as if they had that size.
 _WEAKEST_DIRECTION = 4
 # If a limit on the rank loses a norm d in a step, the step may err by this share of d as well.
@@ -192,5 +193,5 @@ class Judge(NamedTuple):
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         outcome = outcome._replace(roundoff=excused)
         invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
-        is_roundoff = math.hypot(estimate, error.outside) < floor / 4
+        is_roundoff = math.hypot(estimate, error.outside) < _NOISE_SHARE * floor
         return Attempt((outcome,), size, distortion, invalidity, (samples,), turn, is_roundoff)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _PLACES, _STRIDE = (0.0, 0.5), (math.sqrt(5) - 1) / 2
 # The sample may underrate an error or a factor by this much, and still stand for all lines.
 _LUCK = 2.5
 _MIXTURES, _WORST_LINES = 6, 3
+
+Checked: TypeAlias = Callable[[Sample, Fit, int, int], tuple[Indices, Small]]
 
 
 class Factors(NamedTuple):
@@ -95,7 +98,7 @@ def _few_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices,
     return np.array(order + moving), small.identity(len(weights)) * weights
 
 
-def _all_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
+def all_lines(sample: Sample, fit: Fit, side: int, turn: int) -> tuple[Indices, Small]:
     """The same for all witnesses, whose errors are mixed at random into a few columns."""
     count, rng = len(sample.sides[side].weights), np.random.default_rng((turn, Stream.CROSS))
     chosen = fit.pivots[side].chosen
@@ -121,11 +124,12 @@ def _factor(sample: Sample, fit: Fit, side: int, lines: Indices, mix: Small) -> 
     return tall, small.norm((seen.T if side else seen).dot(mix)) / unit
 
 
-def factors_of(sample: Sample, fit: Fit, turn: int, checks_all: bool = False) -> Factors:
-    """They are checked in a few lines, which `turn` chooses, or in those of all witnesses."""
+def factors_of(sample: Sample, fit: Fit, turn: int, checked: Checked = _few_lines) -> Factors:
+    """With their errors in the `checked` lines, which may differ with `turn`."""
     backend, ranks = sample.formula.backend, fit.core.shape
-    checked = partial(_all_lines if checks_all else _few_lines, sample, fit, turn=turn)
-    (A, down), (B, across) = (_factor(sample, fit, side, *checked(1 - side)) for side in (0, 1))
+    (A, down), (B, across) = (
+        _factor(sample, fit, side, *checked(sample, fit, 1 - side, turn)) for side in (0, 1)
+    )
     parts = [A[:, : ranks[0]], B[:, : ranks[1]]] if fit.core.size else []
     dtype = real_part(sample.formula.dtype)
     sums = [backend.by_chunks(_column_squares, X, (1, X.shape[1]), dtype) for X in (A, B)]

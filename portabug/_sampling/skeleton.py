@@ -27,13 +27,15 @@ from portabug._algebra.round_trips import Routine, together
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Indices, Small
 from portabug._sampling.cells import Cells, Cloud, cloud_of
-from portabug._sampling.factors import factors_of
+from portabug._sampling.factors import Factors, all_lines, factors_of
 from portabug._sampling.fit import Cross, Fit, kept_fit, new_fit
 from portabug._sampling.formula import Formula
 from portabug._sampling.sample import Accuracy, Sample, Witnesses
 from portabug.backend import small
 
 _MOST_ROUNDS, _MOST_LANDMARKS, _EVEN_LANDMARKS = 64, 1024, 24
+# A poor fit may split this many cells in a round, or as many as its rank if that is more.
+_SPLITS = 24
 # No landmark is farther than 1 from the origin. A cell that reaches beyond the first length calls
 # for a split of all that reach beyond the second.
 _WIDEST_CELL, _WIDE_CELL = 0.5, 0.4
@@ -81,7 +83,7 @@ def _rough_cells(sample: Sample, cells: Sequence[Cells], hidden: Small) -> list[
 
 def _worst_cells(fit: Fit) -> list[Small]:
     """Enough to double the rank. Near roundoff, all cells err alike."""
-    most = max(*fit.core.shape, _EVEN_LANDMARKS)
+    most = max(*fit.core.shape, _SPLITS)
     faults = (np.split(np.linalg.norm(fit.errors, axis=axis), 2)[1] for axis in (1, 0))
     return [x >= max(_NEAR_WORST * x.max(), np.sort(x)[-most:][0]) for x in faults]
 
@@ -194,6 +196,10 @@ class Search:
         importance = partial(formula.importance, side, others=others) if formula.may_hide else None
         return self._clouds[side].cells(kept.landmarks, self._is_felt(side), importance)
 
+    def _check_lines(self, cells: Sequence[Cells], factors: Factors) -> None:
+        if max(factors.excess) > 1:
+            self._mend(cells, factors.worst_lines(self._backend), is_fit=True)
+
     def _round(self, lines: Lines) -> Skeleton:
         formula = self._formula
         cells: list[Cells] = together(self._backend, *map(self._cells, (0, 1), lines.sides))
@@ -215,16 +221,15 @@ class Search:
             self._mend(cells, _farthest(cells, _worst_cells(fit)), is_fit=True)
 
         factors = factors_of(sample, fit, self._turn)
-        if (excess := max(factors.excess)) > 1:
-            self._mend(cells, factors.worst_lines(self._backend), is_fit=True)
+        self._check_lines(cells, factors)
 
         # These two checks are too dear for every call.
         is_new = kept is None or factors.extrapolates
-        if is_new or fit.has_grown:
-            if any(map(len, added := factors.unwitnessed_lines(sample, fit))):
-                self._mend(cells, added, is_fit=True)
-            if is_new and max((whole := factors_of(sample, fit, self._turn, True)).excess) > 1:
-                self._mend(cells, whole.worst_lines(self._backend), is_fit=True)
+        unwitnessed = factors.unwitnessed_lines(sample, fit) if is_new or fit.has_grown else []
+        if any(map(len, unwitnessed)):
+            self._mend(cells, unwitnessed, is_fit=True)
+        if is_new:
+            self._check_lines(cells, factors_of(sample, fit, self._turn, all_lines))
 
         keeps_cells = self._is_vouched and not (formula.may_hide or factors.extrapolates)
         keeps_cells = keeps_cells and self._are_alike(sides)
@@ -232,7 +237,7 @@ class Search:
             Side(x.landmarks, x.farthest, x.sizes) if keeps_cells else Side(x.landmarks)
             for x in cells
         )
-        error = _total(sample, math.hypot(fit.error, unseen), excess)
+        error = _total(sample, math.hypot(fit.error, unseen), max(factors.excess))
         lines = Lines(tuple(cell_sides), fit.pivots)
         return Skeleton(factors.term, error, lines, sample, self._is_vouched)
 

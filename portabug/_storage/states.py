@@ -212,6 +212,7 @@ def _record(stored: _Fields) -> Record:
     if sides := stored.records("sides"):
         (rows, down), (columns, across) = map(_side, sides)
         lines = Lines((rows, columns), (down, across))
+    # Only the record of a dense operand has one.
     checksum = stored.count("checksum") if "checksum" in stored.names() else 0
     return Record(stored.count("until"), lines, stored.reals("shares"), checksum)
 

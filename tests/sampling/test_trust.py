@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import portabug as pb
-from features import OPERANDS, PROBLEMS, TERMS, Scene, entries_read, outer, smooth
+from features import LEAST_SIZES, OPERANDS, PROBLEMS, TERMS, Scene, entries_read, outer, smooth
 from portabug._array.matrices import expression, value_of
 from portabug._sampling.reading import Sampling
 from portabug._sampling.sample import Accuracy
@@ -59,7 +59,7 @@ def test_new_feature_behind_a_narrower_one_that_is_harmless(term):
 @pytest.mark.parametrize("seed", seeds(0, 2, 38))
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_run_agrees_with_one_that_reads_every_entry(problem, seed):
-    least = 1030 if "dense" in problem else 500  # A small dense operand is never sampled.
+    least = LEAST_SIZES.get(problem, 500)
     most = max(least + 100, 700 if seed < 2 else 1100)
     scene = Scene((list(PROBLEMS).index(problem), seed), (least, most))
     (f, y0), rtol = PROBLEMS[problem](scene), scene.rng.choice([1e-4, 1e-6, 1e-7])
