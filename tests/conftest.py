@@ -31,6 +31,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if "cupy-stand-in" in config.getoption("backends"):
+        import cupy_stand_in  # noqa: F401
     if passes := config.getoption("passes"):
         NumPyBackend.short_entries = 0
         _kernel.select("blas" if passes == "blas" else _kernel.NAMES[1:][-1])

@@ -3,7 +3,6 @@
 from contextlib import contextmanager
 
 import numpy as np
-import pytest
 
 import portabug as pb
 from portabug.backend import _registry
@@ -82,19 +81,14 @@ def distributed():
 def cupy():
     import cupy as cp
 
-    if not cp.is_available():
-        pytest.skip("CuPy is installed, but there is no CUDA device")
     yield Library("cupy", cp.asarray, cp.asnumpy)
 
 
 @contextmanager
 def cupy_stand_in():
-    from cupy_stand_in import StandIn
+    from cupy_stand_in import peek, put
 
-    with StandIn() as device:
-        library = Library("cupy-stand-in", device.put, device.peek)
-        library.device = device
-        yield library
+    yield Library("cupy-stand-in", put, peek)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ import cupyx
 import numpy as np
 import scipy.sparse
 
-from portabug.backend import Array, Backend, DType, Small
+from portabug.backend import Array, Backend, DType, Small, sparse_solver
 
 
 def _sparse_module(name: str = "") -> Any:
@@ -117,8 +117,11 @@ class CuPyBackend(Backend):
     def solver(self, matrix: Any) -> Callable[[Array], Array]:
         if not scipy.sparse.issparse(matrix):
             return super().solver(matrix)
+        solve = sparse_solver(matrix, self._splu)
+        # Before CuPy 14.3, a right side in C order can come back as NaN.
+        return lambda X: solve(cupy.asfortranarray(X))
+
+    def _splu(self, matrix: Any, **options: Any) -> Any:
         # CuPy factorises on the host and keeps the triangles on the device.
         with self.stepping():
-            factors = _sparse_module(".linalg").splu(self._csr(matrix).tocsc())
-        solve: Callable[[Array], Array] = factors.solve
-        return solve
+            return _sparse_module(".linalg").splu(self._csr(matrix).tocsc(), **options)

@@ -5,6 +5,7 @@ from portabug._foundations.types import Array, DType, Rows, Small, Tall
 from portabug.backend import small
 from portabug.backend._band import Band
 from portabug.backend._devices import methods_on_own_device
+from portabug.backend._lu import sparse_solver
 from portabug.backend._protocol import Backend
 from portabug.backend._registry import host, owner
 from portabug.backend._sketch import bucket_sums
@@ -30,4 +31,5 @@ __all__ = [
     "methods_on_own_device",
     "owner",
     "small",
+    "sparse_solver",
 ]

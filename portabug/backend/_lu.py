@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse.linalg
 from scipy.sparse.csgraph import structural_rank
 
 from portabug._foundations.errors import NonFiniteError
-from portabug._foundations.types import Small
+from portabug._foundations.types import Array, Small
 
 # A diagonal entry stays the pivot down to this share of the largest in its column.
 _LEAST_PIVOT = 0.1
@@ -26,6 +27,16 @@ def require_solvable(matrix: Any) -> None:
         pattern = scipy.sparse.csr_matrix(matrix.copy() != 0)
         if structural_rank(pattern) < matrix.shape[0]:
             raise np.linalg.LinAlgError("the matrix is singular")
+
+
+def _factorised(splu: Callable[..., Any], matrix: Any, **options: Any) -> Any:
+    require_solvable(matrix)
+    try:
+        return splu(matrix, **options)
+    except RuntimeError as error:
+        if "singular" not in str(error):  # SuperLU has no class of its own for this.
+            raise
+        raise np.linalg.LinAlgError("the matrix is singular") from None
 
 
 class _Thread(threading.local):
@@ -47,13 +58,11 @@ class SparseLU:
         self._held, self._home = list[Any](), _thread.returned
         self._maker = threading.get_ident()
         self._home.clear()
-        require_solvable(matrix)
-        try:
-            self._held.append(scipy.sparse.linalg.splu(matrix, **options))
-        except RuntimeError as error:
-            if "singular" not in str(error):  # SuperLU has no class of its own for this.
-                raise
-            raise np.linalg.LinAlgError("the matrix is singular") from None
+        self._held.append(_factorised(scipy.sparse.linalg.splu, matrix, **options))
+
+    @property
+    def nnz(self) -> int:
+        return int(self._held[0].nnz)
 
     def solve(self, X: Small) -> Small:
         _thread.returned.clear()
@@ -65,17 +74,23 @@ class SparseLU:
             self._home.append(self._held.pop())
 
 
-def sparse_solver(matrix: Any) -> Callable[[Small], Small]:
-    """The map X ↦ matrix⁻¹ X."""
-    A, options = matrix.tocsc(copy=True), {}
+def _options(A: Any) -> dict[str, Any]:
     pattern, largest = A.astype(bool), abs(A).max(axis=0).toarray().ravel()
-    if not (pattern != pattern.T).nnz and (np.abs(A.diagonal()) > 2 * _LEAST_PIVOT * largest).all():
-        # As for finite elements. This ordering has less fill, while the pivots are on the diagonal.
-        options = {
-            "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": _LEAST_PIVOT,
-            # Relaxed supernodes store zeros, ten times the entries on a refined mesh.
-            "relax": 1,
-            "options": {"SymmetricMode": True},
-        }
-    return SparseLU(A, **options).solve
+    if (pattern != pattern.T).nnz or not (np.abs(A.diagonal()) > 2 * _LEAST_PIVOT * largest).all():
+        return {}
+    # As for finite elements. This ordering has less fill, while the pivots are on the diagonal.
+    return {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": _LEAST_PIVOT,
+        # Relaxed supernodes store zeros, ten times the entries on a refined mesh.
+        "relax": 1,
+        "options": {"SymmetricMode": True},
+    }
+
+
+def sparse_solver(matrix: Any, splu: Callable[..., Any] | None = None) -> Callable[[Array], Array]:
+    """The map X ↦ matrix⁻¹ X. Another library may bring its own form of SciPy's `splu`."""
+    A = matrix.tocsc(copy=True)
+    factorise = SparseLU if splu is None else partial(_factorised, splu)
+    solve: Callable[[Array], Array] = factorise(A, **_options(A)).solve
+    return solve
