@@ -150,18 +150,27 @@ def seaweedfs(session: nox.Session) -> None:
 
 @nox.session
 def cupy(session: nox.Session) -> None:
-    """The shared tests on the GPU if there is one, and on a stand-in. PORTABUG_CUDA is 12 or 13."""
+    """CuPy without a GPU: its own classes, and then the GPU's checks on a stand-in."""
+    session.install("cupy-cuda12x", "-e", ".[test,dask]")  # Without the CUDA libraries.
+    # Separate processes, because the stand-in changes CuPy.
+    pytest(session, "numpy", "-k", "test_cupy")
+    session.run("python", "benchmarks/gpu.py", "--library=cupy-stand-in", "--small")
+    pytest(session, "cupy-stand-in", "-m", "scripts")
+
+
+@nox.session
+def gpu(session: nox.Session) -> None:
+    """Tests, timings and the manual's programs on a GPU. PORTABUG_CUDA is 12 or 13."""
     session.install("-e", f".[test,cuda{os.environ.get('PORTABUG_CUDA', '12')}]")
-    # Separate processes, because the stand-in patches the adapter.
-    pytest(session, "cupy", "-k", "shared or test_cupy")
-    pytest(session, "cupy-stand-in", "-m", "shared")
+    session.run("python", "benchmarks/gpu.py")
+    pytest(session, "cupy", "-m", "scripts")
 
 
 @nox.session(venv_backend="virtualenv")  # uv ignores the places where pip is told to look.
 def torch(session: nox.Session) -> None:
-    """The shared tests on PyTorch's CPU tensors."""
-    session.install(TORCH, "-e", ".[test]")
-    pytest(session, "torch", "-m", "shared")
+    """The shared tests and the manual's programs on PyTorch's CPU tensors."""
+    session.install(TORCH, "-e", ".[test,dask]")
+    pytest(session, "torch", "-m", "shared or scripts")
 
 
 @nox.session

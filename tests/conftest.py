@@ -2,6 +2,7 @@ import os
 
 # The suite's matrices are small, and several test processes share the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np
@@ -46,7 +47,7 @@ def pytest_generate_tests(metafunc):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "lib" in item.fixturenames:
+        if "lib" in item.fixturenames and not item.get_closest_marker("scripts"):
             item.add_marker("shared")
 
 

@@ -99,6 +99,17 @@ def torch():
 
 
 @contextmanager
+def torch_cuda():
+    import torch
+
+    yield Library(
+        "torch",
+        lambda x: torch.asarray(np.array(x), device="cuda"),
+        lambda x: x.resolve_conj().cpu().numpy(),
+    )
+
+
+@contextmanager
 def jax():
     import jax
 
@@ -108,5 +119,5 @@ def jax():
 
 LIBRARIES = {
     library.__name__.replace("_", "-"): library
-    for library in (numpy, strict, dask, distributed, cupy, cupy_stand_in, torch, jax)
+    for library in (numpy, strict, dask, distributed, cupy, cupy_stand_in, torch, torch_cuda, jax)
 }

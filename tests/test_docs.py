@@ -20,23 +20,6 @@ CODE = {
 }
 
 
-def page(name):
-    marks = [pytest.mark.dask] * ('"dask"' in "".join(CODE[name]))
-    return pytest.param(name, marks=marks + [pytest.mark.long] * (name == "tutorial.md"))
-
-
-@pytest.mark.parametrize("name", [page(name) for name in PAGES if CODE[name]])
-def test_code_runs(name, tmp_path, monkeypatch):
-    if '"dask"' in "".join(CODE[name]):
-        pytest.importorskip("dask")
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(CODE[name])
-    if name == "tutorial.md":  # docs/pictures.py runs it at its full size.
-        code = code.replace("n = 20_000", "n = 200")
-    exec(compile(code, name, "exec"), {})
-    plt.close("all")
-
-
 @pytest.mark.parametrize("name", PAGES)
 def test_links(name):
     for target, anchor in re.findall(

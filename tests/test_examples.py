@@ -1,4 +1,4 @@
-"""The examples run, and pass their own checks against known answers."""
+"""The examples that start processes of their own. test_scripts.py has the others."""
 
 import importlib.util
 import subprocess
@@ -8,12 +8,6 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SIZES = {
-    "allen_cahn": 32, "lyapunov": 64, "dnls": 32, "vlasov_poisson": 16, "radiative_transfer": 128,
-    "lindblad": 40, "riccati": 40, "burgers": 500, "landau": 8, "diffusion_limit": 48,
-    "finite_elements": 60, "two_species": 16, "kalman_bucy": 40, "two_stream": 8,
-    "vorticity": 64,
-}  # fmt: skip
 
 
 def run(script, *arguments):
@@ -21,13 +15,6 @@ def run(script, *arguments):
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
-
-
-@pytest.mark.parametrize("name", SIZES)
-@pytest.mark.long
-def test_example(name, tmp_path):
-    run(f"{name}.py", "-n", SIZES[name], "--output", tmp_path, "--backend", "numpy")
-    assert (tmp_path / f"{name}.png").stat().st_size > 5000
 
 
 @pytest.mark.cluster

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable
 from typing import Any, Self
 
 import array_api_compat.cupy as xp
@@ -14,7 +14,9 @@ import cupyx
 import numpy as np
 import scipy.sparse
 
-from portabug.backend import Array, Backend, DType, Small, sparse_solver
+from portabug.backend import Array, DType, InPlaceBackend, Small, sparse_solver
+from portabug_cupy._arrays import MixingArray
+from portabug_cupy._version import VERSION
 
 
 def _sparse_module(name: str = "") -> Any:
@@ -32,14 +34,39 @@ def _current_device() -> Any:
     return cupy.cuda.Device()
 
 
-class CuPyBackend(Backend):
+def _named_device(name: str) -> int | None:
+    if (found := re.fullmatch(r"cuda|(?:cuda:)?(\d+)", name)) is None:
+        raise ValueError(f'device must be "cuda", or have a number as in "cuda:1", got {name!r}')
+    return None if found[1] is None else int(found[1])
+
+
+class _Stepping:
+    """A device and the host's context, to be entered again and again."""
+
+    def __init__(self, device: Any, host: contextlib.AbstractContextManager[Any]) -> None:
+        self._device, self._host = device, host
+
+    def __enter__(self) -> None:
+        self._device.__enter__()
+        self._host.__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        self._host.__exit__(*details)
+        self._device.__exit__(*details)
+
+
+class CuPyBackend(InPlaceBackend):
     """Tall arrays on one GPU, by default the current one, with the small algebra on the host."""
 
     # Large enough that a tile's kernels outlast their launches.
     tile_entries = 2**24
     has_current_device = True
+    # An older CuPy copies both sides of a batch, which would triple the bytes of a Gram product.
+    strip_rows = InPlaceBackend.strip_rows if VERSION >= (14, 3) else None
 
     def __init__(self, device: Any = None) -> None:
+        if isinstance(device, str):
+            device = _named_device(device)
         device = cupy.cuda.Device(device) if isinstance(device, int) else device
         super().__init__(xp, _current_device() if device is None else device)
 
@@ -48,51 +75,38 @@ class CuPyBackend(Backend):
         return cls(array.device)
 
     def asarray(self, array: Small) -> Array:
-        with self.stepping():
+        with cupy.cuda.Device(self.device):
             return cupy.asarray(array)
+
+    def offer(self, array: Array) -> Array:
+        return array if isinstance(array, MixingArray) else MixingArray.of(array)
+
+    def admit(self, array: Array) -> Array:
+        return array.plain() if isinstance(array, MixingArray) else array
 
     # Operators call these three on their own arrays, wherever the operand is.
 
     def cast(self, array: Array, dtype: DType) -> Array:
-        with self.stepping():
+        with cupy.cuda.Device(self.device):
             return super().cast(array, dtype)
 
     def conj(self, array: Array) -> Array:
-        with self.stepping():
+        with cupy.cuda.Device(self.device):
             return super().conj(array)
 
     def snapshot(self, array: Array) -> Array:
-        with self.stepping():
+        with cupy.cuda.Device(self.device):
             return super().snapshot(array)
 
     def to_numpy(self, array: Array) -> Small:
         return np.asarray(cupy.asnumpy(array))
 
-    def evaluate(
-        self, smalls: Sequence[Array], talls: Sequence[Array] = ()
-    ) -> tuple[list[Small], list[Array]]:
-        """All the small results travel in one array, so the host waits once."""
-        if not smalls:
-            return [], list(talls)
-        dtypes = [self.dtype(small) for small in smalls]
-        common = np.result_type(*dtypes)
-        packed = self.xp.concat([self.xp.reshape(self.cast(X, common), (-1,)) for X in smalls])
-        ends = np.cumsum([math.prod(small.shape) for small in smalls])
-        values = [
-            (flat if dtype.kind == "c" else flat.real).astype(dtype).reshape(small.shape)
-            for flat, dtype, small in zip(
-                np.split(self.to_numpy(packed), ends[:-1]), dtypes, smalls, strict=True
-            )
-        ]
-        return values, list(talls)
-
     def memory(self) -> int:
-        with self.stepping():
+        with cupy.cuda.Device(self.device):
             return int(cupy.cuda.runtime.memGetInfo()[1])
 
     def stepping(self) -> contextlib.AbstractContextManager[Any]:
-        device: contextlib.AbstractContextManager[Any] = cupy.cuda.Device(self.device)
-        return device
+        return _Stepping(cupy.cuda.Device(self.device), super().stepping())
 
     def qr(self, array: Array) -> tuple[Array, Small]:
         with cupyx.errstate(linalg="raise"):  # Otherwise cuSOLVER's failures go unseen.
@@ -105,7 +119,7 @@ class CuPyBackend(Backend):
     def _csr(self, matrix: Any) -> Any:
         canonical = scipy.sparse.csr_matrix(matrix, copy=True)
         canonical.sum_duplicates()  # cuSPARSE wants sorted, distinct columns.
-        with self.stepping():
+        with cupy.cuda.Device(self.device):
             return _sparse_module().csr_matrix(canonical)
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
@@ -123,5 +137,5 @@ class CuPyBackend(Backend):
 
     def _splu(self, matrix: Any, **options: Any) -> Any:
         # CuPy factorises on the host and keeps the triangles on the device.
-        with self.stepping():
+        with cupy.cuda.Device(self.device):
             return _sparse_module(".linalg").splu(self._csr(matrix).tocsc(), **options)

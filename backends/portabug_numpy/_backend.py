@@ -78,6 +78,9 @@ class NumPyBackend(Backend):
             array, out=empty(len(array), array.shape[1], array.dtype) if is_tall else None
         )
 
+    def empty(self, rows: int, columns: int, dtype: DType) -> Array:
+        return empty(rows, columns, dtype)
+
     def asarray(self, array: Small) -> Array:
         return array
 

@@ -159,6 +159,7 @@ class Basis:
         _, located = self._known.pop(id(X), (None, None))
         if located in self._tracked:
             self._tracked.remove(located)
+            self._stack.release(located.outside)
 
     def expand(self, coordinates: Small) -> Tall:
         """Q @ coordinates. Coordinates from when the basis was smaller are fine."""
@@ -172,16 +173,11 @@ class Basis:
             blocks = self.blocks
             cast = [backend.cast(X, in_precision(backend.dtype(X), self.dtype)) for X in new]
             cast = cast if backend.is_host else [backend.as_tall(X, *blocks[:1]) for X in cast]
-            if backend.is_host and blocks and len(new) > 1:
-                products = small.split_columns(backend.gram(blocks, cast), cast)
-            else:
-                grams = [backend.gram(blocks, [X]) for X in cast if blocks]
-                products, cast = yield grams, cast
-            for i, X in enumerate(new):
-                product = products[i] if products else np.zeros((0, X.shape[1]))
-                self._tracked.append(
-                    BasisCoordinates(small.adjoint(self.correction).dot(product), cast[i])
-                )
+            products, cast = yield [self._stack.overlaps(cast)] if blocks else [], cast
+            joined = products[0] if blocks else np.zeros((0, sum(X.shape[1] for X in new)))
+            parts = small.split_columns(small.adjoint(self.correction).dot(joined), cast)
+            for X, coordinates, outside in zip(new, parts, cast, strict=True):
+                self._tracked.append(BasisCoordinates(coordinates, outside))
                 self._known[id(X)] = X, self._tracked[-1]
         return [self._known[id(X)][1] for X in arrays]
 
@@ -190,7 +186,7 @@ class Basis:
         if weights is None:
             W, G = talls[0], self.backend.gram(talls, talls)
         else:
-            W, G = self.backend.combine_with_gram(talls, weights)
+            W, G = self._stack.combine_with_gram(talls, weights)
         (G,), (W,) = yield [G], [W]
         return W, G.astype(double(G.dtype), copy=False)
 

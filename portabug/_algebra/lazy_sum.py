@@ -297,9 +297,7 @@ class LazySum:
         if source.unfactored:
             summands.append((1.0, source.unfactored_products(X, None)[0]))
         if source.factored or not summands:
-            lefts, core, rights = source.joined()
-            (inner,), _ = backend.evaluate([backend.gram(rights, [backend.conj(X)])])
-            summands.append((1.0, backend.combine(lefts, core @ inner.conj())))
+            summands.append((1.0, backend.factored_product(*source.joined(), X)))
         product: Tall = self.weighted(summands)
         return product
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from portabug._algebra.basis import Basis, BasisCoordinates, Summands
 from portabug._algebra.round_trips import Routine
 from portabug._foundations.types import Array, Small, Tall
+from portabug.backend import Stack
 
 
 class MirroredCoordinates(BasisCoordinates):
@@ -32,7 +33,7 @@ class MirroredBasis(Basis):
     def __init__(self, source: Basis) -> None:
         self._source = source
         self.backend, self.rows, self.dtype = source.backend, source.rows, source.dtype
-        self._known = {}
+        self._known, self._stack = {}, Stack(source.backend)
         # By id. Each entry holds its array, so that the id is not given to another.
         self._conjugates: dict[int, tuple[Tall, Tall]] = {}
 

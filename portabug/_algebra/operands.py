@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from portabug._algebra.entrywise import Entrywise
+from portabug._algebra.finiteness import seems_finite
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.replacement import with_block_added
-from portabug._algebra.rows import ALL, constant_column, is_finite
+from portabug._algebra.rows import ALL, constant_column
 from portabug._algebra.terms import FactoredTerm, SparseEntries, Stored
 from portabug._foundations.sparse import canonical, require_well_formed
 from portabug._foundations.types import Array, DType, Indices, Small, floating, in_precision
@@ -69,7 +70,7 @@ def constant(backend: Backend, shape: tuple[int, int], value: complex, like: DTy
 
 def finite_part(backend: Backend, column: Array, m: int) -> tuple[Array, Indices, LazySum | None]:
     """A column with zeros for inf and NaN, the rows of those, and m copies of them if any."""
-    if is_finite(backend, column):
+    if seems_finite(backend, column):
         return column, np.zeros(0, np.intp), None
     values = backend.to_numpy(column)
     rows = np.flatnonzero(~np.isfinite(values))
@@ -86,13 +87,14 @@ def from_array(array: Array, backend: Backend, shape: tuple[int, int]) -> LazySu
         column = array.T if array.ndim == 2 else array[:, None]
         if column.shape[0] > 1:
             return from_array(column, backend, shape[::-1]).T
-    array = _registry.move(_registry.owner(array).snapshot(array), backend)
+    owner = _registry.owner(array)
     if tuple(array.shape) == shape:
-        return LazySum.of(Stored(backend, array))
+        return LazySum.of(Stored(backend, _registry.move(owner.snapshot(array), backend)))
     if (scalar := as_scalar(array)) is not None:
-        return constant(backend, shape, scalar, backend.dtype(array))
-    column, rows, others = finite_part(backend, array, shape[1])
-    matrix = _repeated(backend, column, shape[1])
+        return constant(backend, shape, scalar, owner.dtype(array))
+    column, rows, others = finite_part(owner, owner.snapshot(array), shape[1])
+    matrix = _repeated(backend, _registry.move(column, backend), shape[1])
+    others = others and others.moved(backend)
     return matrix if others is None else with_block_added(matrix, rows, ALL, others)
 
 

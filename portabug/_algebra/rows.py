@@ -57,13 +57,18 @@ def _unit_rows(places: Indices, start: int, stop: int) -> Small:
 
 def unit_columns(backend: Backend, n: int, places: Indices, like: DType) -> Array:
     """Those columns of the n×n identity, in the precision of `like`."""
-    return backend.generate(partial(_unit_rows, places), (n, len(places)), real_part(like))
+    if backend.lazy:
+        return backend.generate(partial(_unit_rows, places), (n, len(places)), real_part(like))
+    rows = backend.xp.arange(n, device=backend.device)[:, None]
+    return backend.cast(rows == backend.asarray(places), real_part(like))
 
 
 def constant_column(backend: Backend, n: int, value: float, like: DType) -> Array:
     """A real n×1 array of one value, in the precision of `like`."""
     dtype = real_part(like)
-    return backend.generate(lambda start, stop: np.full((stop - start, 1), value), (n, 1), dtype)
+    if backend.lazy:
+        return backend.generate(lambda first, end: np.full((end - first, 1), value), (n, 1), dtype)
+    return backend.xp.full((n, 1), value, dtype=backend.native(dtype), device=backend.device)
 
 
 def is_finite(backend: Backend, array: Array) -> bool:

@@ -11,7 +11,7 @@ from portabug._algebra.basis import NOISE, Basis, BasisCoordinates, Summands
 from portabug._algebra.round_trips import Routine
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Array, DType, Small, Tall, epsilon, is_single
-from portabug.backend import Backend, small
+from portabug.backend import Backend, Stack, small
 
 # Columns with this much overlap with the basis are still orthonormal once it has been removed.
 _HARMLESS_OVERLAP = 1e-9
@@ -44,7 +44,7 @@ class ShortBasis(Basis):
 
     def __init__(self, backend: Backend, rows: int, dtype: DType, capacity: int = 0) -> None:
         self.backend, self.rows, self.dtype, self._eps = backend, rows, dtype, epsilon(dtype)
-        self._known, self._tracked = {}, []
+        self._known, self._tracked, self._stack = {}, [], Stack(backend)
         self._become(np.zeros((rows, 0)))
 
     def _become(self, columns: Small) -> None:

@@ -11,6 +11,7 @@ from portabug._algebra.terms import is_small
 from portabug._array import loans
 from portabug._array.dense import refusal
 from portabug._array.window import Window
+from portabug._foundations import checks
 from portabug._foundations.types import Small
 from portabug.backend import _registry
 
@@ -26,7 +27,9 @@ def checked_operand(value: Any) -> Any:
     """Lists as arrays. Masks and units are refused later, wherever an array is converted."""
     if type(value).__name__ == "DataFrame":
         raise TypeError("an operand is a data frame, whose labels would be lost: use .to_numpy()")
-    return np.asarray(value) if isinstance(value, list | tuple) else _registry.unwrapped(value)
+    if isinstance(value, list | tuple):
+        return checks.converted("an operand", value)
+    return _registry.unwrapped(value)
 
 
 def numpy_counterpart(kernel: Any) -> Any:

@@ -21,6 +21,7 @@ from portabug._foundations.types import Array, DType, Small, double
 from portabug.backend import Backend, _registry, small
 from portabug.backend._devices import methods_on_own_device
 from portabug.backend._memory import require_memory
+from portabug.backend._registry import offered
 
 
 @methods_on_own_device("__init__", "_dressed", "shape", "size", "dtype", "T", "mT")
@@ -48,7 +49,7 @@ class Expression(ArrayProtocols):
 
     @staticmethod
     def _dressed(value: Any) -> Any:
-        return MutableExpression(value) if isinstance(value, Window) else value
+        return MutableExpression(value) if isinstance(value, Window) else offered(value)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -152,7 +153,7 @@ class Expression(ArrayProtocols):
         try:
             return MutableExpression(pointwise.astype(self._window, dtype, copy=copy))
         except NeedsDense as reason:
-            return densely(".astype()", np.astype, (self._window, dtype), {}, str(reason))
+            return offered(densely(".astype()", np.astype, (self._window, dtype), {}, str(reason)))
 
     def to_dense(self) -> Array:
         """The matrix as a new array of its backend.
@@ -172,7 +173,7 @@ class Expression(ArrayProtocols):
         array([[2., 3.]])
         """
         require_memory(self._window.backend, self.shape, self._window.dtype)
-        return self._window.to_dense()
+        return offered(self._window.to_dense())
 
     def norm(self) -> float:
         """The Frobenius norm.
@@ -460,18 +461,19 @@ class LowRank(Expression):
     def U(self) -> Array:
         """The left factor."""
         backend = backend_of(self)
-        return backend.read_only(backend.cast(term_of(self).left, self.dtype))
+        return offered(backend.read_only(backend.cast(term_of(self).left, self.dtype)))
 
     @property
     def S(self) -> Array:
         """The middle factor, as a square matrix."""
-        return backend_of(self).small(term_of(self).core.astype(self.dtype))
+        return offered(backend_of(self).small(term_of(self).core.astype(self.dtype)))
 
     @property
     def V(self) -> Array:
         """The right factor."""
         backend = backend_of(self)
-        return backend.read_only(backend.cast(backend.conj(term_of(self).right), self.dtype))
+        V = backend.cast(backend.conj(term_of(self).right), self.dtype)
+        return offered(backend.read_only(V))
 
     @property
     def dtype(self) -> DType:

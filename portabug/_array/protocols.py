@@ -81,7 +81,7 @@ class ArrayProtocols(ABC):
     @staticmethod
     @abstractmethod
     def _dressed(value: Any) -> Any:
-        """A window as an expression, and anything else as it is."""
+        """A result as users get it: a window as an expression."""
 
     def __portabug_backend__(self) -> Backend:
         return self._window.backend
@@ -126,7 +126,8 @@ class ArrayProtocols(ABC):
         try:
             return self._dressed(indexing.read(self._window, key))
         except NeedsDense as reason:
-            return densely("indexing", operator.getitem, (self._window, key), {}, str(reason))
+            found = densely("indexing", operator.getitem, (self._window, key), {}, str(reason))
+            return self._dressed(found)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Small:
         frame = inspect.currentframe()

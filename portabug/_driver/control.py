@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from portabug._driver import limits
 from portabug._driver.attempt import UNRESOLVED, Attempt, Judge
@@ -71,7 +72,8 @@ class ControlledSteps:
             if not retried:
                 state = self._coupling.reviewed(state, direction * h)
             portion = max(h / min(proposal, longest), LEAST_PORTION)
-            attempt = self._judge.attempt(method, state, direction * h, portion)
+            judged = partial(self._judge.attempt, method, state, direction * h, portion)
+            attempt = self._f.attempted(judged)
             if attempt.outcomes is not None and attempt.error <= 1:
                 break
             proposal = h * max(MIN_FACTOR, (TARGET / attempt.error) ** _exponent(method))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from portabug._driver.coupling import Coupling
 from portabug._driver.demands import Demands, rules_for
@@ -50,8 +51,9 @@ class FixedSteps:
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
         is_due = is_due or (len(state.y) > 1 and state.t in settings.jumps)
         checked = is_due and settings.method.error_order is None
+        step = partial(settings.method.step, self._f, 0.0, state.y, h, rules, checked)
         try:
-            outcomes = settings.method.step(self._f, 0.0, state.y, h, rules, checked)
+            outcomes = self._f.attempted(step)
         except NonFiniteError:
             self._f.sampling.blame()
             raise StepFailure(self._non_finite_cause(state)) from None

@@ -8,8 +8,9 @@ from contextlib import nullcontext
 from functools import partial
 from itertools import compress
 from operator import is_
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from portabug._algebra.finiteness import FiniteVectors
 from portabug._algebra.twins import Twins
 from portabug._array.matrices import term_of
 from portabug._driver.autonomy import ignores_time
@@ -26,6 +27,8 @@ from portabug._methods.layout import Layout
 from portabug._stepping.jitter import jittered
 from portabug._stepping.members import Members, Slopes
 from portabug.backend import Backend
+
+T = TypeVar("T")
 
 # Rounding a time by this share of rtol·h does no harm.
 _NEGLIGIBLE_LAG = 0.01
@@ -69,6 +72,7 @@ class RightHandSide:
         self.ignores_time, self.maps = ignores_time(f), tuple(LinearMaps() for _ in Y)
         self.repeats = RepeatWatch(settings, demands)
         self.sampling = RunSampling(settings, demands, layout)
+        self._vectors = FiniteVectors()
         self._first: _Slope | None = None
         self._latest: _Slope | None = None
 
@@ -88,6 +92,13 @@ class RightHandSide:
         is_inside = Instant(self._earliest) <= self._end <= Instant(self._last)
         if latest is not None and _are_same(latest.Y, Y) and latest.offset == self._h and is_inside:
             self._first = latest._replace(offset=0.0)
+
+    def attempted(self, work: Callable[[], T]) -> T:
+        """`work()`, which takes a step and changes nothing but what this object remembers."""
+        return self._vectors.checked(work, undo=self._forget)
+
+    def _forget(self) -> None:
+        self._first = self._latest = None
 
     def jittered(self, Y: Members, seed: int = 0) -> Members:
         return tuple(map(partial(jittered, seed=seed), Y, self.is_hermitian))

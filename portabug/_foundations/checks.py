@@ -34,9 +34,6 @@ def _unboxed(name: str, value: Any) -> Any:
     shape = getattr(value, "shape", None)
     if not isinstance(shape, tuple) or any(length != 1 for length in shape):
         return value
-    if hasattr(value, "device") and not isinstance(value, np.ndarray | np.generic):
-        with contextlib.suppress(Exception):  # Whatever cannot be moved is reported next.
-            value = array_api_compat.to_device(value, "cpu")
     array = as_numpy(name, value)
     return array if array.dtype.kind in "mM" else array.item()
 
@@ -121,10 +118,23 @@ def as_numpy(name: str, value: Any) -> np.ndarray[Any, Any]:
     return converted(name, value)
 
 
+def _fetched(value: Any) -> Any:
+    """Arrays of a device, alone or in lists, on the host. What cannot move is reported later."""
+    if isinstance(value, list | tuple):
+        return list(map(_fetched, value))
+    with contextlib.suppress(Exception):
+        return array_api_compat.to_device(value, "cpu")
+    with contextlib.suppress(Exception):
+        return np.from_dlpack(value, device="cpu")
+    return value
+
+
 def converted(name: str, value: Any) -> np.ndarray[Any, Any]:
-    """`np.asarray`, with the argument's name in any error."""
+    """`np.asarray`, also for numbers on a device, with the argument's name in any error."""
     try:
-        return np.asarray(value)
+        with contextlib.suppress(TypeError, RuntimeError):
+            return np.asarray(value)
+        return np.asarray(_fetched(value))
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array") from error
     except (TypeError, RuntimeError) as error:  # As for a tensor that tracks gradients.

@@ -122,7 +122,7 @@ class Form(NamedTuple):
         """A copy, which the user may write to."""
         if self.number is not None:
             return self.number(member.entries)
-        return self.backend.asarray(member.entries.reshape(self.shape).copy())
+        return self.backend.offer(self.backend.asarray(member.entries.reshape(self.shape).copy()))
 
 
 def _python_number(entries: Any) -> Any:

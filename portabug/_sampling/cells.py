@@ -143,7 +143,8 @@ def _summary(landmarks: _Landmarks, with_boxes: bool, start: int, X: Array) -> A
         first, after = (
             xp.searchsorted(xp.sort(labels), numbers, side=s) for s in ("left", "right")
         )
-        sizes, ends = after - first, [xp.clip(x, 0, X.shape[0] - 1) for x in (first, after - 1)]
+        # Those of an empty cell may be any rows. `clip` would make the host wait for a GPU.
+        sizes, ends = after - first, [x % X.shape[0] for x in (first, after - 1)]
         farthest = _ranked(squares[:, None], labels, ends[1])[:, 0]
         rows = _ranked(X, labels, xp.concat(ends)) if with_boxes else None
         both = None if rows is None else xp.take_along_axis(X, rows, axis=0)

@@ -76,8 +76,10 @@ def _betweenness(to_pivots: Small, X: Array) -> Array:
 
 
 def _column_squares(start: int, X: Array) -> Array:
-    xp = namespace(X)
-    return xp.real(xp.vecdot(X, X, axis=-2))[None, :]
+    if isinstance(X, np.ndarray):
+        return np.vecdot(X, X, axis=0).real[None, :]
+    xp = namespace(X)  # There, `vecdot` is a batch of a few long sums.
+    return xp.sum(xp.abs(X) ** 2, axis=0, keepdims=True)
 
 
 def _sizes(first: int, X: Array) -> Array:

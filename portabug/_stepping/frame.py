@@ -87,7 +87,12 @@ class Frame:
         return kind(self.backend, Y.shape[side], Y.dtype, capacity)
 
     def _locating_early(self, F: LazySum | None) -> list[Routine[Any]]:
-        return [] if F is None or self.backend.is_host else self._locating(F)
+        if F is None or self.backend.is_host:
+            return []
+        if (probe := self.rule.probe) is None:
+            return self._locating(F)
+        probing = [probe.left_directions], [probe.right_directions]
+        return [self.left.locate(probing[0]), self.right.locate(probing[1]), *self._locating(F)]
 
     @property
     def growing(self) -> tuple[Basis, ...]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from portabug._algebra.basis import Basis
-from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.lazy_sum import LazySum, layout
 from portabug._algebra.round_trips import together
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
@@ -29,15 +29,20 @@ DIRECTIONS = 4
 def samples_between(F: LazySum, X: Tall, Z: Tall) -> Small:
     """Xᵀ T Z for each term T of F, and real X and Z."""
     backend = F.backend
-    grams = [
-        backend.gram([directions], [backend.as_tall(factor, directions)])
-        for A, _, B in F.factored
-        for directions, factor in ((X, A), (Z, B))
+    lefts, rows, _ = layout(term.left for term in F.factored)
+    rights, columns, _ = layout(term.right for term in F.factored)
+    grams = [backend.gram([X], [F.only(unfactored=(term,)).times(Z)]) for term in F.unfactored]
+    for directions, factors in (X, lefts), (Z, rights):
+        if factors:
+            grams.append(
+                backend.gram([directions], [backend.as_tall(A, directions) for A in factors])
+            )
+    found = backend.evaluate(grams)[0]
+    samples = [
+        found[-2][:, rows[id(A)]] @ core @ found[-1][:, columns[id(B)]].T
+        for A, core, B in F.factored
     ]
-    grams += [backend.gram([X], [F.only(unfactored=(term,)).times(Z)]) for term in F.unfactored]
-    found = iter(backend.evaluate(grams)[0])
-    samples = [next(found) @ term.core @ next(found).T for term in F.factored]
-    return np.array([*samples, *found] or [np.zeros((DIRECTIONS, DIRECTIONS))])
+    return np.array([*samples, *found[: len(F.unfactored)]] or [np.zeros((DIRECTIONS, DIRECTIONS))])
 
 
 def samples_by_term(F: LazySum, dtype: DType, key: tuple[int, ...]) -> Small:

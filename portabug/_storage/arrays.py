@@ -36,9 +36,9 @@ def zarr(module: str = "zarr") -> ModuleType:
     return import_extra(module, "io", "saving and loading")
 
 
-def _as_store(files: _Files) -> Any:
+def _zarr_store() -> ModuleType:
     zarr()
-    return importlib.import_module("portabug._storage.zarr_store").FileStore(files)
+    return importlib.import_module("portabug._storage.zarr_store")
 
 
 def _checksum_of(metadata: dict[str, Any]) -> str:
@@ -120,14 +120,13 @@ def write_array(folder: Folder, array: Array) -> str:
     chunks = [max(1, length) for length in shape]
     if chunks:
         chunks[0] = min(chunks[0], max(1, _CHUNK_ENTRIES // math.prod(chunks[1:])))
-    target = zarr().create_array(
-        _as_store(files := _Files(folder)),
+    target = _zarr_store().created(
+        files := _Files(folder),
         shape=tuple(shape),
         dtype=backend.dtype(array),
         chunks=tuple(chunks),
         compressors=[zarr().codecs.Crc32cCodec()],
         config={"write_empty_chunks": True},
-        zarr_format=3,
     )
     written = _checksum_of(json.loads(files.metadata))
     if isinstance(array, np.ndarray):
@@ -185,7 +184,7 @@ class StoredArray:
         self._files = _CheckedFiles(folder, text, checksums)
 
     def _opened(self) -> Any:
-        return zarr().open_array(_as_store(self._files), mode="r+", zarr_format=3)
+        return _zarr_store().opened(self._files)
 
     def rows(self, start: int, stop: int) -> Small:
         return np.asarray(self._opened()[start:stop])

@@ -5,7 +5,9 @@ from portabug._foundations.types import Array, DType, Rows, Small, Tall
 from portabug.backend import small
 from portabug.backend._band import Band
 from portabug.backend._devices import methods_on_own_device
+from portabug.backend._in_place import InPlaceBackend
 from portabug.backend._lu import sparse_solver
+from portabug.backend._mixing import Mixing
 from portabug.backend._protocol import Backend
 from portabug.backend._registry import host, owner
 from portabug.backend._sketch import bucket_sums
@@ -18,7 +20,9 @@ __all__ = [
     "Band",
     "DType",
     "Factors",
+    "InPlaceBackend",
     "LostDataError",
+    "Mixing",
     "Rows",
     "Small",
     "Stack",

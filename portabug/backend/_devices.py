@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from portabug.backend._protocol import Backend
-from portabug.backend._registry import is_array, owner
+from portabug.backend._registry import is_array, named, owner
 
 F = TypeVar("F", bound=Callable[..., Any])
 C = TypeVar("C", bound=type)
@@ -49,7 +49,9 @@ def on_own_device(function: F) -> F:
 
     @wraps(function)
     def placed(*args: Any, **kwargs: Any) -> Any:
-        backend = _selecting((kwargs.get("backend"), *args, *kwargs.values()) if kwargs else args)
+        if isinstance(asked := kwargs.get("backend"), str):
+            asked = kwargs["backend"] = named(asked)
+        backend = _selecting((asked, *args, *kwargs.values()) if kwargs else args)
         if backend is None:
             return function(*args, **kwargs)
         with backend.stepping():

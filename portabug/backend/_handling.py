@@ -33,6 +33,10 @@ class ArrayHandling(Essentials):
     def conj(self, array: Array) -> Array:
         return self.xp.conj(array) if self.dtype(array).kind == "c" else array
 
+    def empty(self, rows: int, columns: int, dtype: DType) -> Array:
+        """A new column-major array to write into."""
+        return self.xp.empty((columns, rows), dtype=self.native(dtype), device=self.device).T
+
     def small(self, array: Small) -> Array:
         """A small NumPy array in the form that combines with this library's arrays."""
         return self.asarray(array)
@@ -43,6 +47,10 @@ class ArrayHandling(Essentials):
 
     def admit(self, array: Array) -> Array:
         """A user's array in a form that the other methods accept, or a TypeError with the cause."""
+        return array
+
+    def offer(self, array: Array) -> Array:
+        """An array in the form that users get, which combines with NumPy's. `admit` undoes that."""
         return array
 
     def defer(self, talls: Sequence[Array]) -> list[Array]:

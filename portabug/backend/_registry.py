@@ -1,5 +1,6 @@
 """Finding the adapter for a name or an array, and moving arrays between adapters."""
 
+import inspect
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
@@ -58,11 +59,14 @@ def named(backend: str | Backend) -> Backend:
         raise TypeError(f"backend must be a name or a Backend, got {backend!r}")
     if backend == host().name:
         return host()
-    if backend not in _installed():
+    name, has_device, device = backend.partition(":")
+    if name not in _installed():
         known = ", ".join(sorted(_installed()))
-        raise ValueError(f"unknown backend {backend!r}: choose from {known}")
-    factory: Any = _adapter(backend)
-    adapter: Backend = factory()
+        raise ValueError(f"unknown backend {name!r}: choose from {known}")
+    factory: Any = _adapter(name)
+    if has_device and "device" not in inspect.signature(factory).parameters:
+        raise ValueError(f"backend {backend!r} names a device, but {name} has none to choose")
+    adapter: Backend = factory(device=device) if has_device else factory()
     return adapter
 
 
@@ -78,6 +82,12 @@ def owner(array: Array) -> Backend:
     if isinstance(array, np.ndarray | np.generic):
         return host()
     return (_registered_for(array) or Backend).for_array(array)
+
+
+def offered(value: Any) -> Any:
+    """A result in the form that users get."""
+    is_own = type(value) is np.ndarray or not is_array(value)
+    return value if is_own else owner(value).offer(value)
 
 
 def common(*backends: Backend) -> Backend:

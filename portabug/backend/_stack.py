@@ -18,6 +18,17 @@ class Stack:
     def add(self, array: Tall) -> None:
         self.blocks.append(array)
 
+    def overlaps(self, arrays: Sequence[Tall]) -> Array:
+        """[blocks]ᴴ [arrays]. Those take part in further products until they are released."""
+        return self.backend.gram(self.blocks, arrays)
+
+    def release(self, array: Tall) -> None:
+        """An array of `overlaps` has had its last product."""
+
+    def combine_with_gram(self, talls: Sequence[Tall], coefficients: Small) -> tuple[Tall, Array]:
+        """That of the backend, where `talls` may include the blocks and arrays of `overlaps`."""
+        return self.backend.combine_with_gram(talls, coefficients)
+
     def propose(self, array: Tall, transform: Small) -> Tall:
         """array @ transform, which is only valid until the next proposal unless it is accepted."""
         return self.backend.combine([array], transform)

@@ -81,6 +81,13 @@ class TallAlgebra(ArrayHandling):
         W = self.combine(blocks, coefficients)
         return W, self.gram([W], [W])
 
+    def factored_product(
+        self, lefts: Sequence[Tall], core: Small, rights: Sequence[Tall], X: Tall
+    ) -> Tall:
+        """[lefts] @ core @ [rights]ᵀ @ X."""
+        (inner,), _ = self.evaluate([self.gram(rights, [self.conj(X)])])
+        return self.combine(lefts, core @ inner.conj())
+
     def qr(self, array: Tall) -> tuple[Tall, Small]:
         """The reduced QR factorisation of a tall array of any rank."""
         Q, R = self.xp.linalg.qr(array, mode="reduced")

@@ -275,7 +275,7 @@ class Operator(ABC):
         result = self._apply(backend, columns)
         if result is columns:  # An identity must give a new array too.
             result = backend.xp.asarray(result, copy=True)
-        return result if X.ndim == 2 else result[:, 0]
+        return backend.offer(result if X.ndim == 2 else result[:, 0])
 
     @on_own_device
     def __rmatmul__(self, other: Any) -> Any:

@@ -25,7 +25,7 @@ def _corner(name: str, rows: Any, weights: Small, offsets: Small, n: int, flip: 
     """What turns the first rows of the plain stencil (the last, if flipped) into `rows`."""
     if rows is None:
         return np.zeros((0, 0))
-    if isinstance(rows, list | tuple) and rows and np.ndim(rows[0]) == 0:
+    if isinstance(rows, list | tuple) and rows and checks.converted(name, rows[0]).ndim == 0:
         rows = [rows]
     given = [_finite(name, row) for row in rows]
     if any(row.ndim != 1 or len(row) > n for row in given):
@@ -74,7 +74,7 @@ class Stencil(Operator):
         bottom: Any = None,
     ) -> None:
         n, values = checks.integer("n", n), checks.flattened(_finite("weights", weights))
-        shifts = checks.flattened(given := np.array(offsets))
+        shifts = checks.flattened(given := np.array(checks.converted("offsets", offsets)))
         if given.ndim == 2 and given.dtype.kind == "f" and not (given % 1).any():
             shifts = shifts.astype(np.intp)  # MATLAB's integers are doubles.
         if values.ndim != 1 or values.size == 0 or values.shape != shifts.shape:

@@ -94,8 +94,8 @@ class SpectralVlasovPoisson(Plasma):
         >>> plasma.electric_field(plasma.y0).shape
         (256, 2)
         """
-        columns = self._field_columns(Y)
-        return owner(columns[0]).join(columns)
+        backend = owner((columns := self._field_columns(Y))[0])
+        return backend.offer(backend.join(columns))
 
     def f(self, t: float, Y: Any) -> Any:
         """The right-hand side: two factored terms for each dimension.

@@ -1,13 +1,13 @@
-"""What is particular to CuPy. Without a GPU, this runs on the stand-in."""
+"""The installed CuPy itself, as far as it works without a GPU."""
 
+import contextlib
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse
 
-import libraries
 import portabug as pb
 from oracles import distance, random_lowrank
 
@@ -35,10 +35,21 @@ def test_missing_device_is_named():
         pb.solve(lambda t, Y: Y, (0, 1), [[1]], backend="cupy")
 
 
+def test_gpu_checks_fail_without_a_gpu():
+    if pytest.importorskip("cupy").is_available():
+        pytest.skip("there is a CUDA device")
+    root = Path(__file__).parents[2]
+    tests = ["-m", "pytest", "--backends=cupy", "tests/backend", "-k", "test_pivot_rows"]
+    for arguments, message in (["benchmarks/gpu.py"], "no GPU"), (tests, "CUDARuntimeError"):
+        command = [sys.executable, *arguments]
+        result = subprocess.run(command, capture_output=True, text=True, cwd=root, check=False)
+        assert result.returncode == 1
+        assert message in result.stdout + result.stderr
+
+
 def test_installed_cupy_has_what_the_stand_in_cannot_check():
     cupy = pytest.importorskip("cupy")
     import ast
-    from pathlib import Path
 
     import cupyx.scipy.sparse
 
@@ -56,55 +67,8 @@ def test_installed_cupy_has_what_the_stand_in_cannot_check():
     ]
     arguments = {(node.name, *(a.arg for a in node.args.args[:2])) for node in functions}
     assert {("splu", "A", "permc_spec"), ("solve", "self", "rhs")} <= arguments
-
-
-@pytest.fixture
-def stand_in():
-    pytest.importorskip("cupy")
-    with libraries.cupy_stand_in() as library:
-        yield library
-
-
-def test_a_step_moves_only_small_arrays_in_few_trips(stand_in, rng):
-    n, device = 3000, stand_in.device
-    L, C = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], n), random_lowrank(rng, n, n, 2)
-    run = pb.steps(
-        lambda t, Y: L @ Y + Y @ L.T + C,
-        (0, 1),
-        random_lowrank(rng, n, n, 4),
-        dt=0.1,
-        rank=4,
-        backend="cupy",
-    )
-    next(run)
-    device.downloads.clear()
-    device.uploads.clear()
-    assert isinstance(next(run).y.U, stand_in.kind)
-    assert 4 * 3 <= len(device.downloads) <= 4 * 4
-    assert max(device.downloads + device.uploads) < n / 5
-
-
-@pytest.mark.parametrize("name", ["qr", "svd"])
-def test_solver_failures_are_raised(stand_in, name):
-    stand_in.device.solvers_fail = True
-    with pytest.raises(np.linalg.LinAlgError, match=name), stand_in.backend.stepping():
-        getattr(stand_in.backend, name)(stand_in.put(np.eye(3)))
-
-
-def test_the_device_is_followed_and_given_back(stand_in, rng, tmp_path):
-    Y, device = random_lowrank(rng, 9, 7, 2, complex), stand_in.device
-    before, moved = device.current, stand_in.lowrank(Y)
-    with pytest.raises(ValueError, match="not on the current device"):
-        stand_in.backend.gram([moved.U], [moved.U])
-    options = {"t_eval": [1], "save": lambda t, Y: Y.sum(axis=0), "checkpoint": tmp_path / "run"}
-    for y0, backend in (moved, None), (Y, stand_in.backend):
-        solution = pb.solve(lambda t, Y: -Y, (0, 1), y0, backend=backend, **options)
-        assert distance(stand_in.get(solution.final), Y / np.e) < 1e-5
-        last = list(pb.steps(lambda t, Y: -Y, (0, 1), y0, backend=backend))[-1]
-        assert distance(stand_in.get(last.y), Y / np.e) < 1e-5
-    pb.save(tmp_path / "solution", solution)
-    assert distance(stand_in.get(pb.load(tmp_path / "solution", "cupy").final), Y / np.e) < 1e-5
-    assert device.current == before
+    (splu,) = (node for node in functions if node.name == "splu")
+    assert {"diag_pivot_thresh", "relax", "options"} <= {a.arg for a in splu.args.args}
 
 
 @pytest.mark.parametrize(
@@ -132,32 +96,21 @@ def test_other_kernels_name_the_fix(rng):
         cupy._core.elementwise_copy(Y, np.ones(Y.shape))
 
 
-@pytest.mark.parametrize(
-    "code",
-    ["A @ Y", "Y @ A", "A * Y", "Y + A", "A - Y", "wrap(A) @ Y", "wrap(A).T @ np.tanh(Y)"],
-)
-def test_sparse_matrices_of_the_installed_cupy(stand_in, rng, monkeypatch, code):
-    """The class and its operators are CuPy's. Only the download is replaced."""
-    import cupyx.scipy.sparse
+def test_arrays_for_users_are_of_the_installed_class(monkeypatch):
+    """Views need no device, so an array can point at memory that is never read."""
+    cupy = pytest.importorskip("cupy")
+    from portabug_cupy import CuPyBackend
 
-    kind, A = cupyx.scipy.sparse.csr_matrix, scipy.sparse.csr_matrix(np.triu(rng.random((7, 7))))
-    on_device = kind.__new__(kind)
-    on_device._shape = A.shape
-    monkeypatch.setattr(kind, "get", lambda self: A)
-    monkeypatch.setitem(vars(cupyx), "cusparse", None)  # It needs the CUDA libraries.
-    Y, names = random_lowrank(rng, 7, 7, 2), {"np": np, "wrap": pb.operators.wrap}
-    result = eval(code, names | {"A": on_device, "Y": stand_in.lowrank(Y)})
-    expected = eval(code, names | {"A": A, "Y": Y.to_dense()})
-    assert distance(stand_in.get(result), np.asarray(expected)) < 1e-13
-
-
-def test_indices_on_the_device(stand_in, rng):
-    Y, rows = random_lowrank(rng, 9, 7, 2), np.array([4, -1, 0])
-    mask = np.arange(9) % 2 == 0
-    ours, dense = stand_in.lowrank(Y).copy(), Y.to_dense()
-    for X, put in (ours, stand_in.put), (dense, np.array):
-        X[put(rows)] = 2 * X[put(rows)]
-        X[put(mask), 1:3] = 5
-        X[put(np.array(1))] += np.take(X, put(rows), axis=0)[1, :]
-        X[put(Y.to_dense() > 0.1)] = 0
-    assert distance(stand_in.get(ours), dense) < 1e-13
+    memory = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(4096, 192, None, 0), 0)
+    array, values = cupy.ndarray((6, 4), float, memory), np.arange(24.0).reshape(6, 4)
+    monkeypatch.setattr(CuPyBackend, "stepping", lambda self: contextlib.nullcontext())
+    monkeypatch.setattr(CuPyBackend, "to_numpy", lambda self, X: values.copy())
+    backend = CuPyBackend(array.device)
+    given = backend.offer(array)
+    for view in given, given[1:], given.T, given.reshape(2, 12), np.transpose(given):
+        assert type(view) is type(given) is not cupy.ndarray
+        assert isinstance(view, cupy.ndarray)
+        assert view.base is array
+    assert type(backend.admit(given)) is type(array) is cupy.ndarray
+    assert np.array_equal(np.asarray(given), values)
+    assert np.allclose(given, values)

@@ -68,6 +68,74 @@ def test_products_of_blocks(lib, rng, dtype):
     assert close(lib, backend.take_rows(blocks[0], np.array([19, 0, 0])), A[[19, 0, 0]], dtype)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("n", [5000, 4099])
+@pytest.mark.usefixtures("as_in_a_step")
+def test_long_products(lib, rng, n, dtype):
+    """One length has a divisor to cut it by, and the other is a prime."""
+    A, B, X = (normal(rng, n, k, dtype=dtype) for k in (5, 2, 3))
+    core, backend, tolerance = (
+        normal(rng, 2, 7, dtype=complex),
+        lib.backend,
+        100 * np.finfo(dtype).eps,
+    )
+    a, b, x = map(lib.put, (A, B, X))
+    (wide, narrow), _ = backend.evaluate([backend.gram([b], [a]), backend.gram([a], [b])])
+    assert max(distance(wide, H(B) @ A), distance(narrow, H(A) @ B)) < tolerance
+    product = lib.get(backend.factored_product([b], core, [a, b], x))
+    assert product.dtype == np.result_type(dtype, np.complex64)
+    assert distance(product, B @ core @ np.hstack([A, B]).T @ X) < tolerance
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.usefixtures("as_in_a_step")
+def test_stack_under_random_use(lib, seed):
+    rng, backend, n = np.random.default_rng(seed), lib.backend, 40
+
+    def new():
+        X = normal(rng, n, rng.integers(1, 5), dtype=complex if rng.random() < 0.1 else float)
+        return backend.as_tall(lib.put(X)), X
+
+    def joined(pairs):
+        return np.hstack([Q, *(X for _, X in pairs)])
+
+    (first, Q), stack, held = new(), backend.stack(4), []
+    stack.add(first)
+    for _ in range(8):
+        more = [new() for _ in range(rng.integers(1, 3))]
+        (G,), _ = backend.evaluate([stack.overlaps([X for X, _ in more])])
+        assert distance(G, H(Q) @ joined(more)[:, Q.shape[1] :]) < 1e-13
+        held += more
+        chosen = [held[i] for i in rng.integers(len(held), size=2)] + [new()]
+        M, T = normal(rng, joined(chosen).shape[1], 2), normal(rng, 2, 2)
+        W, G = stack.combine_with_gram([*stack.blocks, *(X for X, _ in chosen)], M)
+        expected = joined(chosen) @ M
+        assert distance(lib.get(W), expected) < 1e-13
+        if rng.random() < 0.7:
+            stack.release(held.pop(rng.integers(len(held)))[0])
+        W, G = stack.propose_with_gram(W, T / 10, [X for X, _ in held])
+        (G,), (W,) = backend.evaluate([G], [W])
+        expected = expected @ T / 10
+        assert distance(G, H(joined([(W, expected), *held])) @ expected) < 1e-13
+        if rng.random() < 0.7:
+            stack.accept(W)
+            Q = np.hstack([Q, expected])
+    assert distance(lib.get(backend.join(stack.blocks)), Q) < 1e-13
+
+
+@pytest.mark.parametrize("dt", [0.125, None])
+def test_a_vector_that_turns_infinite_during_a_run(lib, dt):
+    """On a device it is first taken for finite, and would give NaN."""
+    y0, others = pb.LowRank.from_factors(np.ones(5), np.ones(4)), np.arange(5)[:, None] > 0
+
+    def f(t, Y):
+        rates = lib.put(np.where(others | (t <= 0.5), 1.0, np.inf))
+        return np.where((Y + 0 * Y[:, ::-1]) * rates > 1e9, 0, -Y)
+
+    final = pb.solve(f, (0, 1), lib.lowrank(y0), dt=dt, jumps=[0.5], rtol=1e-5).final
+    assert distance(lib.get(final), np.exp(np.where(others, -1, -0.5)) * np.ones(4)) < 1e-4
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [16, 21])
 @pytest.mark.usefixtures("as_in_a_step")

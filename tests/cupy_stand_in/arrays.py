@@ -67,8 +67,11 @@ def computed(function, args, kwargs, takes_host=False):
     result = mapped(closed, result)
     if made or result is None or "out" in kwargs:
         machine.require_current(device)
+    if (made or result is None or "out" in kwargs) and name not in ("empty", "empty_like"):
         is_gather = name in ("take", "getitem", "take_along_axis")
-        machine.launch(*(made if is_gather else [X.values for X in operands]), *made)
+        # X and X.T are one array.
+        read = {(X.values.ctypes.data, X.nbytes): X.values for X in operands}
+        machine.launch(*(made if is_gather else read.values()), *made)
     if name in _WAITING:
         machine.wait(1)
     return result

@@ -4,11 +4,6 @@ import contextlib
 import sys
 import threading
 from dataclasses import dataclass, field
-from pathlib import Path
-
-ROOT = Path(__file__).parents[2]
-SOURCE = str(ROOT / "portabug"), str(ROOT / "backends")
-USERS = str(ROOT / "tests" / "test_"), str(ROOT / "examples")
 
 
 class _Selection(threading.local):
@@ -47,10 +42,10 @@ def require_current(device):
     """A test may work on any device. Code that portabug calls may not."""
     frame = sys._getframe(1) if device.id != _selection.numbers[-1] else None
     while frame:
-        name = frame.f_code.co_filename
-        if name.startswith(SOURCE):
+        name = str(frame.f_globals.get("__name__"))
+        if name.startswith("portabug"):
             raise ValueError("the array is not on the current device")
-        if name.startswith(USERS) or Path(name).name.startswith("test_"):
+        if name.startswith(("test_", "__main__")):
             return
         frame = frame.f_back
 
@@ -60,7 +55,7 @@ class Work:
     launches: int = 0
     #: The shape of the left operand of each dense matrix product.
     products: list = field(default_factory=list)
-    #: Each operand of a launch counts once, and so does its result.
+    #: Bytes: each array of a launch counts once.
     traffic: int = 0
     #: The entries of each transfer. The host waits for the device at each download.
     uploads: list = field(default_factory=list)

@@ -63,7 +63,8 @@ def test_system_on_every_backend(lib, rng, options):
         run({"Y": lib.lowrank(Y), "v": lib.put(v), "c": 1.0}),
         run({"Y": Y, "v": v, "c": 1.0}),
     )
-    assert (type(y["v"]), type(y["Y"].U), type(y["c"])) == (lib.kind, lib.kind, float)
+    assert all(isinstance(array, lib.kind) for array in (y["v"], y["Y"].U))
+    assert type(y["c"]) is float
     for key in y:
         assert distance(lib.get(y[key]), expected[key]) < 1e-10
 

@@ -98,5 +98,6 @@ def test_resumed_members_return_to_their_library_and_their_tuple(lib, tmp_path):
 
     run()
     first, last = run().y
-    assert (type(first), type(first.v), type(last.P.U)) == (Pair, lib.kind, lib.kind)
+    assert type(first) is Pair
+    assert all(isinstance(array, lib.kind) for array in (first.v, last.P.U))
     assert lib.get(last.v).tolist() == [2, 2, 2]

@@ -1,0 +1,23 @@
+"""The tensors that users are given. This module needs PyTorch, and is imported on first use."""
+
+import copy
+from typing import Any
+
+import torch
+
+from portabug.backend import Array, Mixing
+
+
+class MixingTensor(torch.Tensor, Mixing):  # type: ignore[misc]
+    @classmethod
+    def of(cls, array: Array) -> Array:
+        view = array.as_subclass(cls)
+        # PyTorch's own link to the base need not count as a reference in Python.
+        view.source = array if array._base is None else array._base  # noqa: SLF001
+        return view
+
+    def plain(self) -> Array:
+        return self.as_subclass(torch.Tensor)
+
+    def __deepcopy__(self, memo: Any) -> Array:
+        return self.of(copy.deepcopy(self.plain(), memo))
