@@ -17,8 +17,10 @@ TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
 # For backends on which each operation has a large fixed cost.
 CONFORMANCE = "test_conformance or test_operators or test_storage or test_control or large_forms"
 CONDA_FORGE = "--override-channels", "--channel", "conda-forge"
-THREADED = "step", "release", "cluster"
+THREADED = "step", "release", "cluster", "device_path"
 STEPS = "test_rkbug or test_conservation or test_structure or test_other_methods"
+# Examples of so many steps that the session `slow` has them.
+MINUTES_ON_DASK = "kalman_bucy or two_species"
 # CI runs these on Dask's threads, and the session `slow` on a cluster.
 LONG_ON_A_CLUSTER = (
     "like_numpy_on_every_backend or operator_is_its_matrix or large_forms"
@@ -107,6 +109,7 @@ def slow(session: nox.Session) -> None:
     session.install("-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
     pytest(session, "numpy", "--passes=kernel")
+    pytest(session, "dask", "-m", "scripts", "-k", MINUTES_ON_DASK)
     pytest(session, "distributed", "-m", "shared", "-k", LONG_ON_A_CLUSTER)
 
 
@@ -119,9 +122,10 @@ def strict(session: nox.Session) -> None:
 
 @nox.session
 def dask(session: nox.Session) -> None:
-    """The shared tests and Dask's own, on local threads."""
+    """The shared tests, Dask's own and the manual's programs, on local threads."""
     session.install("xarray", "-e", ".[test,dask]")
     pytest(session, "dask", "-m", "(shared or dask) and not cluster")
+    pytest(session, "dask", "-m", "scripts", "-k", f"not ({MINUTES_ON_DASK})")
 
 
 @nox.session
@@ -220,7 +224,7 @@ def package(session: nox.Session) -> None:
             session.run("python", "-m", "pip", "uninstall", "-qy", "portabug")
 
 
-@nox.session
+@nox.session(venv_backend="virtualenv")
 def benchmarks(session: nox.Session) -> None:
     """Speed and memory. Name scripts after `--` to run only those. Missed targets are marked."""
     session.install("qutip>=5.3", "-e", ".[dask,io,plot]")
@@ -239,7 +243,10 @@ def benchmarks(session: nox.Session) -> None:
         "stiff",
         "implicit",
         "structure",
+        "device_path",
     ]
+    if "device_path" in names:
+        session.install(TORCH, "cupy-cuda12x")
     for name in names:
         # The scripts that compare one thread with two set the count themselves.
         one = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")

@@ -19,6 +19,10 @@ SIZES = {
 }  # fmt: skip
 
 
+def page(name):
+    return pytest.param(name, marks=[pytest.mark.long] * (name == "tutorial.md"))
+
+
 @pytest.fixture
 def runs(lib, monkeypatch, tmp_path):
     """Makes the library the default backend. It yields the backends that the runs have ended on."""
@@ -43,7 +47,7 @@ def runs(lib, monkeypatch, tmp_path):
 
 
 @pytest.mark.scripts
-@pytest.mark.parametrize("name", [name for name in CODE if CODE[name]])
+@pytest.mark.parametrize("name", [page(name) for name in CODE if CODE[name]])
 def test_page(lib, runs, name):
     code = "\n".join(CODE[name])
     if '"dask"' in code:
@@ -55,6 +59,7 @@ def test_page(lib, runs, name):
 
 
 @pytest.mark.scripts
+@pytest.mark.long
 @pytest.mark.parametrize("name", SIZES)
 def test_example(lib, runs, name, tmp_path, monkeypatch):
     options = ["-n", str(SIZES[name]), "--output", str(tmp_path), "--backend", lib.backend.name]
