@@ -62,7 +62,7 @@ def dnls(n):
 
 def vlasov_poisson(n):
     plasma = pb.problems.vlasov_poisson(n, max(n, 16), "landau", dimensions=3)
-    run = {"f": plasma.f, "t_span": (0, 0.5), "y0": plasma.y0, "rtol": 1e-4}
+    run = {"f": plasma.f, "t_span": (0, 2), "y0": plasma.y0, "rtol": 1e-4}
     return f"Vlasov–Poisson, {n}³ × {max(n, 16)}³, `rtol=1e-4`", run, 1e-3
 
 

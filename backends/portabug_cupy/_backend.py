@@ -79,7 +79,10 @@ class CuPyBackend(InPlaceBackend):
             return cupy.asarray(array)
 
     def offer(self, array: Array) -> Array:
-        return array if isinstance(array, MixingArray) else MixingArray.of(array)
+        if isinstance(array, MixingArray):
+            return array
+        with cupy.cuda.Device(self.device):  # A user's own kernel expects rows.
+            return MixingArray.of(array if array.flags.c_contiguous else array.copy(order="C"))
 
     def admit(self, array: Array) -> Array:
         return array.plain() if isinstance(array, MixingArray) else array

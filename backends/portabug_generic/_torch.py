@@ -29,7 +29,8 @@ class TorchBackend(WithGradients, InPlaceBackend):
     def offer(self, array: Array) -> Array:
         if isinstance(array, Mixing):
             return array
-        return importlib.import_module("portabug_generic._tensors").MixingTensor.of(array)
+        kind = importlib.import_module("portabug_generic._tensors").MixingTensor
+        return kind.of(array.contiguous())  # As `.view` needs it.
 
     def _named_device(self, xp: Any, device: Any) -> Any:
         # "cuda" has no index, and so does not equal the device of any tensor.

@@ -6,6 +6,7 @@ written for that library works on it too. The library itself is only ever given 
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import operator
 from collections.abc import Callable, Iterator
@@ -27,8 +28,10 @@ _METHODS = [
     *("__neg__", "__pos__", "__abs__", "__invert__", "__getitem__"),
     *(name for name in dir(np.ndarray) if name[0] != "_" and name != "view"),
 ]
+# NumPy asks the array itself for these, and a tensor means something else by their names.
+_MISTAKEN = {np.size, np.nonzero, np.argwhere}
 # How a library turns down arguments that NumPy takes.
-_REFUSALS = TypeError, ValueError, AttributeError, NotImplementedError
+_REFUSALS = TypeError, ValueError, AttributeError, RuntimeError
 
 
 def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
@@ -117,7 +120,7 @@ class Mixing:
             if same := [array for array, _, after in fetched if after is value]:
                 return same[0]
             is_moved = returns and type(value) is np.ndarray and value.dtype.kind in "biufc"
-            return self.of(owner(self).asarray(value)) if is_moved else value
+            return self.__array_wrap__(value) if is_moved else value
 
         result = function(*_mapped(fetch, args), **_mapped(fetch, kwargs))
         for array, before, after in fetched:
@@ -161,14 +164,21 @@ class Mixing:
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if not all(map(self._knows, types)):
             return NotImplemented
-        if _has_host_array((args, kwargs)):  # It may be written to, so it cannot move.
-            return self._on_host(function, args, kwargs, returns=False)
-        own = (self._library_class,)
-        result = self._by_protocol("__array_function__", function, own, args, kwargs)
-        if result is NotImplemented:
-            # As in NumPy, a function that is also a method gives the kind of its argument.
-            return self._on_host(function, args, kwargs, hasattr(np.ndarray, function.__name__))
-        return result
+        result = NotImplemented
+        if not hasattr(self._library_class, "__array_function__"):
+            if function not in _MISTAKEN:
+                with contextlib.suppress(*_REFUSALS):  # What NumPy does for any foreign array.
+                    result = np.empty(0).__array_function__(function, (np.ndarray,), args, kwargs)
+        elif not _has_host_array((args, kwargs)):  # That may be written to, so it cannot move.
+            own = (self._library_class,)
+            result = self._by_protocol("__array_function__", function, own, args, kwargs)
+        return self._on_host(function, args, kwargs, False) if result is NotImplemented else result
+
+    def __array_wrap__(self, values: Small, context: Any = None, scalar: bool = False) -> Array:
+        # In host memory, a view stays a view. No library takes negative strides.
+        is_shared = values.flags.writeable and min(values.strides, default=0) >= 0
+        backend, values = owner(self), values if is_shared else values.copy()
+        return self.of(backend.xp.asarray(values, device=backend.device))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Small:
         caller = getattr(inspect.currentframe(), "f_back", None)
@@ -199,6 +209,9 @@ class Mixing:
 
     def __repr__(self) -> str:
         return repr(self.plain())
+
+    def __format__(self, form: str) -> str:
+        return format(self.plain(), form)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.plain().__reduce_ex__(protocol)

@@ -103,7 +103,7 @@ def test_arrays_for_users_are_of_the_installed_class(monkeypatch):
 
     memory = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(4096, 192, None, 0), 0)
     array, values = cupy.ndarray((6, 4), float, memory), np.arange(24.0).reshape(6, 4)
-    monkeypatch.setattr(CuPyBackend, "stepping", lambda self: contextlib.nullcontext())
+    monkeypatch.setattr(cupy.cuda, "Device", contextlib.nullcontext)
     monkeypatch.setattr(CuPyBackend, "to_numpy", lambda self, X: values.copy())
     backend = CuPyBackend(array.device)
     given = backend.offer(array)

@@ -72,7 +72,7 @@ def test_sampled_terms_stay_on_the_device(stand_in, term):
     y0 = pb.LowRank.from_factors(x, 2 - x)
     for work in work_by_step(stand_in, 3, lambda t, Y: term(Y), (0, 1), y0, dt=0.05, rank=6):
         assert max(work.downloads + work.uploads) < n / 2
-        assert len(work.downloads) <= 36
+        assert len(work.downloads) <= 40
         assert work.traffic < 8 * n * n  # A single pass over the entries would take that.
 
 

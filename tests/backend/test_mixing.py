@@ -102,6 +102,15 @@ def test_the_librarys_own_code_takes_them(lib, Y):
     assert distance(lib.get(own), np.exp(Y.to_dense()) + Y.to_dense()) < 1e-13
     assert type(pickle.loads(pickle.dumps(X))) is lib.kind
     assert repr(X) == repr(X.plain())
+    assert f"{X[0, 0]:.3f}" == f"{Y[0, 0]:.3f}"
+    assert [isinstance(f(X), lib.kind) for f in (np.exp, np.transpose, np.cumsum)] == [True] * 3
+
+
+@pytest.mark.usefixtures("mixing")
+def test_factors_are_given_row_by_row(lib, Y):
+    final = pb.solve(lambda t, Y: -Y, (0, 1), lib.lowrank(Y), dt=1, rank=2).final
+    for X in final.U, final.V, pb.operators.Stencil([1, 2], [0, 1], N) @ final.U:
+        assert X.is_contiguous() if lib.name == "torch" else X.flags.c_contiguous
 
 
 @pytest.mark.usefixtures("mixing")

@@ -49,7 +49,7 @@ def computed(function, args, kwargs, takes_host=False):
 
     with np.errstate(all="ignore"):
         result = function(*mapped(opened, args), **mapped(opened, kwargs))
-    device, made, views = operands[0].device if operands else machine.Device(), [], []
+    device, made = operands[0].device if operands else machine.Device(), []
     if any(X.device != device for X in operands):
         raise ValueError("the arrays are on different devices")
 
@@ -61,7 +61,8 @@ def computed(function, args, kwargs, takes_host=False):
         array = Array(np.asarray(values), device)
         if shared := [X for X in operands if np.may_share_memory(X.values, values)]:
             array.base = shared[0] if shared[0].base is None else shared[0].base
-        (views if shared else made).append(array.values)
+        elif array.size:
+            made.append(array.values)
         return array
 
     result = mapped(closed, result)
