@@ -75,13 +75,13 @@ class CuPyBackend(InPlaceBackend):
         return cls(array.device)
 
     def asarray(self, array: Small) -> Array:
-        with cupy.cuda.Device(self.device):
+        with self.selecting():
             return cupy.asarray(array)
 
     def offer(self, array: Array) -> Array:
         if isinstance(array, MixingArray):
             return array
-        with cupy.cuda.Device(self.device):  # A user's own kernel expects rows.
+        with self.selecting():  # A user's own kernel expects rows.
             return MixingArray.of(array if array.flags.c_contiguous else array.copy(order="C"))
 
     def admit(self, array: Array) -> Array:
@@ -90,26 +90,30 @@ class CuPyBackend(InPlaceBackend):
     # Operators call these three on their own arrays, wherever the operand is.
 
     def cast(self, array: Array, dtype: DType) -> Array:
-        with cupy.cuda.Device(self.device):
+        with self.selecting():
             return super().cast(array, dtype)
 
     def conj(self, array: Array) -> Array:
-        with cupy.cuda.Device(self.device):
+        with self.selecting():
             return super().conj(array)
 
     def snapshot(self, array: Array) -> Array:
-        with cupy.cuda.Device(self.device):
+        with self.selecting():
             return super().snapshot(array)
 
     def to_numpy(self, array: Array) -> Small:
         return np.asarray(cupy.asnumpy(array))
 
     def memory(self) -> int:
-        with cupy.cuda.Device(self.device):
+        with self.selecting():
             return int(cupy.cuda.runtime.memGetInfo()[1])
 
     def stepping(self) -> contextlib.AbstractContextManager[Any]:
-        return _Stepping(cupy.cuda.Device(self.device), super().stepping())
+        return _Stepping(self.selecting(), super().stepping())
+
+    def selecting(self) -> contextlib.AbstractContextManager[Any]:
+        device: contextlib.AbstractContextManager[Any] = cupy.cuda.Device(self.device)
+        return device
 
     def qr(self, array: Array) -> tuple[Array, Small]:
         with cupyx.errstate(linalg="raise"):  # Otherwise cuSOLVER's failures go unseen.
@@ -122,7 +126,7 @@ class CuPyBackend(InPlaceBackend):
     def _csr(self, matrix: Any) -> Any:
         canonical = scipy.sparse.csr_matrix(matrix, copy=True)
         canonical.sum_duplicates()  # cuSPARSE wants sorted, distinct columns.
-        with cupy.cuda.Device(self.device):
+        with self.selecting():
             return _sparse_module().csr_matrix(canonical)
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
@@ -140,5 +144,5 @@ class CuPyBackend(InPlaceBackend):
 
     def _splu(self, matrix: Any, **options: Any) -> Any:
         # CuPy factorises on the host and keeps the triangles on the device.
-        with cupy.cuda.Device(self.device):
+        with self.selecting():
             return _sparse_module(".linalg").splu(self._csr(matrix).tocsc(), **options)

@@ -77,7 +77,7 @@ def _betweenness(to_pivots: Small, X: Array) -> Array:
 
 def _column_squares(start: int, X: Array) -> Array:
     if isinstance(X, np.ndarray):
-        return np.vecdot(X, X, axis=0).real[None, :]
+        return np.vecdot(X.T, X.T).real[None, :]
     xp = namespace(X)  # There, `vecdot` is a batch of a few long sums.
     return xp.sum(xp.abs(X) ** 2, axis=0, keepdims=True)
 

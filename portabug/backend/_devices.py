@@ -54,7 +54,7 @@ def on_own_device(function: F) -> F:
         backend = _selecting((asked, *args, *kwargs.values()) if kwargs else args)
         if backend is None:
             return function(*args, **kwargs)
-        with backend.stepping():
+        with backend.selecting():
             return function(*args, **kwargs)
 
     return cast(F, placed)

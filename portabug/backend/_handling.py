@@ -85,6 +85,10 @@ class ArrayHandling(Essentials):
         """A context around the library's own work. A run enters the same one for each step."""
         return contextlib.nullcontext()
 
+    def selecting(self) -> contextlib.AbstractContextManager[Any]:
+        """The part of `stepping` that makes the device current, for work outside of a step."""
+        return self.stepping() if self.has_current_device else contextlib.nullcontext()
+
     def calling_user(self) -> contextlib.AbstractContextManager[Any]:
         """A context that undoes `stepping` while the user's right-hand side runs."""
         return contextlib.nullcontext()

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from portabug._foundations.types import Array, Small, Tall, absorbing, in_precision
+from portabug._foundations.types import Array, DType, Small, Tall, absorbing, in_precision
 from portabug.backend._column_stack import ColumnStack
 from portabug.backend._protocol import Backend
 from portabug.backend._registry import host
@@ -65,6 +65,11 @@ class InPlaceBackend(Backend):
 
     def after_exception(self) -> None:
         host().after_exception()
+
+    def generate(
+        self, rows: Callable[[int, int], Small], shape: tuple[int, int], dtype: DType
+    ) -> Array:
+        return self.asarray(np.ascontiguousarray(rows(0, shape[0]).T, dtype)).T
 
     def matmul(self, A: Array, B: Array, out: Array = None) -> Array:
         if out is None:

@@ -26,8 +26,9 @@ _OPERATORS: dict[Any, str] = {
 }  # fmt: skip
 _METHODS = [
     *("__neg__", "__pos__", "__abs__", "__invert__", "__getitem__"),
-    *(name for name in dir(np.ndarray) if name[0] != "_" and name != "view"),
+    *(name for name, x in vars(np.ndarray).items() if callable(x) and name[0] != "_"),
 ]
+_METHODS.remove("view")  # It is how a class is asked for.
 # NumPy asks the array itself for these, and a tensor means something else by their names.
 _MISTAKEN = {np.size, np.nonzero, np.argwhere}
 # How a library turns down arguments that NumPy takes.
@@ -66,8 +67,8 @@ class Mixing:
             if name.startswith("__") and inspect.isfunction(member):
                 setattr(cls, name, member)
         for name in _METHODS:
-            if inspect.isroutine(getattr(base, name, None)):
-                setattr(cls, name, _method(getattr(base, name)))
+            if not hasattr(base, name) or inspect.isroutine(getattr(base, name)):
+                setattr(cls, name, _method(name))
         for name in "T", "mT", "real", "imag":
             setattr(cls, name, _view(name))
         for name in _OPERATORS.values():
@@ -101,7 +102,7 @@ class Mixing:
                 return given[id(value)]
             return self.of(value) if type(value) is self._library_class else value
 
-        with backend.stepping():
+        with backend.selecting():
             args, kwargs = _mapped(moved, (args, kwargs))
             return _mapped(adopted, function(*args, **kwargs))
 
@@ -119,8 +120,9 @@ class Mixing:
         def placed(value: Any) -> Any:
             if same := [array for array, _, after in fetched if after is value]:
                 return same[0]
-            is_moved = returns and type(value) is np.ndarray and value.dtype.kind in "biufc"
-            return self.__array_wrap__(value) if is_moved else value
+            is_numpy = type(value) is np.ndarray or isinstance(value, np.generic)
+            is_moved = returns and is_numpy and value.dtype.kind in "biufc"
+            return self.__array_wrap__(np.asarray(value)) if is_moved else value
 
         result = function(*_mapped(fetch, args), **_mapped(fetch, kwargs))
         for array, before, after in fetched:
@@ -194,12 +196,6 @@ class Mixing:
             values.flags.writeable = False  # A write would not reach the device.
         return np.array(values, dtype, copy=copy)
 
-    def __getattr__(self, name: str) -> Any:
-        """NumPy's methods that the library lacks."""
-        if name not in _METHODS or not callable(method := getattr(np.ndarray, name)):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return lambda *args, **kwargs: self._on_host(method, (self, *args), kwargs, returns=True)
-
     def __setitem__(self, key: Any, value: Any) -> None:
         value = np.asarray(value) if isinstance(value, list | tuple) else value
         self._on_device(operator.setitem, self, key, value)
@@ -217,8 +213,16 @@ class Mixing:
         return self.plain().__reduce_ex__(protocol)
 
 
-def _method(method: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda self, *args, **kwargs: self._on_device(method, self, *args, **kwargs)
+def _method(name: str) -> Callable[..., Any]:
+    """The library's, or NumPy's where the library has none for these arguments."""
+
+    def method(self: Mixing, *args: Any, **kwargs: Any) -> Any:
+        with contextlib.suppress(TypeError):
+            if hasattr(self._library_class, name):
+                return self._on_device(getattr(self._library_class, name), self, *args, **kwargs)
+        return self._on_host(getattr(np.ndarray, name), (self, *args), kwargs, returns=True)
+
+    return method
 
 
 def _view(name: str) -> property:

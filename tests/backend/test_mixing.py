@@ -44,7 +44,7 @@ USES = [
     "R = np.interp(x, x, v) + np.gradient(v, x) + np.roll(v, 1) + np.cumsum(v)",
     "R = x * np.sum(v) + np.mean(v) + np.std(v) + np.max(v) + np.linalg.norm(v - x) + np.size(v)",
     "R = x * v.sum() + v.max() + v.dot(x) + v.reshape(2, 3).T.sum(axis=0)[1] + float(v[0])",
-    "R = v.astype(np.float32).copy()[0] * 0 + x",
+    "R = v.astype(np.float32).copy()[0] * 0 + x + v.max(initial=9) + v.std(ddof=1)",
     "R = scipy.linalg.solve(A, v) + np.linalg.solve(A, v)",
     "R = np.array([v, x]) + np.array([entry for entry in v]) + np.array(v.tolist())",
     "R = x[np.argmax(v)] + x[np.argsort(v)] + v[np.argsort(-x)] + v[x > 0.5].sum()",
