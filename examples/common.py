@@ -16,7 +16,7 @@ def parser(description, n):
 
 def arguments(options):
     given = options.parse_args()
-    if given.backend == "jax":
+    if given.backend.startswith("jax"):
         import jax
 
         jax.config.update("jax_enable_x64", True)

@@ -37,7 +37,6 @@ def f(t, y):
     return {"mean": A @ mean + gain @ innovation, "covariance": riccati}
 
 
-# The mean is a column, so that its slope is an expression, which suits every backend.
 y0 = {"mean": np.zeros((n, 1)), "covariance": pb.LowRank.from_factors(modes, modes)}
 times = np.linspace(0, end, 11)
 solution = pb.solve(

@@ -156,7 +156,7 @@ class Expression(ArrayProtocols):
             return offered(densely(".astype()", np.astype, (self._window, dtype), {}, str(reason)))
 
     def to_dense(self) -> Array:
-        """The matrix as a new array of its backend.
+        """The matrix as a new array of its backend, which combines with NumPy's arrays.
 
         Returns
         -------

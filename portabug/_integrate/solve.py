@@ -86,6 +86,7 @@ def solve(
         `save(t, Y)` turns the state at an output time into what `Solution.y` keeps.
     backend : str or Backend, optional
         Where to move the matrices of `y0` first: "numpy", "dask", "cupy", "torch" or "jax".
+        A device may follow a colon, as in "torch:cuda" or "cupy:1".
     progress : bool, default False
         Whether to show a bar with the time, rank and step. It needs the extra `progress`.
     checkpoint : path or URL, optional

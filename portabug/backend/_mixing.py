@@ -144,6 +144,9 @@ class Mixing:
             return self._on_host(function, (a, b), {}, returns=True)
         if name == "matmul" and self._knows(type(a)) and self._knows(type(b)):
             function = owner(self).xp.matmul  # Not each library's own takes two dtypes.
+        elif a is self and not (self._knows(type(b)) or np.isscalar(b)):
+            # If the library leaves it to the other class, that must get this array, and no view.
+            function = getattr(self._library_class, f"__{name}__", lambda *_: NotImplemented)
         return self._on_device(function, a, b)
 
     def _knows(self, kind: type) -> bool:

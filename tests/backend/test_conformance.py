@@ -124,16 +124,16 @@ def test_stack_under_random_use(lib, seed):
 
 
 @pytest.mark.parametrize("dt", [0.125, None])
-def test_a_vector_that_turns_infinite_during_a_run(lib, dt):
+def test_a_vector_that_turns_infinite_during_a_run(lib, rng, dt):
     """On a device it is first taken for finite, and would give NaN."""
-    y0, others = pb.LowRank.from_factors(np.ones(5), np.ones(4)), np.arange(5)[:, None] > 0
+    y0, others = 1 + rng.random((5, 4)), np.arange(5)[:, None] > 0
 
     def f(t, Y):
         rates = lib.put(np.where(others | (t <= 0.5), 1.0, np.inf))
-        return np.where((Y + 0 * Y[:, ::-1]) * rates > 1e9, 0, -Y)
+        return np.where(Y * rates > 1e9, 0, -Y)
 
-    final = pb.solve(f, (0, 1), lib.lowrank(y0), dt=dt, jumps=[0.5], rtol=1e-5).final
-    assert distance(lib.get(final), np.exp(np.where(others, -1, -0.5)) * np.ones(4)) < 1e-4
+    final = pb.solve(f, (0, 1), lib.put(y0), dt=dt, jumps=[0.5], rtol=1e-5).final
+    assert distance(lib.get(final), np.exp(np.where(others, -1, -0.5)) * y0) < 1e-4
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

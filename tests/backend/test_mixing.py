@@ -55,6 +55,7 @@ USES = [
     "R = np.outer(v, v) + 0 * v; np.fill_diagonal(R, x)",
     "R = v * np.ma.masked_less(x, 0.5); R = R.filled(7)",
     "R = v[:, None] * Y + Y * np.exp(v) - np.where(Y > 0, v, Y) + D @ v",
+    "R = np.outer(v, x) + 0 * v; R += Y; R = v @ D + R @ Y * v",
     "R = pickle.loads(pickle.dumps(v)) + copy.deepcopy(v)",
 ]
 
@@ -101,6 +102,7 @@ def test_the_librarys_own_code_takes_them(lib, Y):
     assert isinstance(own, lib.kind)
     assert distance(lib.get(own), np.exp(Y.to_dense()) + Y.to_dense()) < 1e-13
     assert type(pickle.loads(pickle.dumps(X))) is lib.kind
+    assert X[0] == pytest.approx(Y[0])
     assert repr(X) == repr(X.plain())
     assert f"{X[0, 0]:.3f}" == f"{Y[0, 0]:.3f}"
     assert [isinstance(f(X), lib.kind) for f in (np.exp, np.transpose, np.cumsum)] == [True] * 3
