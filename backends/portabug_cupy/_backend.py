@@ -37,7 +37,12 @@ def _current_device() -> Any:
 def _named_device(name: str) -> int | None:
     if (found := re.fullmatch(r"cuda|(?:cuda:)?(\d+)", name)) is None:
         raise ValueError(f'device must be "cuda", or have a number as in "cuda:1", got {name!r}')
-    return None if found[1] is None else int(found[1])
+    if found[1] is None:
+        return None
+    _current_device()  # It says so if there is none at all.
+    if int(found[1]) >= (count := cupy.cuda.runtime.getDeviceCount()):
+        raise ValueError(f"there is no device {name!r}: CUDA has {count}, counted from 0")
+    return int(found[1])
 
 
 class _Stepping:

@@ -138,10 +138,10 @@ class ColumnStack(Stack):
         return super().combine_with_gram(blocks, spread)
 
     def propose(self, array: Tall, transform: Small) -> Tall:
-        dtype = self.backend.combined_dtype([array], transform)
-        room = self._room_for(array.shape[0], transform.shape[1], dtype)
-        proposal: Tall = self.backend.combine([array], transform, room)
-        return proposal
+        backend, dtype = self.backend, self.backend.combined_dtype([array], transform)
+        room: Tall = self._room_for(array.shape[0], transform.shape[1], dtype)
+        backend.matmul(backend.small(transform.T.astype(backend.dtype(room))), array.T, room.T)
+        return room
 
     def propose_with_gram(
         self, array: Tall, transform: Small, others: Sequence[Tall]

@@ -86,9 +86,9 @@ class InPlaceBackend(Backend):
         joined: Tall = self.xp.concat([block.T for block in blocks], axis=0).T
         return joined
 
-    def combine(self, blocks: Sequence[Tall], coefficients: Small, out: Array = None) -> Tall:
-        dtype = self.combined_dtype(blocks, coefficients) if out is None else self.dtype(out)
-        return self._combined(blocks, self.small(np.ascontiguousarray(coefficients, dtype)), out)
+    def combine(self, blocks: Sequence[Tall], coefficients: Small) -> Tall:
+        dtype = self.combined_dtype(blocks, coefficients)
+        return self._combined(blocks, self.small(np.ascontiguousarray(coefficients, dtype)))
 
     def factored_product(
         self, lefts: Sequence[Tall], core: Small, rights: Sequence[Tall], X: Tall
@@ -99,10 +99,8 @@ class InPlaceBackend(Backend):
         weights = self.matmul(self.small(core.astype(in_precision(core.dtype, dtype))), inner)
         return self._combined(lefts, self.cast(weights, dtype))
 
-    def _combined(self, blocks: Sequence[Tall], weights: Array, out: Array = None) -> Tall:
-        if out is None:
-            out = self.empty(blocks[0].shape[0], weights.shape[1], self.dtype(weights))
-        start = 0
+    def _combined(self, blocks: Sequence[Tall], weights: Array) -> Tall:
+        out, start = self.empty(blocks[0].shape[0], weights.shape[1], self.dtype(weights)), 0
         for block in blocks:
             stop = start + block.shape[1]
             # Transposed, because the libraries write a product row by row.

@@ -25,7 +25,7 @@ _OPERATORS: dict[Any, str] = {
     np.bitwise_and: "and", np.bitwise_or: "or", np.bitwise_xor: "xor", np.matmul: "matmul",
 }  # fmt: skip
 _METHODS = [
-    *("__neg__", "__pos__", "__abs__", "__invert__", "__getitem__"),
+    *("__neg__", "__pos__", "__abs__", "__invert__", "__getitem__", "__setitem__"),
     *(name for name, x in vars(np.ndarray).items() if callable(x) and name[0] != "_"),
 ]
 _METHODS.remove("view")  # It is how a class is asked for.
@@ -199,10 +199,6 @@ class Mixing:
             values.flags.writeable = False  # A write would not reach the device.
         return np.array(values, dtype, copy=copy)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        value = np.asarray(value) if isinstance(value, list | tuple) else value
-        self._on_device(operator.setitem, self, key, value)
-
     def __iter__(self) -> Iterator[Any]:
         return map(self.of, self.plain())
 
@@ -220,7 +216,7 @@ def _method(name: str) -> Callable[..., Any]:
     """The library's, or NumPy's where the library has none for these arguments."""
 
     def method(self: Mixing, *args: Any, **kwargs: Any) -> Any:
-        with contextlib.suppress(TypeError):
+        with contextlib.suppress(*_REFUSALS):
             if hasattr(self._library_class, name):
                 return self._on_device(getattr(self._library_class, name), self, *args, **kwargs)
         return self._on_host(getattr(np.ndarray, name), (self, *args), kwargs, returns=True)

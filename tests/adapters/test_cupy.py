@@ -107,7 +107,14 @@ def test_arrays_for_users_are_of_the_installed_class(monkeypatch):
     monkeypatch.setattr(CuPyBackend, "to_numpy", lambda self, X: values.copy())
     backend = CuPyBackend(array.device)
     given = backend.offer(array)
-    for view in given, given[1:], given.T, given.reshape(2, 12), np.transpose(given):
+    for view in (
+        given,
+        given[1:],
+        given[1, 2][...],
+        given.T,
+        given.reshape(2, 12),
+        np.transpose(given),
+    ):
         assert type(view) is type(given) is not cupy.ndarray
         assert isinstance(view, cupy.ndarray)
         assert view.base is array

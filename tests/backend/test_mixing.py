@@ -56,6 +56,7 @@ USES = [
     "R = v * np.ma.masked_less(x, 0.5); R = R.filled(7)",
     "R = v[:, None] * Y + Y * np.exp(v) - np.where(Y > 0, v, Y) + D @ v",
     "R = np.outer(v, x) + 0 * v; R += Y; R = v @ D + R @ Y * v",
+    "R = v[::-1] * x + np.outer(v, v).dot(A)[0]; R[::-2] = v[:3]; R[:2] = [v[5], 1.0]",
     "R = pickle.loads(pickle.dumps(v)) + copy.deepcopy(v)",
 ]
 
@@ -153,5 +154,6 @@ def test_a_device_can_be_named(lib, Y):
         for backend in type(lib.backend)(device=given), f"{name}:{given}":
             final = pb.solve(lambda t, Y: -Y + Y.mean(axis=0), (0, 1), Y, backend=backend).final
             assert distance(lib.get(final), Y / np.e + Y.mean(axis=0) * (1 - 1 / np.e)) < 1e-5
-    with pytest.raises(ValueError, match="device"):
-        Y.to(f"{name}:nowhere")
+    for missing in "nowhere", "cuda:99":
+        with pytest.raises(ValueError, match="device"):
+            Y.to(f"{name}:{missing}")
