@@ -13,7 +13,7 @@ class MixingTensor(torch.Tensor, Mixing):  # type: ignore[misc]
     def of(cls, array: Array) -> Array:
         view = array.as_subclass(cls)
         # PyTorch's own link to the base need not count as a reference in Python.
-        view.source = array if array._base is None else array._base  # noqa: SLF001
+        view.source = array
         return view
 
     def plain(self) -> Array:
