@@ -84,6 +84,12 @@ class NumPyBackend(Backend):
     def asarray(self, array: Small) -> Array:
         return array
 
+    def generate(
+        self, rows: Callable[[int, int], Small], shape: tuple[int, int], dtype: DType
+    ) -> Array:
+        # Products round by the layout, so loaded factors need that of computed ones.
+        return np.asfortranarray(rows(0, shape[0]), dtype)
+
     def snapshot(self, array: Array) -> Array:
         return array if _is_frozen(array) else array.copy(order="K")
 
