@@ -13,6 +13,9 @@ from portabug._foundations.types import Array, DType, Small
 _DTYPE_NAMES = ("float64", "float32", "complex128", "complex64")
 
 
+_DLPACK_CPU = 1
+
+
 class Essentials:
     """Which library holds the arrays, and how data travel between it and NumPy.
 
@@ -54,7 +57,9 @@ class Essentials:
             array = getattr(array, settle)() if hasattr(array, settle) else array
         if hasattr(array, "addressable_shards"):  # Nor does it take one that spans devices.
             return np.asarray(array)
-        return np.array(np.from_dlpack(array, device="cpu"))
+        # An older exporter takes no device, not even its own.
+        is_on_host = array.__dlpack_device__()[0] == _DLPACK_CPU
+        return np.array(np.from_dlpack(array, device=None if is_on_host else "cpu"))
 
     def evaluate(
         self, smalls: Sequence[Array], talls: Sequence[Array] = ()
