@@ -11,10 +11,7 @@ from portabug.backend import Array, Mixing
 class MixingTensor(torch.Tensor, Mixing):  # type: ignore[misc]
     @classmethod
     def of(cls, array: Array) -> Array:
-        view = array.as_subclass(cls)
-        # PyTorch's own link to the base need not count as a reference in Python.
-        view.source = array
-        return view
+        return array.as_subclass(cls)
 
     def plain(self) -> Array:
         return self.as_subclass(torch.Tensor)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import warnings
+import weakref
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -31,6 +32,14 @@ class TorchBackend(WithGradients, InPlaceBackend):
             return array
         kind = importlib.import_module("portabug_generic._tensors").MixingTensor
         return kind.of(array.contiguous())  # As `.view` needs it.
+
+    def lend(self, array: Array) -> Array:
+        # A view need not refer to its base, but it keeps its storage, and that its attributes.
+        # All views get the same one, or PyTorch would not see them overlap.
+        if (storage := getattr(array, "lent_storage", lambda: None)()) is None:
+            storage = array.untyped_storage()[:]
+            storage.source, array.lent_storage = array, weakref.ref(storage)
+        return array.new_empty(0).set_(storage, array.storage_offset(), array.shape, array.stride())
 
     def _named_device(self, xp: Any, device: Any) -> Any:
         # "cuda" has no index, and so does not equal the device of any tensor.

@@ -55,7 +55,7 @@ class Loan:
 
     def _shown(self) -> Array:
         if self._form != "matrix":
-            return self._memory[...] if self._backend.is_host else self._memory
+            return self._memory[...] if self._backend.is_host else self._backend.lend(self._memory)
         shown = self._memory[:, : len(self.region.columns)]
         return shown.T if self.region.is_transposed else shown
 

@@ -69,6 +69,10 @@ class ArrayHandling(Essentials):
         """A copy that in-place operators change, so that all who hold it see the result."""
         return self.xp.asarray(array, copy=True)
 
+    def lend(self, array: Array) -> Array:
+        """A view of a `writable` array. Python counts a reference to that while any view lives."""
+        return array
+
     def read_only(self, array: Array) -> Array:
         """`array`, protected from writes where the library can do that for free."""
         return array

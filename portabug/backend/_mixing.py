@@ -79,7 +79,7 @@ class Mixing:
 
     @classmethod
     def of(cls, array: Array) -> Array:
-        """A view of one of the library's arrays, as this class. It keeps `array` alive."""
+        """A view of one of the library's arrays, as this class."""
         raise NotImplementedError
 
     def plain(self) -> Array:

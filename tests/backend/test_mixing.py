@@ -116,10 +116,15 @@ def test_factors_are_given_row_by_row(lib, Y):
         assert X.is_contiguous() if lib.name == "torch" else X.flags.c_contiguous
 
 
+@pytest.mark.parametrize(
+    "view", ["row", "row.view(-1)", "row.detach()", "row.data", "row.numpy()", "np.asarray(row)"]
+)
 @pytest.mark.usefixtures("mixing")
-def test_no_write_is_lost(lib, Y):
+def test_no_write_is_lost(lib, Y, view):
+    if view != "row" and (lib.name, str(lib.backend.device)) != ("torch", "cpu"):
+        pytest.skip("it is a view of PyTorch's CPU tensors only")
     F, expected = lib.lowrank(Y).copy(), Y.to_dense()
-    part = F[0][1:]
+    part = eval(view, {"np": np, "row": F[0]})[1:]
     F.norm()  # It forgets the rows that are no longer in use.
     part += np.ones(N - 1)
     expected[0, 1:] += 1
@@ -127,6 +132,15 @@ def test_no_write_is_lost(lib, Y):
     if (values := np.asarray(part)).flags.writeable:
         values[0] = 5
         assert float(part[0]) == 5
+
+
+@pytest.mark.usefixtures("mixing")
+def test_rows_that_are_taken_twice_may_overlap(lib, rng):
+    Y = random_lowrank(rng, N, 200, 2)
+    F, expected = lib.lowrank(Y).copy(), Y.to_dense()
+    for X in F, expected:
+        X[0][1:] = X[0][:-1]
+    assert distance(lib.get(F), expected) < 1e-13
 
 
 def test_numbers_of_a_backend_serve_as_arguments(lib):
