@@ -19,12 +19,15 @@ CONFORMANCE = "test_conformance or test_operators or test_storage or test_contro
 CONDA_FORGE = "--override-channels", "--channel", "conda-forge"
 THREADED = "step", "release", "cluster", "device_path"
 STEPS = "test_rkbug or test_conservation or test_structure or test_other_methods"
-# Examples of so many steps that the session `slow` has them.
-MINUTES_ON_DASK = "kalman_bucy or two_species"
+# CI runs these scripts on NumPy and the stand-in for CuPy, and `slow` on Dask and PyTorch.
+MANY_STEPS = (
+    "kalman_bucy or two_species or lindblad or vlasov_poisson or vorticity or landau"
+    " or two_stream or diffusion_limit or tutorial or extending"
+)
 # CI runs these on Dask's threads, and the session `slow` on a cluster.
 LONG_ON_A_CLUSTER = (
     "like_numpy_on_every_backend or operator_is_its_matrix or large_forms"
-    " or density_matrix_on_every_backend or system_on_every_backend"
+    " or density_matrix_on_every_backend or system_on_every_backend or turns_infinite"
 )
 
 
@@ -103,13 +106,13 @@ def long(session: nox.Session) -> None:
     pytest(session, "numpy", "-m", "long and not slow")
 
 
-@nox.session
+@nox.session(venv_backend="virtualenv")  # For PyTorch, as in the session `torch`.
 def slow(session: nox.Session) -> None:
     """The longest runs, more seeds for tolerances, stores and faults, and more on a cluster."""
-    session.install("-e", ".[test,dask]")
+    session.install(TORCH, "-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
     pytest(session, "numpy", "--passes=kernel")
-    pytest(session, "dask", "-m", "scripts", "-k", MINUTES_ON_DASK)
+    pytest(session, "dask,torch", "-m", "scripts", "-k", MANY_STEPS)
     pytest(session, "distributed", "-m", "shared", "-k", LONG_ON_A_CLUSTER)
 
 
@@ -122,10 +125,10 @@ def strict(session: nox.Session) -> None:
 
 @nox.session
 def dask(session: nox.Session) -> None:
-    """The shared tests, Dask's own and the manual's programs, on local threads."""
+    """The shared tests, Dask's own and the shorter scripts, on local threads."""
     session.install("xarray", "-e", ".[test,dask]")
-    pytest(session, "dask", "-m", "(shared or dask) and not cluster")
-    pytest(session, "dask", "-m", "scripts", "-k", f"not ({MINUTES_ON_DASK})")
+    chosen = "(shared or dask or scripts) and not cluster"
+    pytest(session, "dask", "-m", chosen, "-k", f"not (scripts and ({MANY_STEPS}))")
 
 
 @nox.session
@@ -157,9 +160,9 @@ def cupy(session: nox.Session) -> None:
     """CuPy without a GPU: its own classes, and then the GPU's checks on a stand-in."""
     session.install("cupy-cuda12x", "-e", ".[test,dask]")  # Without the CUDA libraries.
     # Separate processes, because the stand-in changes CuPy.
-    pytest(session, "numpy", "-k", "test_cupy")
+    pytest(session, "numpy", "tests/adapters/test_cupy.py")
     session.run("python", "benchmarks/gpu.py", "--library=cupy-stand-in", "--small")
-    pytest(session, "cupy-stand-in", "-m", "scripts")
+    pytest(session, "cupy-stand-in", "-m", "scripts", "tests/test_scripts.py")
 
 
 @nox.session
@@ -172,9 +175,9 @@ def gpu(session: nox.Session) -> None:
 
 @nox.session(venv_backend="virtualenv")  # uv ignores the places where pip is told to look.
 def torch(session: nox.Session) -> None:
-    """The shared tests and the manual's programs on PyTorch's CPU tensors."""
+    """The shared tests and the shorter scripts on PyTorch's CPU tensors."""
     session.install(TORCH, "-e", ".[test,dask]")
-    pytest(session, "torch", "-m", "shared or scripts")
+    pytest(session, "torch", "-m", "shared or scripts", "-k", f"not (scripts and ({MANY_STEPS}))")
 
 
 @nox.session

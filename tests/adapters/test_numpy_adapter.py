@@ -214,6 +214,7 @@ def test_child_that_is_forked_during_a_run(two_threads, tall_run):
     ("asked", "count"),
     [({"VECLIB_MAXIMUM_THREADS": "3"}, 3), ({"OMP_NUM_THREADS": "5,2", "MKL_NUM_THREADS": "0"}, 5)],
 )
+@pytest.mark.long
 def test_threads_where_no_blas_is_seen(asked, count):
     script = """
 import threadpoolctl; threadpoolctl.ThreadpoolController._load_libraries = lambda self: None

@@ -75,6 +75,7 @@ def test_outside_a_run_only_roundoff_counts_as_zero():
         (lambda Y: np.arcsin(1 - Y), "f takes arcsin of a matrix .* domain from -1 to 1"),
     ],
 )
+@pytest.mark.long
 def test_solution_that_leaves_the_domain_is_named(term, message, options):
     with pytest.raises(pb.IntegrationError, match=message):
         pb.solve(lambda t, Y: -2 - term(Y), (0, 1), [[0.5, 0.5], [0.7, 0.7]], **options)

@@ -82,6 +82,7 @@ def test_reused_value_stays_short(name):
 
 
 @pytest.mark.parametrize("name", ["left", "increment", "itself"])
+@pytest.mark.long
 def test_reused_entrywise_term_stays_short(name):
     Y = smooth(N, M)
     result = REUSES[name](np.tanh(Y), 8)

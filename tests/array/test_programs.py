@@ -169,6 +169,7 @@ def run_programs(dtype, shape, count, number):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.long
 def test_programs(form, dtype):
     with in_form(form):
         run_programs(dtype, (17, 14), 25, FORMS.index(form))

@@ -36,6 +36,7 @@ def number(real, eps):
 @pytest.mark.parametrize("problem", [slow_source, wave, outputs, number])
 @pytest.mark.parametrize("real", [np.float32, np.float64])
 @pytest.mark.parametrize("units", [8, 100, 20_000])
+@pytest.mark.long
 def test_right_or_warns_and_quiet_where_there_is_room(problem, real, units):
     eps = float(np.finfo(real).eps)
     f, y0, exact, options = problem(real, eps)
@@ -51,6 +52,7 @@ def test_right_or_warns_and_quiet_where_there_is_room(problem, real, units):
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("stiffness", [50, 1e4])
+@pytest.mark.long
 def test_exponential_method_takes_as_few_steps_in_single_precision(order, stiffness):
     A, B = (stiffness * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) for n in (30, 20))
     x, y = np.linspace(0, 1, 30), np.linspace(0, 1, 20)
@@ -76,6 +78,7 @@ def drift(pace, steps):
     [("rk4", "max_step"), (pb.ImplicitBUG(), "dt"), (pb.ParallelBUG(), "dt"), ("rk4", "dt")],
 )
 @pytest.mark.parametrize("units", [3, 10, 30])
+@pytest.mark.long
 def test_drift_below_the_roundoff_of_the_bases(method, step, units):
     eps, steps = 2.0**-23, 60
     f, exact = drift(units * eps, steps)
@@ -85,6 +88,7 @@ def test_drift_below_the_roundoff_of_the_bases(method, step, units):
     assert distance(Y, exact) < 10 * options["rtol"] or "roundoff" in str(told[0].message)
 
 
+@pytest.mark.long
 def test_drift_below_the_tolerance_of_implicit_solves():
     f, exact = drift(2e-8, 1000)
     Y = pb.solve(f, (0, 1), X, rtol=1e-6, dt=1e-3, method=pb.ImplicitBUG()).final

@@ -145,6 +145,7 @@ def test_instability_is_caught_long_before_overflow(rate):
         pb.solve(lambda t, Y: rate * Y, (0, 3), np.ones((3, 3)), dt=0.1, rank=1)
 
 
+@pytest.mark.long
 def test_true_growth_is_no_instability():
     assert pb.solve(lambda t, Y: Y, (0, 100), [[1]], dt=0.1, rank=1).final[0, 0] == pytest.approx(
         np.exp(100), rel=1e-3

@@ -312,7 +312,7 @@ def test_gradients_are_refused_by_name(lib):
         {"dt": 0.1},
         {"dt": 0.1, "rank": 3, "method": "heun"},
         {"dt": 0.1, "method": pb.ImplicitBUG()},
-        {"rtol": 0.1},
+        pytest.param({"rtol": 0.1}, marks=pytest.mark.long),
     ],
 )
 @pytest.mark.parametrize("start", [0, 0.25])

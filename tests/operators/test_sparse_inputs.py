@@ -197,6 +197,7 @@ def test_threads_share_an_inverse_and_its_shifted_solves(rng, form):
         assert np.max(list(pool.map(errors, range(200)))) < 1e-13
 
 
+@pytest.mark.long
 def test_thousands_of_summands_and_factors(rng):
     n, count = 12, 1500
     L, weights = Stencil([1, -2, 1], [-1, 0, 1], n), rng.random((count, n)) / count

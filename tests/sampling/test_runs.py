@@ -75,6 +75,7 @@ class Midpoint(pb.Method):
     ],
     ids=lambda method: type(method).__name__,
 )  # fmt: skip
+@pytest.mark.long
 def test_every_method(method):
     f, y0 = pb.Semilinear(0 * L, None, lambda t, Y: np.sin(Y)), smooth(N, 600)
     Y = solved(f, y0, 0.1, method=method, rtol=1e-3).final
@@ -226,6 +227,7 @@ IDIOMS = {
 
 
 @pytest.mark.parametrize("name", IDIOMS)
+@pytest.mark.long
 def test_idiom_against_the_same_dense_code(name):
     g, angles = IDIOMS[name], np.arange(N)[:, None] * 2 * np.pi / N
     y0 = outer(*(np.exp(np.cos(angles - c) - 1) * [1, 0.5, 0.2] for c in ([1, 2, 4], [3, 5, 0])))
@@ -251,6 +253,7 @@ def test_dense_symbol_and_potential(mean):
 
 
 @pytest.mark.parametrize("kind", ["noise", "one entry that changes", "tiny entries"])
+@pytest.mark.long
 def test_dense_operand_that_has_no_lasting_factors(rng, kind):
     grid = rng.uniform(1, 1.001, (N, N)) if kind == "noise" else np.exp(-((X[:, None] - X) ** 2))
 
@@ -305,6 +308,7 @@ RESUMED = {
 
 
 @pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.long
 def test_resumed_run_is_the_same_to_the_last_bit(tmp_path, name):
     (g, options), y0 = RESUMED[name], smooth(600, 500, rank=6)
 

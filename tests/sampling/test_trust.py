@@ -56,7 +56,7 @@ def test_new_feature_behind_a_narrower_one_that_is_harmless(term):
         assert (expression(sampled) - G).norm() < 5e-6
 
 
-@pytest.mark.parametrize("seed", seeds(0, 2, 38))
+@pytest.mark.parametrize("seed", seeds(0, 1, 39))
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_run_agrees_with_one_that_reads_every_entry(problem, seed):
     least = LEAST_SIZES.get(problem, 500)

@@ -142,6 +142,7 @@ def test_stored_checkpoints_of_each_version_resume(tmp_path, store):
 
 
 @pytest.mark.parametrize("count", range(1, 75, 8))
+@pytest.mark.long
 def test_upgrade_that_fails_at_any_point_loses_nothing(tmp_path, monkeypatch, count):
     def full():
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -45,6 +45,7 @@ def relaxing(rate, slow):
         (lambda Y: -Y / 2, True),
     ],
 )
+@pytest.mark.long
 def test_slow_term_beside_a_stiff_one(tmp_path, rate, slow, is_changed):
     first = relaxing(rate, lambda Y: A @ Y - Y / 2)
     told = told_on_resuming(tmp_path, first, relaxing(rate, slow))

@@ -33,6 +33,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(locks, "PATIENCE", 0.3)
 
 
+@pytest.mark.long
 def test_load_while_a_checkpoint_is_written(tmp_path):
     begun = threading.Event()
     with ThreadPoolExecutor() as pool:

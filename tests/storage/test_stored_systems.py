@@ -31,6 +31,7 @@ def assert_same(y, expected):
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1}, {"method": pb.ImplicitBUG(), "dt": 0.25}])
+@pytest.mark.long
 def test_resumed_system_is_the_uninterrupted_one(tmp_path, options):
     options = {"rtol": 1e-2, "structure": {"P": "density"}, "t_eval": [0, 0.25, 1], **options}
     whole = pb.solve(stored_runs.coupled, (0, 1), Y0, **options)

@@ -60,6 +60,7 @@ def intercept(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["checkpoint", "value"])
 @pytest.mark.parametrize("flips", [3, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_a_flipped_bit_in_any_file_is_refused_or_changes_nothing(tmp_path, rng, kind, flips):
     def contents():
         loaded = pb.load(tmp_path)
@@ -116,7 +117,8 @@ def stalling(intercept, monkeypatch, method, number, meanwhile):
 
 
 @pytest.mark.parametrize("method", ["pipe_file", "rm_file"])
-@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.long)])
+@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_any_late_request_leaves_the_successor_whole(intercept, monkeypatch, url, method, stride):
     requests = stalling(intercept, monkeypatch, method, 0, None)
     assert_whole(decay(url))
@@ -216,6 +218,7 @@ def caused(error, cause):
     ],
 )
 @pytest.mark.parametrize("has_arrived", [False, True])
+@pytest.mark.long
 def test_every_request_may_fail_once_for_a_transient_reason(intercept, url, error, has_arrived):
     failed, busy = set(), threading.local()
 
