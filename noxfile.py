@@ -24,6 +24,7 @@ MANY_STEPS = (
     "kalman_bucy or two_species or lindblad or vlasov_poisson or vorticity or landau"
     " or two_stream or diffusion_limit or tutorial or extending"
 )
+WITHOUT_MANY_STEPS = f"not (scripts and ({MANY_STEPS}))"
 # CI runs these on Dask's threads, and the session `slow` on a cluster.
 LONG_ON_A_CLUSTER = (
     "like_numpy_on_every_backend or operator_is_its_matrix or large_forms"
@@ -128,7 +129,7 @@ def dask(session: nox.Session) -> None:
     """The shared tests, Dask's own and the shorter scripts, on local threads."""
     session.install("xarray", "-e", ".[test,dask]")
     chosen = "(shared or dask or scripts) and not cluster"
-    pytest(session, "dask", "-m", chosen, "-k", f"not (scripts and ({MANY_STEPS}))")
+    pytest(session, "dask", "-m", chosen, "-k", WITHOUT_MANY_STEPS)
 
 
 @nox.session
@@ -177,7 +178,7 @@ def gpu(session: nox.Session) -> None:
 def torch(session: nox.Session) -> None:
     """The shared tests and the shorter scripts on PyTorch's CPU tensors."""
     session.install(TORCH, "-e", ".[test,dask]")
-    pytest(session, "torch", "-m", "shared or scripts", "-k", f"not (scripts and ({MANY_STEPS}))")
+    pytest(session, "torch", "-m", "shared or scripts", "-k", WITHOUT_MANY_STEPS)
 
 
 @nox.session
