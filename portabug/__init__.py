@@ -6,24 +6,23 @@ from portabug import operators, plot, problems
 from portabug._array.cross import cross
 from portabug._array.entrywise import entrywise
 from portabug._array.matrices import Expression, LowRank
-from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.solution import IntegrationError, Solution
+from portabug._equation.parts import Semilinear, Split
 from portabug._foundations.errors import RankWarning
 from portabug._integrate.solve import solve, steps
 from portabug._integrate.track import track
-from portabug._methods.base import Method
+from portabug._methods.comparison.midpoint import MidpointBUG
+from portabug._methods.comparison.parallel import ParallelBUG
+from portabug._methods.comparison.prk import PRK
+from portabug._methods.comparison.projector_splitting import ProjectorSplitting
 from portabug._methods.exponential import ExponentialBUG
 from portabug._methods.implicit import ImplicitBUG
-from portabug._methods.midpoint import MidpointBUG
-from portabug._methods.parallel import ParallelBUG
-from portabug._methods.prk import PRK
+from portabug._methods.method import Method
 from portabug._methods.rkbug import RKBUG
-from portabug._methods.semilinear import Semilinear
-from portabug._methods.split import Split
-from portabug._methods.splitting import ProjectorSplitting
 from portabug._methods.tableau import Tableau
+from portabug._pickles import register_moved_modules as _register_moved_modules
+from portabug._state.truncation import AdaptiveRank
 from portabug._storage.files import load, save
-from portabug._storage.pickles import register_moved_modules as _register_moved_modules
 
 __version__ = _version("portabug")
 _register_moved_modules()

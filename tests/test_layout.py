@@ -62,4 +62,8 @@ def test_core_asks_for_no_backend_by_name():
 
 
 def test_no_loose_modules_beside_the_public_ones():
-    assert {file.name for file in (ROOT / "portabug").glob("*.py")} == {"__init__.py", "plot.py"}
+    assert {file.name for file in (ROOT / "portabug").glob("*.py")} == {
+        "__init__.py",
+        "_pickles.py",
+        "plot.py",
+    }

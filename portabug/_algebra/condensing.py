@@ -11,8 +11,8 @@ from functools import partial
 
 import numpy as np
 
+from portabug._algebra.compress import without_roundoff
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.orthonormal import without_roundoff
 from portabug._algebra.reading import current_reading
 from portabug._algebra.terms import FactoredTerm, Mapped, UnfactoredTerm, fits_in_memory
 from portabug._algebra.traced import Traced

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from portabug._algebra.entries import row_dots
 from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array
-from portabug._algebra.points import row_dots
 from portabug._algebra.products import product
 from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import constant_column

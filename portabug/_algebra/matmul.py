@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra.components import astype
+from portabug._algebra.conjugates import current_conjugates
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import current_reading
 from portabug._algebra.terms import FactoredTerm, once_each
 from portabug._algebra.traced import Traced, depending_on, untraced
 from portabug._algebra.traced_arrays import times_column
-from portabug._algebra.twins import current_twins
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, absorbing, epsilon
 from portabug.backend import Backend, _registry, small
@@ -72,7 +72,7 @@ def _matrix_product(a: LazySum, b: LazySum) -> LazySum:
 def _is_plain(matrix: LazySum) -> bool:
     """Whether it is one factored term, to which an operator can be applied at once."""
     is_single_term = len(matrix.factored) == 1 and not matrix.unfactored
-    return is_single_term and not (matrix.backend.lazy or current_twins())
+    return is_single_term and not (matrix.backend.lazy or current_conjugates())
 
 
 def _with_term(matrix: LazySum, operator: Operator, term: FactoredTerm) -> LazySum:
@@ -127,10 +127,14 @@ def _mapped(given: Any, matrix: LazySum, transposed: bool = False) -> LazySum:
     if matrix.unfactored or matrix.backend.lazy or matrix.is_traced:
         operator = copied_operator("the operand of @", given, keep=False)
     operator = operator.T if transposed else operator
-    twins = current_twins()
+    conjugates = current_conjugates()
     # A bare matrix is wrapped anew in each call, and comparing it would cost as much as using it.
-    if twins and isinstance(given, Operator) and not (matrix.is_traced or may_change(operator)):
-        return matrix.mapped_by(operator, twins.image)
+    if (
+        conjugates
+        and isinstance(given, Operator)
+        and not (matrix.is_traced or may_change(operator))
+    ):
+        return matrix.mapped_by(operator, conjugates.image)
     if not (matrix.unfactored and may_change(operator)):
         return matrix.mapped(operator)
     if isinstance(matrix, Traced):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra import terms
+from portabug._algebra.entries import entries, factored_entries
 from portabug._algebra.entrywise import namespace
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.points import entries, factored_entries
 from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL, constant_column
 from portabug._algebra.traced_arrays import times_column

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from portabug._algebra.compress import without_roundoff
+from portabug._algebra.entries import Punctured, sparse_entries
 from portabug._algebra.entrywise import namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic, Piece, Span
-from portabug._algebra.orthonormal import without_roundoff
-from portabug._algebra.points import Punctured, sparse_entries
 from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL, indices, is_all
 from portabug._algebra.terms import FactoredTerm, SparseEntries, UnfactoredTerm, once_each

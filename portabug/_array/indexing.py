@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra import components
+from portabug._algebra.entries import entries
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import as_scalar, broadcast, operand
-from portabug._algebra.points import entries
 from portabug._algebra.rows import ALL, count, indices
 from portabug._algebra.traced_arrays import traced_form
 from portabug._array import loans, ufuncs

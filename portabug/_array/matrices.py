@@ -8,9 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from portabug._algebra.compress import truncated_term
-from portabug._algebra.factors import checked_factor, checked_term
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.operands import as_lazy_sum
+from portabug._algebra.operands import as_lazy_sum, checked_factor, checked_term
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.dense import NeedsDense, densely
 from portabug._array.functions import pointwise

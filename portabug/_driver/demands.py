@@ -8,16 +8,15 @@ from dataclasses import dataclass, replace
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank, term_of
-from portabug._driver.ranks import AdaptiveRank, RankPolicy
-from portabug._driver.state import State
+from portabug._control.state import State
 from portabug._foundations.errors import NonFiniteError, RankTooHigh
 from portabug._foundations.types import DType, Tall, default_rtol
-from portabug._stepping.hermitian_states import as_hermitian_state
-from portabug._stepping.members import Member, Plain
-from portabug._stepping.probe import Probe
-from portabug._stepping.states import as_state
-from portabug._stepping.structure import Structure
-from portabug._stepping.truncation import Rules, Truncation
+from portabug._kinds.matrix.hermitian import as_hermitian_state
+from portabug._kinds.matrix.probe import Probe
+from portabug._kinds.matrix.start import as_state
+from portabug._kinds.matrix.structure import Structure
+from portabug._state.members import Member, Plain
+from portabug._state.truncation import AdaptiveRank, RankPolicy, Rules, Truncation
 
 
 @dataclass(frozen=True, eq=False)

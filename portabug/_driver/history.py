@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from portabug._array.matrices import LowRank, in_dtype, term_of
+from portabug._control.state import State
 from portabug._driver.solution import Solution, Stats
-from portabug._driver.state import State
 from portabug._foundations.types import Small
-from portabug._methods.layout import Layout
-from portabug._stepping.members import Member, Members, Plain
+from portabug._state.layout import Layout
+from portabug._state.members import Member, Members, Plain
 
 
 class Record(NamedTuple):

@@ -12,25 +12,24 @@ import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import as_matrix
-from portabug._driver import roundoff
-from portabug._driver.budget import START_SHARE
-from portabug._driver.control import ControlledSteps
-from portabug._driver.fixed import FixedSteps
-from portabug._driver.function import RightHandSide
+from portabug._control import losses as roundoff
+from portabug._control.adaptive import ControlledSteps
+from portabug._control.budget import START_SHARE
+from portabug._control.fixed import FixedSteps
+from portabug._control.losses import Losses, PositivityWatch
+from portabug._control.settings import checked_settings
+from portabug._control.state import Control, Ledger, State
+from portabug._driver.arguments import checked_demands
 from portabug._driver.history import History, Record, assembled, presented
-from portabug._driver.losses import Losses
-from portabug._driver.member_arguments import checked_demands
-from portabug._driver.positivity import PositivityWatch
-from portabug._driver.settings import checked_settings
 from portabug._driver.solution import IntegrationError, Solution, Step
-from portabug._driver.state import Control, Ledger, State
+from portabug._equation.equation import RightHandSide
+from portabug._equation.parts import Semilinear
 from portabug._foundations import checks
 from portabug._foundations.errors import LostDataError, StepFailure
-from portabug._methods.layout import Layout
-from portabug._methods.semilinear import Semilinear
-from portabug._stepping.members import Member, Members, Plain, Slopes
-from portabug._stepping.outcome import Outcome, Outcomes
-from portabug._stepping.states import settled
+from portabug._kinds.matrix.start import settled
+from portabug._state.layout import Layout
+from portabug._state.members import Member, Members, Plain, Slopes
+from portabug._state.outcome import Outcome, Outcomes
 from portabug.backend import Backend, _registry
 from portabug.backend._work import within
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from portabug._driver.progress import followed
-from portabug._driver.ranks import AdaptiveRank
 from portabug._driver.run import Run
 from portabug._driver.solution import IntegrationError, Solution, Step
-from portabug._methods.base import Method
+from portabug._methods.method import Method
 from portabug._methods.tableau import Tableau
+from portabug._state.truncation import AdaptiveRank
 from portabug._storage.checkpoint import Checkpoint
 from portabug.backend import Backend
 from portabug.backend._devices import on_own_device

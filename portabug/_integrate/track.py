@@ -12,10 +12,10 @@ from portabug._array.matrices import LowRank, as_matrix, backend_of, from_term, 
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import absorbing
-from portabug._stepping.frame import Frame
-from portabug._stepping.probe import Probe
-from portabug._stepping.states import as_state, settled
-from portabug._stepping.truncation import Truncation
+from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.matrix.probe import Probe
+from portabug._kinds.matrix.start import as_state, settled
+from portabug._state.truncation import Truncation
 from portabug.backend import Backend, _registry
 from portabug.backend._work import within
 

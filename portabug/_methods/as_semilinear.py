@@ -8,11 +8,17 @@ from typing import Any
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import current_reading
 from portabug._array.matrices import LowRank, expression
-from portabug._implicit.hermitian import keep_hermitian, with_plain_terms
-from portabug._implicit.tracing import AtOneTime, Terms, applied, difference, traced
+from portabug._equation.parts import Semilinear, Split, value_at
 from portabug._methods.function import checked_result
-from portabug._methods.semilinear import Semilinear, value_at
-from portabug._methods.split import Split
+from portabug._stiff.linear_terms import (
+    AtOneTime,
+    Terms,
+    applied,
+    difference,
+    keep_hermitian,
+    traced,
+    with_plain_terms,
+)
 from portabug.operators import Identity
 from portabug.operators._base import Combination
 

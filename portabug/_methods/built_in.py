@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 from portabug._algebra.compress import ROUNDOFF
 from portabug._array.matrices import LowRank, orthonormal
 from portabug._foundations.types import epsilon
-from portabug._implicit.linear_map import LinearMaps
+from portabug._kinds.matrix.probe import Gauge, Probe
 from portabug._methods.advice import Advice
-from portabug._methods.base import Method
 from portabug._methods.function import Function, SystemCall, SystemFunction, checked_result
-from portabug._methods.step_arguments import Truncate
-from portabug._stepping.members import Members, Slopes
-from portabug._stepping.outcome import Outcome, Outcomes
-from portabug._stepping.probe import Gauge, Probe
-from portabug._stepping.truncation import Rules, Truncation
+from portabug._methods.method import Method
+from portabug._methods.own import Truncate
+from portabug._state.members import Members, Slopes
+from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.truncation import Rules, Truncation
+from portabug._stiff.linear_map import LinearMaps
 from portabug.backend._devices import on_own_device
 
 DISTORTION_LIMIT, MOST_GROWTH = 0.02, 5.0

@@ -3,24 +3,23 @@
 from functools import partial
 from typing import Any
 
-from portabug._algebra.basis import NOISE
 from portabug._array.matrices import LowRank
+from portabug._bases.basis import NOISE
+from portabug._equation.parts import Semilinear, Split, require_adjoint_pair, source_of
 from portabug._foundations import checks
 from portabug._foundations.types import Small, epsilon
+from portabug._kinds.frame import matrix_frame
+from portabug._kinds.matrix.coordinates import Slope
+from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.matrix.probe import Gauge, Probe
 from portabug._methods.advice import FOR_EXPONENTIAL
 from portabug._methods.as_semilinear import as_semilinear
 from portabug._methods.built_in import ForOneMatrix
-from portabug._methods.feedback import Undisturbed, measure_feedback
 from portabug._methods.function import Function, SystemFunction
-from portabug._methods.linear_flow import LinearFlow, shift_for
-from portabug._methods.semilinear import Semilinear, require_adjoint_pair, source_of
-from portabug._methods.split import Split
-from portabug._stepping.frame import Frame
-from portabug._stepping.frames import matrix_frame
-from portabug._stepping.outcome import Feedback, Outcome
-from portabug._stepping.points import Slope
-from portabug._stepping.probe import Gauge, Probe
-from portabug._stepping.truncation import Truncation
+from portabug._state.outcome import Feedback, Outcome
+from portabug._state.truncation import Truncation
+from portabug._stiff.feedback import Undisturbed, measure_feedback
+from portabug._stiff.linear_flow import LinearFlow, shift_for
 from portabug.backend import small
 
 # The methods of Hochbruck and Ostermann (2005) in which each stage takes g as linear in time,

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from portabug._foundations.types import Small
+from portabug._kinds.frame import frame_for
+from portabug._kinds.matrix.probe import Probe
+from portabug._kinds.matrix.structure import HERMITIAN
 from portabug._methods.function import SystemFunction
 from portabug._methods.scheme import Scheme, gauges
-from portabug._stepping.frames import frame_for
-from portabug._stepping.members import Member, Members
-from portabug._stepping.outcome import Outcome, Outcomes
-from portabug._stepping.probe import Probe
-from portabug._stepping.structure import HERMITIAN
-from portabug._stepping.truncation import Rules, Truncation
+from portabug._state.members import Member, Members
+from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.truncation import Rules, Truncation
 
 # A jump of F shows in full in a difference of its values. This weight keeps the difference below
 # the ordinary estimate where F is smooth, and a missed jump within 50 times what is allowed.

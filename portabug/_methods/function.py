@@ -8,9 +8,9 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array, operand
 from portabug._algebra.traced_arrays import traced_form
 from portabug._array.matrices import Expression, LowRank, backend_of, value_of
-from portabug._implicit.linear_map import LinearMaps
-from portabug._methods.layout import Layout, as_plain
-from portabug._stepping.members import Members, Slopes
+from portabug._state.layout import Layout, as_plain
+from portabug._state.members import Members, Slopes
+from portabug._stiff.linear_map import LinearMaps
 
 Call: TypeAlias = Callable[[float, LowRank], LazySum]
 SystemCall: TypeAlias = Callable[[float, Members], Slopes]

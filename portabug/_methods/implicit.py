@@ -9,30 +9,30 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from portabug._array.matrices import LowRank
+from portabug._equation.lockstep import Stages, in_lockstep, with_others
+from portabug._equation.parts import Semilinear, require_adjoint_pair
 from portabug._foundations import checks
 from portabug._foundations.types import Small
-from portabug._implicit.tracing import without_zeros
+from portabug._kinds.frame import AnyFrame, frame_for
+from portabug._kinds.matrix.coordinates import Point, Slope
+from portabug._kinds.matrix.frame import Frame
 from portabug._methods.advice import FOR_IMPLICIT
 from portabug._methods.built_in import BuiltIn
-from portabug._methods.feedback import Parts, Undisturbed, is_outrun, measure_feedback
 from portabug._methods.function import SystemFunction
-from portabug._methods.imex import imex_tableau
-from portabug._methods.lockstep import Stages, in_lockstep, with_others
-from portabug._methods.partition import Partition, Stiff, partitions_of
-from portabug._methods.semilinear import Semilinear, require_adjoint_pair
-from portabug._methods.stage_solver import (
+from portabug._methods.imex_tableau import imex_tableau
+from portabug._state.members import Members, Plain, Slopes
+from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.truncation import Rules, Truncation
+from portabug._stiff.feedback import Parts, Undisturbed, is_outrun, measure_feedback
+from portabug._stiff.linear_terms import without_zeros
+from portabug._stiff.partition import Partition, Stiff, partitions_of
+from portabug._stiff.stages import (
     STAGE_SHARE,
     ArraySolver,
     StageSolver,
     response_of_user,
     solved_by_user,
 )
-from portabug._stepping.frame import Frame
-from portabug._stepping.frames import AnyFrame, frame_for
-from portabug._stepping.members import Members, Plain, Slopes
-from portabug._stepping.outcome import Outcome, Outcomes
-from portabug._stepping.points import Point, Slope
-from portabug._stepping.truncation import Rules, Truncation
 
 # A direction far below the tolerance can drive the solution, as the flux does in a diffusion limit.
 _RESERVE = 2

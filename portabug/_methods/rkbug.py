@@ -2,10 +2,13 @@
 
 from functools import partial
 
+from portabug._equation.lockstep import OwnCall, Shared, Stages, in_lockstep, with_others
 from portabug._foundations.types import Small
+from portabug._kinds.frame import AnyFrame, frame_for
+from portabug._kinds.matrix.coordinates import Point, Slope
+from portabug._kinds.matrix.frame import Frame
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.function import SystemFunction
-from portabug._methods.lockstep import OwnCall, Shared, Stages, in_lockstep, with_others
 from portabug._methods.tableau import (
     Tableau,
     Weights,
@@ -15,12 +18,9 @@ from portabug._methods.tableau import (
     has_nodes_at_both_ends,
     stages_of,
 )
-from portabug._stepping.frame import Frame
-from portabug._stepping.frames import AnyFrame, frame_for
-from portabug._stepping.members import Member, Members
-from portabug._stepping.outcome import Estimate, Outcome, Outcomes
-from portabug._stepping.points import Point, Slope
-from portabug._stepping.truncation import Rules, Truncation
+from portabug._state.members import Member, Members
+from portabug._state.outcome import Estimate, Outcome, Outcomes
+from portabug._state.truncation import Rules, Truncation
 from portabug.backend import small
 
 

@@ -8,18 +8,17 @@ from functools import partial
 from typing import Any
 
 from portabug._array.matrices import LowRank
+from portabug._equation.parts import Semilinear, Split, source_of, value_at
 from portabug._foundations import checks
+from portabug._kinds.matrix.probe import Gauge, PlainGauge, Probe
 from portabug._methods.advice import Advice
-from portabug._methods.base import Method
 from portabug._methods.built_in import DISTORTION_LIMIT, MOST_GROWTH, BuiltIn
 from portabug._methods.function import Function, SystemFunction
-from portabug._methods.semilinear import Semilinear, source_of, value_at
-from portabug._methods.split import Split
-from portabug._methods.step_arguments import InAbsoluteTime, Truncate
-from portabug._stepping.members import Members, Slopes
-from portabug._stepping.outcome import Outcome, Outcomes
-from portabug._stepping.probe import Gauge, PlainGauge, Probe
-from portabug._stepping.truncation import Rules, Truncation
+from portabug._methods.method import Method
+from portabug._methods.own import InAbsoluteTime, Truncate
+from portabug._state.members import Members, Slopes
+from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.truncation import Rules, Truncation
 
 
 class Scheme(ABC):

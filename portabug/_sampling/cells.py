@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from portabug._algebra.entrywise import cast_tile, namespace
-from portabug._algebra.round_trips import Routine
+from portabug._bases.round_trips import Routine
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Array, Indices, Small, Tall, double, epsilon, real_part
 from portabug._sampling.formula import Box, times

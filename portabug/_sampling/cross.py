@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from portabug._algebra.compress import truncated_term
+from portabug._algebra.compress import compressed, truncated_term
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.orthonormal import compressed
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon

@@ -2,24 +2,55 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from portabug._algebra.compress import compressed, orthonormal_form
+from portabug._algebra.entries import Punctured
 from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic, Piece, Span
-from portabug._algebra.points import Punctured
 from portabug._algebra.rows import ALL
-from portabug._algebra.terms import Mapped, SparseEntries, UnfactoredTerm
+from portabug._algebra.terms import (
+    Contents,
+    FactoredTerm,
+    Mapped,
+    SparseEntries,
+    Stored,
+    UnfactoredTerm,
+    is_small,
+)
 from portabug._algebra.traced import Traced
-from portabug._sampling.constants import may_be_factored
+from portabug._foundations.errors import NonFiniteError, RankTooHigh
+from portabug.backend import _registry
 
+# Finding out that the rank is higher takes about as long as two calls that read every entry.
+_HIGHEST_RANK = 56
 # Reading up to so many entries takes less time than a round of sampling.
 FEWEST_ENTRIES = 2**17
 # An exact form is used up to this width, and two more for each column of the operands.
 _NARROW = 24
 _MOST_ODD_ROWS = 16
+
+
+def may_be_factored(term: UnfactoredTerm) -> bool:
+    """Only on the host is it cheap to tell that an array is the same as before."""
+    return isinstance(term, Stored) and term.backend.is_host and not is_small(term.shape)
+
+
+@lru_cache(maxsize=8)
+def factors_of_constant(dense: Contents) -> tuple[FactoredTerm, float] | None:
+    """A term near the array, and its distance."""
+    matrix = LazySum.of(Stored(_registry.host(), dense.held.pop()))
+    try:
+        with np.errstate(all="ignore"):
+            term, missed = orthonormal_form(matrix, _HIGHEST_RANK, 0.0, 0.0, exact_side=0)
+            term, dropped = compressed(matrix.only((term,)), missed)
+    except (NonFiniteError, RankTooHigh):
+        return None
+    return (term, missed + dropped) if len(term.core) <= 2 * _HIGHEST_RANK else None
 
 
 def is_worth_sampling(shape: tuple[int, int]) -> bool:

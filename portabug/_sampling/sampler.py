@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from portabug._algebra import ranges
+from portabug._algebra.compress import compressed
+from portabug._algebra.entries import Punctured
 from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic, Piece, Span
-from portabug._algebra.orthonormal import compressed
-from portabug._algebra.points import Punctured
 from portabug._algebra.rows import ALL
 from portabug._algebra.terms import Contents, FactoredTerm, Mapped, UnfactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon
 from portabug._sampling import forms
-from portabug._sampling.constants import factors_of_constant, may_be_factored
+from portabug._sampling.forms import factors_of_constant, may_be_factored
 from portabug._sampling.formula import Formula
 from portabug._sampling.sample import Accuracy, NonFiniteEntries
 from portabug._sampling.skeleton import Lines, Search, Skeleton

@@ -23,8 +23,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.round_trips import Routine, together
 from portabug._algebra.terms import FactoredTerm
+from portabug._bases.round_trips import Routine, together
 from portabug._foundations.types import Indices, Small
 from portabug._sampling.cells import Cells, Cloud, cloud_of
 from portabug._sampling.factors import Factors, all_lines, factors_of

@@ -9,26 +9,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from portabug._control.state import State
 from portabug._driver.history import History, as_table, assembled, from_table
 from portabug._driver.run import Run
 from portabug._driver.solution import Solution
-from portabug._driver.state import State
 from portabug._foundations.errors import warn
-from portabug._methods.layout import Layout
+from portabug._state.layout import Layout
 from portabug._storage import (
-    calls,
     checksums,
     fingerprints,
     journal,
-    older_checkpoints,
+    migrations,
     own_methods,
-    states,
+    schema,
     stores,
 )
 from portabug._storage.arrays import zarr
 from portabug._storage.folders import Folder, as_folder
 from portabug._storage.locks import Lock, LockedError
-from portabug._storage.older_checkpoints import OlderEntry
+from portabug._storage.migrations import OlderEntry
 from portabug.backend import Backend
 
 # Between output times: seconds from one checkpoint to the next, at least, and per second spent.
@@ -74,14 +73,14 @@ def _progress(
     with stores.reporting_damage(folder):
         if (contents := entry.contents(backend)) is None:
             return None
-        state, outputs = states.from_fields(contents.state), contents.outputs
+        state, outputs = schema.from_fields(contents.state), contents.outputs
         history, settings = from_table(contents.history, len(state.y)), entry.call["settings"]
         if state.steps != len(history) or len(outputs) > len(settings["t_eval"]):
             raise ValueError("its settings, state, history and outputs do not fit together")
         if not settings["use of save"]:
-            outputs = [states.members_in(y)[1] for y in outputs]
-            states.check_shapes(outputs, state.y)
-        layout = states.members_in(contents.state["y"])[0]
+            outputs = [schema.members_in(y)[1] for y in outputs]
+            schema.check_shapes(outputs, state.y)
+        layout = schema.members_in(contents.state["y"])[0]
         return _Progress(state, history, layout, outputs, contents.slope)
 
 
@@ -105,7 +104,7 @@ class Checkpoint(contextlib.ExitStack):
         self._folder, self._run, self._y0 = as_folder("checkpoint", path), run, y0
         self._lock = Lock(self._folder, journal.last_writer)
         self._call: dict[str, Any] = {
-            "settings": calls.settings_of(run),
+            "settings": fingerprints.settings_of(run),
             "fingerprints": fingerprints.of_start(run, run.state.y),
             "method": own_methods.fingerprint(run.given_method),
         }
@@ -143,14 +142,14 @@ class Checkpoint(contextlib.ExitStack):
     def _resume(self, entry: journal.Entry | OlderEntry, is_format_1: bool) -> None:
         run, start, lost, now = self._run, self._run.state.y, 0.0, self._call["fingerprints"]
         if is_format_1:
-            start, lost = older_checkpoints.start_of_format_1(run, self._y0)
+            start, lost = migrations.start_of_format_1(run, self._y0)
             now = fingerprints.of_start(run, start)
         with stores.reporting_damage(self._folder):
             settings = entry.call["settings"]
             if is_format_1:
-                settings = older_checkpoints.settings_of_format_1(settings, self._call["settings"])
+                settings = migrations.settings_of_format_1(settings, self._call["settings"])
             # Other settings truncate the same start differently, so they are compared first.
-            differences = calls.differences(
+            differences = fingerprints.differences(
                 settings, self._call["settings"]
             ) or fingerprints.start_differences(entry.call["fingerprints"], now, start)
         if differences:
@@ -162,7 +161,7 @@ class Checkpoint(contextlib.ExitStack):
             return
         state, history, _, outputs, slope = found
         with stores.reporting_damage(self._folder):
-            states.check_fit(state, run.settings, start)
+            schema.check_fit(state, run.settings, start)
             changed = own_methods.changes(entry.call["method"], self._call["method"])
         if is_format_1 and history:  # It left the start out of the losses.
             history[0] = history[0]._replace(losses=(history[0].losses[0] + lost,))
@@ -217,7 +216,7 @@ class Checkpoint(contextlib.ExitStack):
             outputs = list(map(run.layout.given, outputs))
         history = as_table(run.history[position.steps : state.steps], len(state.y))
         try:
-            self._journal.write(states.as_fields(state, run.layout), history, outputs, slope)
+            self._journal.write(schema.as_fields(state, run.layout), history, outputs, slope)
         except FileNotFoundError:
             self._lock.check()  # A successor deletes what is unfinished.
             raise
@@ -230,5 +229,5 @@ class Checkpoint(contextlib.ExitStack):
             self._journal.tidy()
             if not self._has_swept:
                 self._journal.sweep()
-                older_checkpoints.remove_stores(self._folder)
+                migrations.remove_stores(self._folder)
                 self._has_swept = True

@@ -8,7 +8,7 @@ from typing import Any
 
 from portabug._array.matrices import LowRank
 from portabug._driver.solution import Solution
-from portabug._methods.layout import is_system
+from portabug._state.layout import is_system
 from portabug._storage import arrays, stores
 from portabug._storage.checkpoint import checkpointed_solution, newest_state
 from portabug._storage.folders import Folder, as_folder

@@ -1,4 +1,4 @@
-"""A few random projections, by which a checkpoint knows its start and its right-hand side."""
+"""How a checkpoint knows its run: by its arguments, and by projections of its start and of f."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ from portabug._driver.run import Run
 from portabug._foundations.errors import OUTSIDE_DOMAIN
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall, epsilon, is_single
-from portabug._stepping.jitter import jittered
-from portabug._stepping.members import Member, Members, Plain
-from portabug._stepping.probe import DIRECTIONS, samples_by_term
+from portabug._kinds.matrix.perturbations import jittered
+from portabug._kinds.matrix.probe import DIRECTIONS, samples_by_term
+from portabug._state.members import Member, Members, Plain
 from portabug.backend import _registry, small
 
+AUTOMATIC = "chosen automatically"
 # Equal starts differ by this many ε between backends.
 SAME_START = 1000
 # Values of one f differ by less than so many times its measured roundoff, and ε times its terms.
@@ -27,6 +28,56 @@ _MARGIN, _LEAST_ROUNDOFF = 30, 100
 _SAMPLING_MARGIN = 6
 # An iterative solver in f may change its terms by this share, in double and single precision.
 _INEXACT = 1e-7, 1e-3
+
+
+def _of_member(run: Run, index: int) -> dict[str, Any]:
+    member, Y, form = run.demands[index], run.state.y[index], run.layout.forms[index]
+    of_matrix = {
+        "rank": repr(member.rank),
+        "number of conserved moments": member.policy.whole.conserved,
+        "structure": member.structure and member.structure.name,
+    }
+    named = {**of_matrix, "rtol": member.rtol, "atol": member.atol}
+    return {
+        f"shape of {member.label}": list((form or Y).shape),
+        f"dtype of {member.label}": Y.dtype.name,
+        **{name + member.suffix: value for name, value in named.items()},
+    }
+
+
+def settings_of(run: Run) -> dict[str, Any]:
+    settings, labels = run.settings, [member.label for member in run.demands]
+    return {
+        "members": labels if run.layout.is_system else None,
+        **{name: value for i in range(len(labels)) for name, value in _of_member(run, i).items()},
+        "t_span": [settings.start, settings.end],
+        "t_eval": settings.t_eval.tolist(),
+        "method": repr(settings.method) if len(settings.methods) == 1 else AUTOMATIC,
+        "use of save": run.save is not None,
+        "dt": settings.dt,
+        "seed": settings.seed,
+        "first_step": settings.first_step,
+        "max_step": "inf" if settings.max_step == math.inf else settings.max_step,
+        "jumps": list(settings.jumps) or None,
+        "sample": settings.sample,
+    }
+
+
+def _difference(name: str, then: Any, now: Any) -> str:
+    if name == "t_eval" and len(then) != len(now):
+        return f"t_eval had {len(then)} times, and now has {len(now)}"
+    if name == "t_eval":
+        i = next(i for i, (a, b) in enumerate(zip(then, now, strict=True)) if a != b)
+        name, then, now = f"t_eval[{i}]", then[i], now[i]
+    return f"{name} was {then}, and is now {now}"
+
+
+def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    then = {"sample": now["sample"]} | then  # Formats 1 to 5 lack it, and suit both.
+    names = [name for name in now if then.get(name) != now[name]]
+    # With other members, all that is said of them differs too.
+    names = ["members"] if "members" in names else names
+    return [_difference(name, then.get(name), now[name]) for name in names]
 
 
 def as_pairs(values: Small) -> list[list[float]]:

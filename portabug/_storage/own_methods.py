@@ -16,7 +16,7 @@ import scipy.sparse
 from portabug._array.matrices import Expression
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, double, epsilon
-from portabug._methods.base import Method
+from portabug._methods.method import Method
 from portabug._storage.checksums import checksum
 from portabug._storage.fingerprints import SAME_START, as_pairs, gap
 from portabug.backend import _registry

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from portabug._array.matrices import Expression, LowRank
+from portabug._equation.parts import Semilinear
 from portabug._foundations import checks
 from portabug._foundations.types import Small
-from portabug._methods.semilinear import Semilinear
 from portabug.operators import Stencil
 
 

@@ -5,9 +5,9 @@ import pytest
 
 from libraries import Library
 from oracles import H, normal, orthogonality
-from portabug._algebra.basis import Basis
-from portabug._algebra.round_trips import together
-from portabug._algebra.short_basis import ShortBasis
+from portabug._bases.basis import Basis
+from portabug._bases.round_trips import together
+from portabug._bases.short import ShortBasis
 from portabug.backend._registry import host
 
 

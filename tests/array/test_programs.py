@@ -57,7 +57,7 @@ def lines(text):
 NUMBERS = st.integers(0, 2**16)
 
 
-class Twins(RuleBasedStateMachine):
+class Conjugates(RuleBasedStateMachine):
     def __init__(self, dtype, shape, tally):
         super().__init__()
         Y = (9 * random_lowrank(np.random.default_rng(0), *shape, 3, dtype)).truncate()
@@ -162,7 +162,7 @@ def run_programs(dtype, shape, count, number):
     )
     with np.errstate(all="ignore"):
         run_state_machine_as_test(
-            seed(number)(lambda: Twins(dtype, shape, tally)), settings=options
+            seed(number)(lambda: Conjugates(dtype, shape, tally)), settings=options
         )
     assert tally["run"] > max(3 * count, 20 * tally["refused"])
 

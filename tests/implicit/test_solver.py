@@ -10,10 +10,10 @@ import scipy.sparse.linalg
 import portabug as pb
 from imex_oracle import affine_solve
 from oracles import distance, normal, random_lowrank
-from portabug._algebra.basis import Basis
-from portabug._algebra.round_trips import together
-from portabug._implicit.defect import enlarge
-from portabug._implicit.gmres import gmres
+from portabug._bases.basis import Basis
+from portabug._bases.round_trips import together
+from portabug._stiff.corrections import enlarge
+from portabug._stiff.galerkin import gmres
 from portabug.backend._registry import host
 from portabug.operators import Diagonal, Fourier, Stencil, inverse, kron, wrap
 

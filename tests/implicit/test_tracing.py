@@ -9,8 +9,8 @@ import scipy.sparse
 import portabug as pb
 from oracles import distance, normal, random_lowrank
 from portabug._array.matrices import expression
-from portabug._implicit.tracing import traced
 from portabug._methods.function import checked_result
+from portabug._stiff.linear_terms import traced
 from portabug.operators import Fourier, Stencil, inverse
 
 N, M = 12, 8

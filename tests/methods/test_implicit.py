@@ -7,7 +7,7 @@ import scipy.sparse
 import portabug as pb
 from imex_oracle import affine_solve, flow, imex
 from oracles import distance, normal, random_lowrank
-from portabug._methods.imex import ImexTableau
+from portabug._methods.imex_tableau import ImexTableau
 from portabug.operators import Fourier, Stencil
 
 ORDERS = 1, 2, 3

@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +42,14 @@ def test_operators_that_the_second_release_pickled():
 def second():
     """Objects of every public type from release 5438522, each with what it gave there."""
     return pickle.loads((STORES / "objects-v2.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["objects-v1", "objects-v2"])
+def test_a_pickle_needs_no_import_of_portabug_before_it(name):
+    script = "import pickle, sys; print(len(pickle.load(sys.stdin.buffer)))"
+    data = (STORES / f"{name}.pickle").read_bytes()
+    done = subprocess.run([sys.executable, "-c", script], input=data, capture_output=True)
+    assert done.stdout.strip() == str(len(pickle.loads(data))).encode(), done.stderr
 
 
 def test_matrices_that_the_second_release_pickled(second):

@@ -9,11 +9,11 @@ import pytest
 
 import portabug as pb
 import stored_runs
-from portabug._driver.state import Control, Ledger, Memory, State
-from portabug._methods.layout import Layout
+from portabug._control.state import Control, Ledger, Memory, State
 from portabug._sampling.sample import Accuracy
 from portabug._sampling.sampler import Record
-from portabug._storage import states
+from portabug._state.layout import Layout
+from portabug._storage import schema
 
 N, M = 10, 7
 A, MEAN = np.eye(N, k=1) + np.eye(N, k=-1) - 2 * np.eye(N), np.full((M, M), 1 / M)
@@ -123,7 +123,7 @@ def test_schema_holds_every_field_of_a_state():
     assert all(memory)
     state = state._replace(y=(pb.LowRank.from_dense([[1]]),), ledgers=(filled(Ledger()),))
     state = state._replace(memory=memory)
-    assert states.from_fields(states.as_fields(state, Layout())) == state
+    assert schema.from_fields(schema.as_fields(state, Layout())) == state
 
 
 def test_stored_names_are_those_of_the_fixture(tmp_path):

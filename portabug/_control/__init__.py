@@ -1,0 +1,1 @@
+"""Taking one step that meets the tolerance, and choosing the next."""

@@ -1,0 +1,142 @@
+"""Steps chosen from the tolerances."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from portabug._control import limits
+from portabug._control.choice import Evidence, chosen
+from portabug._control.coupling import Coupling
+from portabug._control.error import UNRESOLVED, Attempt, Judge
+from portabug._control.settings import Settings
+from portabug._control.state import Control, State
+from portabug._control.watches import NoiseWatch, StallWatch
+from portabug._driver.demands import Demands
+from portabug._equation.equation import RightHandSide
+from portabug._foundations.errors import StepFailure
+from portabug._methods.extrapolation import Extrapolated
+from portabug._methods.scheme import Scheme
+from portabug._state.members import Members
+from portabug._state.outcome import Outcomes
+from portabug._state.time import Instant
+
+TARGET = 0.5  # The error to aim at, in units of what is allowed.
+MIN_FACTOR = 0.2
+# Gustafsson's PI gains, to be divided by the order of the local error.
+CURRENT_GAIN = 0.7
+PREVIOUS_GAIN = 0.4
+# Below this share of the target twice running, the step grows as fast as the error allows. So it
+# does if the estimates are only roundoff, on which the PI rule would crawl.
+SLIGHT_ERROR = 0.05
+# A step that an output cuts short may truncate that much less, down to this share.
+LEAST_PORTION = 0.01
+
+
+def _exponent(method: Scheme) -> float:
+    return 1 / ((method.error_order or 0) + 1)
+
+
+class ControlledSteps:
+    """A PI controller. A method without an error estimate of its own is extrapolated."""
+
+    def __init__(
+        self, f: RightHandSide, settings: Settings, demands: tuple[Demands, ...], Y: Members
+    ) -> None:
+        self._f, self._settings, self._demands = f, settings, demands
+        self._first_norms = [member.norm() for member in Y]
+        self._judge, self._coupling = Judge(f, settings, demands), Coupling(f, settings, demands)
+        self._stall, self._noise = StallWatch(settings, demands), NoiseWatch()
+        probes = [member.probe for member in demands]
+        self._methods = [
+            method if method.error_order else Extrapolated(method, probes)
+            for method in settings.methods
+        ]
+
+    def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
+        if not state.control.h:
+            state = state._replace(control=self._opening(state))
+        method, direction = self._methods[state.control.choice.method], self._settings.direction
+        remaining, longest = abs(state.time.since(stop)), limits.longest(self._settings, state)
+        state = limits.with_onsets(self._settings, state, remaining)
+        proposal, retried = state.control.h, False
+        while True:
+            # Two even steps are better than a full one and a sliver.
+            arrives = remaining <= min(1.01 * proposal, (1 + 1e-12) * longest)
+            h = remaining if arrives else min(proposal, longest, remaining / 2)
+            end = Instant(stop) if arrives else state.time.plus(direction * h)
+            self._f.begin(state.time, state.y, direction * h, end)
+            # A step that an output cuts short hands its last slope on to a full one.
+            self._f.sampling.plan(state, max(h, min(proposal, longest)))
+            if not retried:
+                state = self._coupling.reviewed(state, direction * h)
+            portion = max(h / min(proposal, longest), LEAST_PORTION)
+            judged = partial(self._judge.attempt, method, state, direction * h, portion)
+            attempt = self._f.attempted(judged)
+            if attempt.outcomes is not None and attempt.error <= 1:
+                break
+            proposal = h * max(MIN_FACTOR, (TARGET / attempt.error) ** _exponent(method))
+            state, retried = state._replace(rejected=state.rejected + 1), True
+            if attempt is UNRESOLVED:
+                surprise = state.control.surprise.updated(self._settings.elapsed(state.time), h)
+                state = state._replace(control=state.control._replace(surprise=surprise))
+            self._check_length(state, proposal, finite=attempt.error < math.inf)
+
+        self._f.accept(tuple(outcome.y for outcome in attempt.outcomes))
+        control, is_cut = self._learned(state.control, attempt, h, proposal, retried)
+        if not is_cut:
+            self._check_length(state, control.h, finite=True)
+            self._stall.follow(state, attempt.outcomes, h)
+        state = state._replace(control=control, budget=state.budget.after(stepping=attempt.size))
+        if self._f.repeats.is_hopeless:
+            state = state._replace(budget=state.budget._replace(is_waived=True))
+        state = self._noise.followed(state, self._settings.elapsed(end))
+        return state._replace(t=end.t, lag=end.lag), attempt.outcomes
+
+    def _opening(self, state: State) -> Control:
+        self._f.stay(state.time, state.y)
+        self._f.sampling.plan(state, 0.0)
+        speeds, exponent = [F.norm() for F in self._f(0.0, state.y)], _exponent(self._methods[0])
+        return limits.opening(self._settings, self._demands, state, speeds, exponent)
+
+    def _learned(
+        self, control: Control, attempt: Attempt, h: float, proposal: float, retried: bool
+    ) -> tuple[Control, bool]:
+        """The memory after an accepted step, and whether something else than its error set it."""
+        method = self._methods[control.choice.method]
+        exponent = _exponent(method)
+        error, is_first = max(attempt.error / TARGET, 1e-10), control.last_samples is None
+        is_slight = error < (1.0 if attempt.is_roundoff else SLIGHT_ERROR)
+        if is_first or (is_slight and control.is_unchecked):
+            factor, remembered = error**-exponent, 1.0
+        else:
+            remembered = max(error, SLIGHT_ERROR)
+            factor = (remembered**-CURRENT_GAIN * control.last_error**PREVIOUS_GAIN) ** exponent
+        factor = min(max(factor, MIN_FACTOR), 1.0 if retried else method.most_growth)
+        # If an output or a limit shortened a good step, the next keeps its planned length.
+        is_cut = h < proposal and (factor >= 1 or (h < proposal / 2 and error < 1))
+        control = control._replace(
+            h=max(proposal, h * factor) if is_cut else h * factor,
+            last_error=control.last_error if is_cut else remembered,
+            last_h=h,
+            last_samples=attempt.samples,
+            last_turn=0.0 if is_first else min(attempt.turn, 2.0),
+            is_unchecked=is_slight,
+            is_smooth=attempt.turn < 1 and attempt.distortion < attempt.size / 4,
+        )
+        if len(self._methods) > 1:
+            errors = attempt.size / TARGET, attempt.distortion / TARGET
+            seen = Evidence(h, h * error**-exponent, is_cut, *errors, attempt.turn)
+            control = chosen(control, seen)
+        return control, is_cut
+
+    def _check_length(self, state: State, h: float, finite: bool) -> None:
+        if h >= limits.shortest(self._settings, state):
+            return
+        cause = "Even the shortest step gives NaN or inf: check f"
+        cause = self._settings.method.advice.collapse if finite else cause
+        for member, Y, first in zip(self._demands, state.y, self._first_norms, strict=True):
+            if Y.norm() > 1e3 * first > 0:
+                grown = f"The norm{member.suffix} has grown to {Y.norm():.1e}"
+                cause = f"{grown}: the solution likely blows up here"
+        raise StepFailure(f"the step has collapsed to {h:.1e}. {cause}")

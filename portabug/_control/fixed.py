@@ -1,0 +1,106 @@
+"""Steps of a given length."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from portabug._control.coupling import Coupling
+from portabug._control.settings import Settings
+from portabug._control.state import State
+from portabug._driver.demands import Demands, rules_for
+from portabug._equation.equation import RightHandSide
+from portabug._foundations.errors import NonFiniteError, NotConverged, StepFailure, warn
+from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.time import Instant
+
+# A grid point this close to an output time, as a fraction of dt, is that time.
+_SNAP = 1e-9
+# This many overshooting steps in a row, with this growth between them, are an instability.
+_UNSTABLE_STEPS = 3
+_UNSTABLE_GROWTH = 100.0
+_CHECK_INTERVAL = 4
+_TOLERANCE_IF_NONE = 1e-5
+_ADVICE = "lower dt, or leave it out to have the step chosen"
+
+
+class FixedSteps:
+    """Follows the grid start + k·dt, and cuts a step in two where an output time lies within."""
+
+    def __init__(
+        self, f: RightHandSide, settings: Settings, demands: tuple[Demands, ...], dt: float
+    ) -> None:
+        self._f, self._settings, self._demands, self._dt = f, settings, demands, dt
+        self._coupling = Coupling(f, settings, demands)
+        self._warned: set[str] = set()
+
+    def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
+        settings, dt = self._settings, self._dt
+        grid_time = settings.start + settings.direction * (state.grid_index + 1) * dt
+        past_stop, snap = (
+            settings.direction * (grid_time - stop),
+            _SNAP * dt + settings.rounding(grid_time),
+        )
+        t = grid_time if past_stop < -snap else stop
+        h = t - state.t
+        self._f.begin(state.time, state.y, h, Instant(t))
+        self._f.sampling.plan(state, dt)
+        state = self._coupling.reviewed(state, h)
+        rules = rules_for(self._demands, state, abs(h), settings.truncation_share(state.budget))
+        # A fixed step has no use for an embedded estimate, but a method's other checks matter.
+        is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
+        is_due = is_due or (len(state.y) > 1 and state.t in settings.jumps)
+        checked = is_due and settings.method.error_order is None
+        step = partial(settings.method.step, self._f, 0.0, state.y, h, rules, checked)
+        try:
+            outcomes = self._f.attempted(step)
+        except NonFiniteError:
+            self._f.sampling.blame()
+            raise StepFailure(self._non_finite_cause(state)) from None
+        except NotConverged as failure:
+            raise StepFailure(f"{failure} at dt={dt:g}: {_ADVICE}") from None
+
+        growths = []
+        for demands, before, outcome in zip(self._demands, state.y, outcomes, strict=True):
+            self._warn_of_doubts(demands, outcome, state.t)
+            if outcome.overshot:
+                growths.append(outcome.y.norm() / before.norm())
+        count, growth = 0, 1.0
+        if growths:
+            count, growth = state.overshoots + 1, state.overshoot_growth * max(growths)
+        if count >= _UNSTABLE_STEPS and growth > _UNSTABLE_GROWTH:
+            raise StepFailure(
+                f"the solution blows up, by a factor of {growth:.1e} in {count} steps. The method "
+                f"is unstable at dt={dt:g}, likely because the problem is stiff: {_ADVICE}, "
+                f"{settings.method.advice.instability}"
+            )
+        index = state.grid_index + (past_stop <= snap)
+        return state._replace(
+            t=t, grid_index=index, overshoots=count, overshoot_growth=growth
+        ), outcomes
+
+    def _warn_of_doubts(self, demands: Demands, outcome: Outcome, t: float) -> None:
+        """Say once, for each cause, that the step is too long for the method to be right."""
+        norm, causes = outcome.y.norm(), []
+        tolerance = demands.tolerance(norm) or _TOLERANCE_IF_NONE * norm
+        if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
+            causes.append(self._settings.method.advice.unresolved)
+        if outcome.feedback.freezing > 1 or outcome.feedback.is_known_stiff:
+            causes.append(self._settings.method.advice.explicit_part)
+        for cause in causes:
+            if cause not in self._warned:
+                self._warned.add(cause)
+                message = f"the result is unreliable from t = {t:g} on. {cause}. Or {_ADVICE}"
+                warn(message, RuntimeWarning)
+
+    def _non_finite_cause(self, state: State) -> str:
+        if state.overshoots:
+            return (
+                f"the solution blew up to inf. The method is unstable at this step: {_ADVICE}, "
+                f"{self._settings.method.advice.instability}"
+            )
+        norm = math.hypot(*(member.norm() for member in state.y))
+        return (
+            f"the step from a state of norm {norm:.3g} gave NaN or inf. Either f is not "
+            f"finite there, the solution blows up, or dt={self._dt:g} is unstable: {_ADVICE}"
+        )

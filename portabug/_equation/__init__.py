@@ -1,0 +1,1 @@
+"""The right-hand side: its forms, and its calls in a run."""

@@ -1,1 +1,0 @@
-"""Solving Y − γ Σ A Y Bᵀ = R in low-rank form."""

@@ -1,0 +1,1 @@
+"""The kinds of member, and the frames in which their steps take place."""

@@ -1,0 +1,1 @@
+"""Low-rank matrices as members of a state."""

@@ -1,0 +1,135 @@
+"""Hermitian matrices as states U S Uᴴ, and the checks that f keeps their structure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
+from portabug._algebra.conjugates import Conjugates
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.operands import as_scalar
+from portabug._algebra.terms import FactoredTerm
+from portabug._array.matrices import LowRank, expression, from_term, term_of
+from portabug._bases.basis import Basis
+from portabug._bases.round_trips import together
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.random import Stream
+from portabug._foundations.types import Small, Tall, double, epsilon
+from portabug._kinds.matrix.hermitian_sums import sampled, with_shared_factors
+from portabug._kinds.matrix.probe import DIRECTIONS, Probe
+from portabug._kinds.matrix.start import filled
+from portabug._kinds.matrix.structure import HERMITIAN, Spectrum, Structure, slack
+from portabug._sampling.sample import Accuracy
+from portabug._state.truncation import Truncation
+from portabug.backend import small
+
+# An asymmetry up to this many times the roundoff of f, or its sampling error, is just that.
+_MARGIN = 30
+
+
+def trace_of(X: LazySum) -> float:
+    trace = as_scalar(expression(X).trace())
+    assert trace is not None
+    return trace.real
+
+
+def checked_structure(
+    name: str, label: str, X: LazySum, probe: Probe, leeway: tuple[float, float]
+) -> Structure:
+    """The structure of that name, for a start X that is known as `label`."""
+    if X.shape[0] != X.shape[1]:
+        raise ValueError(f"structure={name!r} needs a square matrix: {label} has shape {X.shape}")
+    seen = sampled(X, probe.right_directions)
+    if not math.isfinite(seen.scale):
+        raise NonFiniteError
+    structure, gap = Structure(name, None, leeway), small.norm(seen.asymmetry)
+    is_excused = structure.excuses(gap / DIRECTIONS, small.norm(seen.sample) / DIRECTIONS)
+    if gap > slack(X.dtype) * seen.scale and not is_excused:
+        raise ValueError(
+            f"structure={name!r} needs a Hermitian start, but {label} is not Hermitian, by about "
+            f"{gap / seen.scale:.0e} of its size, which is more than the tolerance. If that is "
+            "rounding, pass (X + X.H) / 2"
+        )
+    if name != "density":
+        return structure
+    if not (trace := trace_of(X)) > 0:
+        raise ValueError(f"structure='density' needs a positive trace, but {label} has {trace:g}")
+    return structure._replace(trace=trace)
+
+
+def _compressed(X: LazySum, rule: Truncation) -> tuple[Tall, Small, float]:
+    """U, Uᴴ X U, and the norm of what U misses of X."""
+    backend, loose = X.backend, rule.min_rank == 1
+    (U, core, W), missed = orthonormal_form(
+        X, rule.max_rank, loose * rule.relative, loose * rule.absolute
+    )
+    (overlap,), _ = backend.evaluate([backend.gram([backend.conj(W)], [U])])
+    return U, core @ overlap.astype(double(overlap.dtype)), math.sqrt(2) * missed
+
+
+def as_hermitian_state(
+    X: LazySum, rule: Truncation, seed: int, label: str = "y0"
+) -> tuple[LowRank, float]:
+    """As `as_state`, for a Hermitian X. One that is not as positive as the rule asks is refused."""
+    backend, structure = X.backend, rule.structure or HERMITIAN
+    U, S, missed = _compressed(X, rule)
+    spectrum = Spectrum(S, structure)
+    tails, lowest = spectrum.tails(), float(spectrum.values.min())
+    negative = small.norm(np.minimum(spectrum.values, 0)) if structure.is_positive else 0.0
+    if lowest < -slack(X.dtype) * small.norm(S) and not structure.excuses(negative, small.norm(S)):
+        raise ValueError(
+            f"structure={structure.name!r} needs a positive semidefinite start, but {label} has "
+            f"the negative eigenvalue {lowest:.1e}, which is more than the tolerance explains"
+        )
+    norm, sizes = tails[0], spectrum.sizes
+    kept = rule.spare_rank(rule.rank(tails, rule.tolerance(norm)), sizes, norm)
+    kept = min(kept, rank_for(tail_norms(sizes), ROUNDOFF * epsilon(X.dtype) * norm))
+
+    basis, rank = Basis(backend, X.shape[0], X.dtype), max(kept, rule.min_rank)
+    if kept:
+        _, (U,) = backend.evaluate([], [backend.combine([U], spectrum.vectors[:, :kept])])
+        together(backend, basis.adopt(U))
+    together(backend, filled(basis, rank, (seed, Stream.PADDING, 0)))
+    _, (U,) = backend.evaluate([], [backend.cast(basis.expand(np.eye(rank)), X.dtype)])
+    W = backend.evaluate([], [backend.conj(U)])[1][0] if X.dtype.kind == "c" else U
+    core = small.padded(np.diag(spectrum.kept(kept)), rank, rank)
+    lost = math.hypot(missed, spectrum.distance(kept))
+    return from_term(backend, FactoredTerm(U, core, W)), lost
+
+
+def checked_hermitian(
+    F: LazySum,
+    Y: LowRank,
+    conjugates: Conjugates,
+    demands: Any,
+    name: str,
+    t: float,
+    again: Callable[[], LazySum],
+    leeway: Accuracy,
+) -> LazySum:
+    """F, in the form that costs a step least. `again` gives it for a state with other roundoff."""
+    assert demands.probe is not None
+    assert demands.structure is not None
+    directions = demands.probe.right_directions
+    seen = sampled(F, directions, conjugates)
+    if not math.isfinite(seen.scale):
+        return F  # The step reports it.
+    gap = small.norm(seen.asymmetry)
+    # A stiff operator or an inverse has far more roundoff than the size of its result suggests.
+    by_sampling = max(DIRECTIONS * leeway.absolute, leeway.relative * seen.scale)
+    explained = slack(Y.dtype) * seen.scale + _MARGIN * by_sampling
+    if gap > explained and not gap <= _MARGIN * small.norm(
+        seen.asymmetry - sampled(again(), directions).asymmetry
+    ):
+        whole = "" if name == "f" else f" The parts of f, such as {name}, must each be Hermitian."
+        raise ValueError(
+            f"structure={demands.structure.name!r}{demands.suffix} needs a Hermitian X', but at "
+            f"t = {t:g} the result of {name} is not Hermitian, by about {gap / seen.scale:.0e} of "
+            f"the size of its terms. Look for a missing adjoint or conjugate.{whole} If that is an "
+            "error of approximation, return (F + F.H) / 2"
+        )
+    return F if F.is_traced else with_shared_factors(F, seen, term_of(Y).left)

@@ -1,0 +1,145 @@
+"""Finding the part of F that the tangent space cannot see, with random directions."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections import deque
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from portabug._algebra.lazy_sum import LazySum, layout
+from portabug._bases.basis import Basis
+from portabug._bases.round_trips import together
+from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.random import Stream, gaussian
+from portabug._foundations.types import DType, Small, Tall
+from portabug._state.members import Plain
+from portabug.backend import Backend, small
+from portabug.operators import Operator
+from portabug.operators._base import solve_shifted
+
+# With four directions, the estimate is ten times too low once in 5,000 fixed cases.
+DIRECTIONS = 4
+
+
+def samples_between(F: LazySum, X: Tall, Z: Tall) -> Small:
+    """Xᵀ T Z for each term T of F, and real X and Z."""
+    backend = F.backend
+    lefts, rows, _ = layout(term.left for term in F.factored)
+    rights, columns, _ = layout(term.right for term in F.factored)
+    grams = [backend.gram([X], [F.only(unfactored=(term,)).times(Z)]) for term in F.unfactored]
+    for directions, factors in (X, lefts), (Z, rights):
+        if factors:
+            grams.append(
+                backend.gram([directions], [backend.as_tall(A, directions) for A in factors])
+            )
+    found = backend.evaluate(grams)[0]
+    samples = [
+        found[-2][:, rows[id(A)]] @ core @ found[-1][:, columns[id(B)]].T
+        for A, core, B in F.factored
+    ]
+    return np.array([*samples, *found[: len(F.unfactored)]] or [np.zeros((DIRECTIONS, DIRECTIONS))])
+
+
+def samples_by_term(F: LazySum, dtype: DType, key: tuple[int, ...]) -> Small:
+    """The same, with random directions that depend on `key` alone."""
+    sides = enumerate(F.shape)
+    X, Z = (gaussian(F.backend, n, DIRECTIONS, dtype, (*key, side)) for side, n in sides)
+    return samples_between(F, X, Z)
+
+
+class Probe:
+    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
+        self._backend, self._shape, self._dtype, self._seed = backend, shape, dtype, seed
+        self._recent: deque[tuple[weakref.ref[LazySum], Tall]] = deque(maxlen=2)
+
+    def _fixed_directions(self, rows: int, *key: int) -> Tall:
+        # These never enlarge a basis. If they did, the basis would fit them, and they would
+        # underestimate what it misses.
+        directions = gaussian(self._backend, rows, DIRECTIONS, self._dtype, (self._seed, *key))
+        computed: Tall = self._backend.evaluate([], [directions])[1][0]
+        return computed
+
+    @cached_property
+    def left_directions(self) -> Tall:
+        return self._fixed_directions(self._shape[0], Stream.GAUGE)
+
+    @cached_property
+    def right_directions(self) -> Tall:
+        return self._fixed_directions(self._shape[1], Stream.PROBE)
+
+    def sample(self, F: LazySum) -> Tall:
+        # The F at the end of a step is sampled again at the start of the next.
+        for known, sample in self._recent:
+            if known() is F:
+                return sample
+        self._recent.append((weakref.ref(F), F.times(self.right_directions)))
+        return self._recent[-1][1]
+
+    def missed(self, sample: Tall, projected: Small, left: Basis, right: Basis) -> float:
+        """An estimate of the distance between F and its projection on the bases."""
+        backend = self._backend
+        ((directions,),) = together(backend, right.locate([self.right_directions]))
+        seen = left.correction @ (projected @ directions.coordinates.conj())
+        weights = np.concatenate([-seen, small.identity(DIRECTIONS)])
+        ((_, G, scale),) = together(backend, left.measure([*left.blocks, sample], weights))
+        return float(scale * math.sqrt(G.trace().real / DIRECTIONS))
+
+    def enlarge(self, F: LazySum, bases: Sequence[Basis], count: int, negligible: float) -> None:
+        """Extend the bases by `count` random samples of the columns and rows of F."""
+        key, routines = (self._seed, Stream.ENLARGE, bases[0].width, bases[-1].width), []
+        for side, basis in enumerate(bases):
+            X = gaussian(self._backend, F.shape[1 - side], count, self._dtype, (*key, side))
+            routines.append(basis.include((F.T if side else F).times(X), negligible))
+        together(self._backend, *routines)
+
+
+class Gauge(NamedTuple):
+    """Estimates how far a slope moves the state in a step of length h, from a few numbers.
+
+    The numbers are linear in the slope, so differences of slopes need no further tall work.
+    """
+
+    h: float
+    probe: Probe
+    #: The stiff operators on the columns and on the rows, which damp a slope as (I − shift·A)⁻¹.
+    damping: tuple[Operator | None, Operator | None] = None, None
+    shift: float = 0.0
+
+    def samples(self, F: LazySum) -> Small:
+        """A small matrix for each side that damps, or one for none."""
+        backend, (A, B), grams = F.backend, self.damping, []
+        left, right = self.probe.left_directions, self.probe.right_directions
+        if A is not None or B is None:
+            grams.append(backend.gram([left], [self._damped(backend, A, self.probe.sample(F))]))
+        if B is not None:
+            grams.append(backend.gram([right], [self._damped(backend, B, F.T.times(left))]))
+        samples = np.array(backend.evaluate(grams)[0])
+        if not np.isfinite(samples).all():
+            raise NonFiniteError
+        return samples
+
+    def _damped(self, backend: Backend, A: Operator | None, X: Tall) -> Tall:
+        return X if A is None else solve_shifted(A, backend, X, self.shift)
+
+    def effect(self, samples: Small) -> float:
+        # Both sides damp at once, so each alone gives an upper estimate.
+        return abs(self.h) * min(map(small.norm, samples)) / DIRECTIONS
+
+
+class PlainGauge(NamedTuple):
+    """A `Gauge` for an array, whose entries are its samples."""
+
+    h: float
+
+    def samples(self, F: Plain) -> Small:
+        if not np.isfinite(F.entries).all():
+            raise NonFiniteError
+        return F.entries
+
+    def effect(self, samples: Small) -> float:
+        return abs(self.h) * small.norm(samples)

@@ -1,0 +1,1 @@
+"""The field's other integrators, which are here for comparison."""

@@ -1,0 +1,1 @@
+"""What the state of a run is made of, whatever the kinds of its members."""

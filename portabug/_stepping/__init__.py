@@ -1,1 +1,0 @@
-"""The parts from which methods are built: bases, truncation and probing."""

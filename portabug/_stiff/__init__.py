@@ -1,0 +1,1 @@
+"""All that implicit and exponential stages need."""

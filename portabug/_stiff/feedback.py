@@ -1,0 +1,137 @@
+"""Measuring how stiff g is, the part of F that a stiff method takes explicitly.
+
+If g undoes what the stiff part does, a step hardly moves the state, whatever its length.
+Steps of different lengths then agree, so no comparison of them can show the error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from portabug._foundations.errors import OUTSIDE_DOMAIN, NonFiniteError, NotConverged
+from portabug._foundations.types import Small
+from portabug._kinds.frame import AnyFrame
+from portabug._state.members import Members, Slopes, distance
+from portabug._state.outcome import Feedback
+from portabug.backend import small
+
+# The size of a disturbance beside the state. It is well above the error of a sampled g.
+_DISTURBANCE = 1e-3
+_DISTURBANCE_RANK = 4
+# Below this stiffness, a second look could not find a feedback that matters.
+_MILD = 0.05
+# A slope has died away if it falls by this factor. That matters if it moves this share of a member.
+_DIED, _OUTRUN_SHARE = 4.0, 0.1
+
+# The coordinates of each member in its frame.
+Parts: TypeAlias = list[Small]
+
+
+class Undisturbed(NamedTuple):
+    """A member at the start of its step, where g is `G` and the stiff part is `rate`."""
+
+    frame: AnyFrame
+    G: Any
+    rate: Small
+    #: The least size that it counts as having.
+    reach: float = 0.0
+
+
+def _norm(parts: Parts) -> float:
+    return math.hypot(*map(small.norm, parts))
+
+
+def _unit(S: Small) -> Small:
+    return S / (small.norm(S) or 1.0)
+
+
+def _jointly_unit(parts: Parts) -> Parts:
+    return [S / (_norm(parts) or 1.0) for S in parts]
+
+
+def _dominant(frame: AnyFrame, S: Small) -> Small:
+    dominant: Small = frame.coordinates(frame.point(S, _DISTURBANCE_RANK))
+    return dominant
+
+
+def measure_feedback(
+    g: Callable[[Members], Slopes],
+    members: Sequence[Undisturbed],
+    response: Callable[[Parts], Parts],
+) -> Feedback:
+    """Two rounds of power iteration on the map from a disturbance to what a step makes of it.
+
+    `response` is what the step makes of a constant slope. Each member is measured in units of its
+    own size. The frames' own states are not used after this.
+    """
+    frames, h = [member.frame for member in members], members[0].frame.h
+    before = [frame.projected(frame.slope(G, frame.start)) for frame, G, *_ in members]
+    sizes = [
+        max(small.norm(member.frame.origin), member.reach) or abs(h) * small.norm(G)
+        for member, G in zip(members, before, strict=True)
+    ]
+    if not any(sizes):
+        return Feedback()
+    relative = [size / max(sizes) for size in sizes]
+
+    def in_units(parts: Parts) -> Parts:
+        return [S / unit if unit else 0 * S for S, unit in zip(parts, relative, strict=True)]
+
+    def reaction(disturbance: Parts) -> Parts:
+        points = [
+            frame.point(frame.origin + _DISTURBANCE * size * S, frame.rank + _DISTURBANCE_RANK)
+            for frame, size, S in zip(frames, sizes, disturbance, strict=True)
+        ]
+        after = g(tuple(frame.matrix(point) for frame, point in zip(frames, points, strict=True)))
+        return [
+            (frame.projected(frame.slope(F, point)) - G) / (_DISTURBANCE * max(sizes))
+            for frame, F, point, G in zip(frames, after, points, before, strict=True)
+        ]
+
+    try:
+        # A stiff mode shows in the state or, if it is still empty, in the slope.
+        first = [
+            _unit(frame.origin) + _unit(_dominant(frame, rate + G)) / 2
+            for (frame, _, rate, _), G in zip(members, before, strict=True)
+        ]
+        change = reaction(_jointly_unit(first))
+        if (stiffness := abs(h) * _norm(in_units(change))) < _MILD:
+            return Feedback(stiffness)
+        disturbance = _jointly_unit(list(map(_dominant, frames, in_units(response(change)))))
+        change = reaction(disturbance)
+        result = in_units(response(change))
+        if not math.isfinite(_norm(result)):
+            raise NonFiniteError
+    except (*OUTSIDE_DOMAIN, NotConverged):
+        return Feedback()
+    gain = float(sum(map(np.vdot, disturbance, result)).real)
+    return Feedback(abs(h) * _norm(in_units(change)), gain, _norm(result))
+
+
+def is_outrun(
+    f: Callable[[Members], Slopes],
+    Y: Members,
+    Z: Members,
+    first: Sequence[Any],
+    last: Slopes,
+    h: float,
+) -> bool:
+    """Whether a step from Y to Z has gone on with an explicit slope that soon died away.
+
+    That slope was `first` at Y and is `last` at Z, and some member has decayed within the step.
+    """
+    speeds = [abs(h) * G.norm() for G in first]
+    if not any(
+        speed > _OUTRUN_SHARE * max(before.norm(), after.norm())
+        and speed > _DIED * abs(h) * G.norm()
+        for speed, before, after, G in zip(speeds, Y, Z, last, strict=True)
+    ):
+        return False
+    return any(
+        abs(h) * F.norm() > _DIED * distance(before, after)
+        for F, before, after in zip(f(Y), Y, Z, strict=True)
+    )

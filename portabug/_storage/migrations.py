@@ -1,0 +1,107 @@
+"""Checkpoints of formats 1 to 4, read as the present format would hold them.
+
+Their header holds the call, and names a state with the whole history, and each list of outputs.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from portabug._array.matrices import as_matrix
+from portabug._driver.run import Run
+from portabug._state.members import Members
+from portabug._storage import stores
+from portabug._storage.fingerprints import AUTOMATIC
+from portabug._storage.folders import Folder
+from portabug._storage.journal import Contents, Position
+from portabug.backend import Backend
+
+_NAME = re.compile(r"(state|outputs)-[0-9a-f]{32}")
+_KEPT_FROM_FORMAT_1 = (
+    "y", "t", "steps", "rejected", "nfev", "grid_index", "overshoots", "overshoot_growth",
+)  # fmt: skip
+# What a run starts with, for the entries that a format lacks.
+_BUDGET = {"stepping": 0.0, "truncation": 0.0, "is_waived": False}
+_CHOICE = {"method": 0, "votes": 0, "wait": 2, "trial": 0, "rival": 0.0, "margin": 1.0, "quiet": 0}
+_CONTROL = {
+    "h": 0.0, "last_error": 1.0, "last_h": 0.0, "last_samples": None, "last_turn": 0.0,
+    "is_unchecked": True, "is_smooth": False, "horizon": 0.0, "choice": _CHOICE,
+    "surprise": {"elapsed": 0.0, "h": 0.0},
+}  # fmt: skip
+_LEDGER = {
+    "forced": 0.0, "by_structure": 0.0, "removed": 0.0, "excused": 0.0, "strictness": 1.0,
+    "noise": 0.0, "swamped": 0, "zero_until": 0.0, "onset": 0.0, "roundoff": 0.0,
+}  # fmt: skip
+
+
+def _upgraded_state(fields: dict[str, Any], version: int) -> dict[str, Any]:
+    if version == 1:
+        # Its controller had other aims, so control starts afresh. It counted in half tolerances.
+        kept = {name: fields[name] for name in _KEPT_FROM_FORMAT_1}
+        fields = kept | {"forced": fields["forced"] / 2, "lag": 0.0, "budget": {}, "control": {}}
+    control = _CONTROL | fields["control"]
+    control["choice"] = _CHOICE | control["choice"]
+    ledgers = fields["ledgers"] if version == 4 else [{"forced": fields["forced"]}]
+    if version < 4 and control["last_samples"] is not None:  # These had one member.
+        control["last_samples"] = (control["last_samples"],)
+    return fields | {
+        "budget": _BUDGET | fields["budget"],
+        "control": control,
+        "ledgers": [_LEDGER | ledger for ledger in ledgers],
+    }
+
+
+def _upgraded_slope(slope: Any) -> Any:
+    """They kept the sum of the terms alone, and a list only for a system."""
+    if slope is None:
+        return None
+    members = slope if isinstance(slope, list) else [slope]
+    return [{"terms": [member["values"]], "sizes": [member["scale"]]} for member in members]
+
+
+class OlderEntry:
+    #: The present format builds on none of its parts, so the next write copies them.
+    position = Position()
+
+    def __init__(self, folder: Folder, header: dict[str, Any]) -> None:
+        self._folder, self._header = folder, header
+        self.call: dict[str, Any] = {name: header[name] for name in ("settings", "fingerprints")}
+        self.call["method"] = {}
+
+    def contents(self, backend: Backend) -> Contents | None:
+        header = self._header
+        if header["state"] is None:
+            return None
+        names = [header["state"], *header["outputs"]]
+        if not all(map(_NAME.fullmatch, names)) or len(set(names)) < len(names):
+            raise ValueError("it names a store that is not one of its own")
+        # The state comes first, since a running writer soon deletes it. Outputs stay.
+        stored, *lists = [stores.read_store(self._folder.child(name), backend) for name in names]
+        if not all(isinstance(item, list) for item in lists):
+            raise ValueError("its outputs are not lists")
+        return Contents(
+            _upgraded_state(stored["state"], header["format"]),
+            stored["history"],
+            [y for item in lists for y in item],
+            _upgraded_slope(header.get("slope")),
+        )
+
+
+def remove_stores(folder: Folder) -> None:
+    for name in filter(_NAME.fullmatch, folder.names()):
+        folder.remove(name)
+
+
+def settings_of_format_1(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """With what later formats would have said of the same call."""
+    was_default = now["method"] == AUTOMATIC and then["method"] == "RKBUG('dopri5')"
+    return then | {"method": AUTOMATIC} if was_default else then
+
+
+def start_of_format_1(run: Run, y0: Any) -> tuple[Members, float]:
+    """y0 as it was truncated for the fingerprints of that format, and what that lost."""
+    duration = run.settings.duration or 1.0
+    share = (run.settings.dt or 1e-3 * duration) / duration / 2
+    Y, lost = run.truncated_start(0, as_matrix("y0", y0), share, spare=False)
+    return (Y,), lost
