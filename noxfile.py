@@ -14,22 +14,9 @@ nox.options.default_venv_backend = "uv|virtualenv"
 PROJECT = nox.project.load_toml("pyproject.toml")
 # PORTABUG_TORCH names another build, such as one from an index of CPU wheels.
 TORCH = os.environ.get("PORTABUG_TORCH", "torch==2.13.0")
-# For backends on which each operation has a large fixed cost.
-CONFORMANCE = "test_conformance or test_operators or test_storage or test_control or large_forms"
+QUICK, IN_CI = "not (long or slow or s3)", "not (slow or s3)"
 CONDA_FORGE = "--override-channels", "--channel", "conda-forge"
-THREADED = "step", "release", "cluster", "device_path"
-STEPS = "test_rkbug or test_conservation or test_structure or test_other_methods"
-# CI runs these scripts on NumPy and the stand-in for CuPy, and `slow` on Dask and PyTorch.
-MANY_STEPS = (
-    "kalman_bucy or two_species or lindblad or vlasov_poisson or vorticity or landau"
-    " or two_stream or diffusion_limit or tutorial or extending"
-)
-WITHOUT_MANY_STEPS = f"not (scripts and ({MANY_STEPS}))"
-# CI runs these on Dask's threads, and the session `slow` on a cluster.
-LONG_ON_A_CLUSTER = (
-    "like_numpy_on_every_backend or operator_is_its_matrix or large_forms"
-    " or density_matrix_on_every_backend or system_on_every_backend or turns_infinite"
-)
+THREADED = "step", "kernel", "cluster", "device_path"
 
 
 def pytest(session: nox.Session, backends: str, *selection: str) -> None:
@@ -80,8 +67,7 @@ def numpy(session: nox.Session) -> None:
 def passes(session: nox.Session) -> None:
     """The code of large matrices on small ones: by the compiled kernel, and by BLAS."""
     session.install("-e", ".[test]")
-    chosen = f"shared or ({STEPS})"
-    pytest(session, "numpy", "--passes=kernel", "-k", chosen)
+    pytest(session, "numpy", "--passes=kernel", "-m", f"(shared or stepping) and {QUICK}")
     pytest(session, "numpy", "--passes=blas", "-m", "shared")
 
 
@@ -96,8 +82,8 @@ def sanitizer(session: nox.Session) -> None:
         for name in ("libasan.so", "libstdc++.so")
     )
     session.env["ASAN_OPTIONS"] = "detect_leaks=0"  # Python itself never frees some memory.
-    chosen = "shared or test_kernel or test_rkbug"
-    session.run("pytest", "--capture=sys", "--backends=numpy", "--passes=kernel", "-k", chosen)
+    chosen = f"(shared or stepping or kernel) and {QUICK}"
+    session.run("pytest", "--capture=sys", "--backends=numpy", "--passes=kernel", "-m", chosen)
 
 
 @nox.session
@@ -112,9 +98,9 @@ def slow(session: nox.Session) -> None:
     """The longest runs, more seeds for tolerances, stores and faults, and more on a cluster."""
     session.install(TORCH, "-e", ".[test,dask]")
     pytest(session, "numpy", "-m", "slow")
-    pytest(session, "numpy", "--passes=kernel")
-    pytest(session, "dask,torch", "-m", "scripts", "-k", MANY_STEPS)
-    pytest(session, "distributed", "-m", "shared", "-k", LONG_ON_A_CLUSTER)
+    pytest(session, "numpy", "--passes=kernel", "-m", f"{IN_CI} and not cluster")
+    pytest(session, "dask,torch", "-m", "many_steps")
+    pytest(session, "distributed", "-m", "many_trips")
 
 
 @nox.session(name="array-api-strict")
@@ -128,16 +114,14 @@ def strict(session: nox.Session) -> None:
 def dask(session: nox.Session) -> None:
     """The shared tests, Dask's own and the shorter scripts, on local threads."""
     session.install("xarray", "-e", ".[test,dask]")
-    chosen = "(shared or dask or scripts) and not cluster"
-    pytest(session, "dask", "-m", chosen, "-k", WITHOUT_MANY_STEPS)
+    pytest(session, "dask", "-m", "(shared or dask or scripts) and not (cluster or many_steps)")
 
 
 @nox.session
 def distributed(session: nox.Session) -> None:
     """The conformance suite on a cluster of processes, and failures of workers."""
     session.install("-e", ".[test,dask]")
-    chosen = f"({CONFORMANCE} or padding_is_seeded) and not ({LONG_ON_A_CLUSTER})"
-    pytest(session, "distributed", "-m", "shared", "-k", chosen)
+    pytest(session, "distributed", "-m", "shared and conformance and not many_trips")
     pytest(session, "numpy", "-m", "cluster and not slow")
 
 
@@ -161,9 +145,9 @@ def cupy(session: nox.Session) -> None:
     """CuPy without a GPU: its own classes, and then the GPU's checks on a stand-in."""
     session.install("cupy-cuda12x", "-e", ".[test,dask]")  # Without the CUDA libraries.
     # Separate processes, because the stand-in changes CuPy.
-    pytest(session, "numpy", "tests/adapters/test_cupy.py")
+    pytest(session, "numpy", "-m", "cupy")
     session.run("python", "benchmarks/gpu.py", "--library=cupy-stand-in", "--small")
-    pytest(session, "cupy-stand-in", "-m", "scripts", "tests/test_scripts.py")
+    pytest(session, "cupy-stand-in", "-m", "scripts")
 
 
 @nox.session
@@ -178,21 +162,21 @@ def gpu(session: nox.Session) -> None:
 def torch(session: nox.Session) -> None:
     """The shared tests and the shorter scripts on PyTorch's CPU tensors."""
     session.install(TORCH, "-e", ".[test,dask]")
-    pytest(session, "torch", "-m", "shared or scripts", "-k", WITHOUT_MANY_STEPS)
+    pytest(session, "torch", "-m", "(shared or scripts) and not many_steps")
 
 
 @nox.session
 def jax(session: nox.Session) -> None:
     """The conformance suite on JAX's CPU arrays."""
     session.install("jax", "-e", ".[test]")
-    pytest(session, "jax", "-m", "shared", "-k", CONFORMANCE)
+    pytest(session, "jax", "-m", "shared and conformance")
 
 
 @nox.session(python=nox.project.python_versions(PROJECT))
 def pythons(session: nox.Session) -> None:
     """The main suite on each supported Python."""
     session.install("-e", ".[test]")
-    pytest(session, "numpy,strict")
+    pytest(session, "numpy,strict", "-m", IN_CI)
 
 
 @nox.session(python="3.11")
@@ -202,7 +186,7 @@ def oldest(session: nox.Session) -> None:
     declared = PROJECT["project"]["dependencies"] + extras["test"] + extras["dask"]
     oldest = [line.replace(">=", "==") for line in declared]
     session.install(*oldest, "pyparsing<3.3", "-e", ".")  # A later one warns about that Matplotlib.
-    pytest(session, "numpy,strict,dask", "-m", "not (cluster or slow or long or s3)")
+    pytest(session, "numpy,strict,dask", "-m", f"{QUICK} and not cluster")
 
 
 @nox.session(reuse_venv=False, venv_backend="virtualenv")
@@ -234,7 +218,7 @@ def benchmarks(session: nox.Session) -> None:
     session.install("qutip>=5.3", "-e", ".[dask,io,plot]")
     names = session.posargs or [
         "step",
-        "release",
+        "kernel",
         "scipy_race",
         "nonlinear",
         "scaling",

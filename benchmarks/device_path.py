@@ -51,7 +51,7 @@ def counted(label, scale, steps, limits, *arguments, **options):
 
 def main():
     on_cpu_tensors()
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "helpers"))
     problem, limits = Linear(n := 2**16, 16), {"products": 60, "GB": 30}
     counted("RK4, n=10⁶", 10**6 / n, 8, limits, problem.f, (0, 1), problem.y0, dt=H, rank=16)
     plasma = pb.problems.vlasov_poisson(32, 32, "landau", dimensions=3)

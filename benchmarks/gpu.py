@@ -47,7 +47,11 @@ def build(folder):
 
 def succeeds(arguments, folder, seconds):
     """Whether Python, with the build first on its path, ends well and in time."""
-    paths = [str(folder), str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [
+        str(folder),
+        str(ROOT / "tests" / "helpers"),
+        *filter(None, [os.environ.get("PYTHONPATH")]),
+    ]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     with subprocess.Popen([sys.executable, *arguments], cwd=ROOT, env=environment) as process:
         try:

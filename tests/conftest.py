@@ -11,6 +11,9 @@ import pytest
 from libraries import LIBRARIES
 from portabug_numpy import NumPyBackend, _kernel
 
+# The folders whose tests get the marker `stepping`.
+STEPPING = {"control", "driver", "equation", "integrate", "kinds", "methods", "stiff"}
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -49,6 +52,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "lib" in item.fixturenames and not item.get_closest_marker("scripts"):
             item.add_marker("shared")
+        if item.path.parent.name in STEPPING:
+            item.add_marker("stepping")
 
 
 @pytest.fixture(scope="session")

@@ -17,10 +17,15 @@ SIZES = {
     "finite_elements": 60, "two_species": 16, "kalman_bucy": 40, "two_stream": 8,
     "vorticity": 64,
 }  # fmt: skip
+MANY_STEPS = {
+    "kalman_bucy", "two_species", "lindblad", "vlasov_poisson", "vorticity", "landau", "two_stream",
+    "diffusion_limit", "tutorial.md", "extending.md",
+}  # fmt: skip
 
 
-def page(name):
-    return pytest.param(name, marks=[pytest.mark.long] * (name == "tutorial.md"))
+def script(name):
+    marks = [pytest.mark.long] * (name in SIZES or name == "tutorial.md")
+    return pytest.param(name, marks=marks + [pytest.mark.many_steps] * (name in MANY_STEPS))
 
 
 @pytest.fixture
@@ -47,7 +52,7 @@ def runs(lib, monkeypatch, tmp_path):
 
 
 @pytest.mark.scripts
-@pytest.mark.parametrize("name", [page(name) for name in CODE if CODE[name]])
+@pytest.mark.parametrize("name", [script(name) for name in CODE if CODE[name]])
 def test_page(lib, runs, name):
     code = "\n".join(CODE[name])
     if '"dask"' in code:
@@ -59,8 +64,7 @@ def test_page(lib, runs, name):
 
 
 @pytest.mark.scripts
-@pytest.mark.long
-@pytest.mark.parametrize("name", SIZES)
+@pytest.mark.parametrize("name", [script(name) for name in SIZES])
 def test_example(lib, runs, name, tmp_path, monkeypatch):
     options = ["-n", str(SIZES[name]), "--output", str(tmp_path), "--backend", lib.backend.name]
     monkeypatch.setattr(sys, "argv", [name, *options])

@@ -21,6 +21,7 @@ from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug.backend import small
 from portabug.backend._memory import rank_shortfall
+from portabug.backend.small import rank_for, tail_norms
 
 _LARGEST_EXACT_SVD = 1024
 _FIRST_SKETCH = 32
@@ -32,17 +33,6 @@ Expand: TypeAlias = Callable[[Small], Tall]
 _COLUMNS_AT_ONCE = 96
 # Directions below this share of the tolerance never enter the bases.
 _LEFT_OUT = 1e-3
-
-
-def tail_norms(sigma: Small) -> Small:
-    """The error of keeping 0, 1, …, all of the singular values."""
-    tails = np.zeros(len(sigma) + 1)
-    np.hypot.accumulate(sigma[::-1], out=tails[-2::-1])
-    return tails
-
-
-def rank_for(tails: Small, tolerance: float) -> int:
-    return int(np.count_nonzero(tails > tolerance))
 
 
 def affordable_rank(name: str, value: Any, X: LazySum) -> int:

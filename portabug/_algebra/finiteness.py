@@ -22,19 +22,19 @@ class FiniteVectors:
     Asking at once would make the host wait for the device at each `Y * vector`.
     """
 
-    def __init__(self) -> None:
-        self._presumes, self._all_were_finite = False, False
+    def __init__(self, were_finite: bool) -> None:
+        self._presumes, self.were_finite = False, were_finite
         self._sums: dict[Backend, list[Array]] = defaultdict(list)
 
     def seems_finite(self, backend: Backend, vector: Array) -> bool:
         if self._presumes:
             self._sums[backend].append(backend.xp.sum(vector))
             return True
-        self._all_were_finite &= (answer := is_finite(backend, vector))
+        self.were_finite &= (answer := is_finite(backend, vector))
         return answer
 
     def _during(self, work: Callable[[], T], presumes: bool) -> T:
-        self._presumes, self._all_were_finite = presumes, True
+        self._presumes, self.were_finite = presumes, True
         self._sums.clear()
         token = _CURRENT.set(self)
         try:
@@ -48,7 +48,7 @@ class FiniteVectors:
 
     def checked(self, work: Callable[[], T], undo: Callable[[], None]) -> T:
         """`work()`. If it has presumed wrongly, it is undone and done again."""
-        if self._all_were_finite:
+        if self.were_finite:
             try:
                 result = self._during(work, presumes=True)
             except Exception:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra.components import astype
-from portabug._algebra.conjugates import current_conjugates
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import current_reading
 from portabug._algebra.terms import FactoredTerm, once_each
@@ -18,6 +17,7 @@ from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, absorbing, epsilon
 from portabug.backend import Backend, _registry, small
 from portabug.operators._base import Action, Operator, apply, digest, may_change, mismatch
+from portabug.operators._conjugates import current_conjugates
 from portabug.operators._matrices import as_operator, copied_operator
 
 

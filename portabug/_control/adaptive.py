@@ -11,13 +11,12 @@ from portabug._control.coupling import Coupling
 from portabug._control.error import UNRESOLVED, Attempt, Judge
 from portabug._control.settings import Settings
 from portabug._control.state import Control, State
-from portabug._control.watches import NoiseWatch, StallWatch
-from portabug._driver.demands import Demands
-from portabug._equation.equation import RightHandSide
+from portabug._control.watches import watched_for_noise, watched_for_stalls
+from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import StepFailure
-from portabug._methods.extrapolation import Extrapolated
+from portabug._methods.extrapolation import extrapolated
 from portabug._methods.scheme import Scheme
-from portabug._state.members import Members
+from portabug._state.kind import Members
 from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
 
@@ -37,20 +36,14 @@ def _exponent(method: Scheme) -> float:
     return 1 / ((method.error_order or 0) + 1)
 
 
-class ControlledSteps:
+class AdaptiveSteps:
     """A PI controller. A method without an error estimate of its own is extrapolated."""
 
-    def __init__(
-        self, f: RightHandSide, settings: Settings, demands: tuple[Demands, ...], Y: Members
-    ) -> None:
-        self._f, self._settings, self._demands = f, settings, demands
-        self._first_norms = [member.norm() for member in Y]
-        self._judge, self._coupling = Judge(f, settings, demands), Coupling(f, settings, demands)
-        self._stall, self._noise = StallWatch(settings, demands), NoiseWatch()
-        probes = [member.probe for member in demands]
+    def __init__(self, f: RunningEquation, settings: Settings, start: Members) -> None:
+        self._f, self._settings, self._first_norms = f, settings, [Y.norm() for Y in start]
+        self._judge, self._coupling = Judge(f, settings), Coupling(f, settings)
         self._methods = [
-            method if method.error_order else Extrapolated(method, probes)
-            for method in settings.methods
+            each if each.error_order else extrapolated(each) for each in settings.methods
         ]
 
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
@@ -59,7 +52,7 @@ class ControlledSteps:
         method, direction = self._methods[state.control.choice.method], self._settings.direction
         remaining, longest = abs(state.time.since(stop)), limits.longest(self._settings, state)
         state = limits.with_onsets(self._settings, state, remaining)
-        proposal, retried = state.control.h, False
+        proposal, retried, share = state.control.h, False, state.budget.truncation_share
         while True:
             # Two even steps are better than a full one and a sliver.
             arrives = remaining <= min(1.01 * proposal, (1 + 1e-12) * longest)
@@ -67,7 +60,7 @@ class ControlledSteps:
             end = Instant(stop) if arrives else state.time.plus(direction * h)
             self._f.begin(state.time, state.y, direction * h, end)
             # A step that an output cuts short hands its last slope on to a full one.
-            self._f.sampling.plan(state, max(h, min(proposal, longest)))
+            self._f.sampling.plan(state.y, max(h, min(proposal, longest)), state.shares(share))
             if not retried:
                 state = self._coupling.reviewed(state, direction * h)
             portion = max(h / min(proposal, longest), LEAST_PORTION)
@@ -82,22 +75,22 @@ class ControlledSteps:
                 state = state._replace(control=state.control._replace(surprise=surprise))
             self._check_length(state, proposal, finite=attempt.error < math.inf)
 
-        self._f.accept(tuple(outcome.y for outcome in attempt.outcomes))
         control, is_cut = self._learned(state.control, attempt, h, proposal, retried)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
-            self._stall.follow(state, attempt.outcomes, h)
+            pace = watched_for_stalls(self._f.kinds, self._settings, state, attempt.outcomes, h)
+            state = state._replace(pace=pace)
         state = state._replace(control=control, budget=state.budget.after(stepping=attempt.size))
         if self._f.repeats.is_hopeless:
-            state = state._replace(budget=state.budget._replace(is_waived=True))
-        state = self._noise.followed(state, self._settings.elapsed(end))
+            state = state.waived()
+        state = watched_for_noise(state, self._settings.elapsed(end))
         return state._replace(t=end.t, lag=end.lag), attempt.outcomes
 
     def _opening(self, state: State) -> Control:
         self._f.stay(state.time, state.y)
-        self._f.sampling.plan(state, 0.0)
+        self._f.sampling.plan(state.y, 0.0, state.shares(state.budget.truncation_share))
         speeds, exponent = [F.norm() for F in self._f(0.0, state.y)], _exponent(self._methods[0])
-        return limits.opening(self._settings, self._demands, state, speeds, exponent)
+        return limits.opening(self._settings, self._f.kinds, state, speeds, exponent)
 
     def _learned(
         self, control: Control, attempt: Attempt, h: float, proposal: float, retried: bool
@@ -135,8 +128,8 @@ class ControlledSteps:
             return
         cause = "Even the shortest step gives NaN or inf: check f"
         cause = self._settings.method.advice.collapse if finite else cause
-        for member, Y, first in zip(self._demands, state.y, self._first_norms, strict=True):
+        for kind, Y, first in zip(self._f.kinds, state.y, self._first_norms, strict=True):
             if Y.norm() > 1e3 * first > 0:
-                grown = f"The norm{member.suffix} has grown to {Y.norm():.1e}"
+                grown = f"The norm{kind.suffix} has grown to {Y.norm():.1e}"
                 cause = f"{grown}: the solution likely blows up here"
         raise StepFailure(f"the step has collapsed to {h:.1e}. {cause}")

@@ -8,17 +8,17 @@ accurate than the roundoff that the others pass on to its slope.
 from __future__ import annotations
 
 import contextlib
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 from portabug._control.settings import Settings
 from portabug._control.state import State
-from portabug._driver.demands import Demands
-from portabug._equation.equation import RightHandSide
+from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import OUTSIDE_DOMAIN, warn
 from portabug._foundations.types import Small
-from portabug._kinds.matrix.perturbations import nudged
-from portabug._methods.scheme import gauges
-from portabug._state.members import Members, replaced
+from portabug._methods.scheme import Gauge
+from portabug._state.kind import AnyKind, Members, replaced
+from portabug._state.truncation import Rules
 
 # The members are examined before each of the first steps, and then before one in so many.
 _INTERVAL = 4
@@ -29,15 +29,24 @@ _NOISE_MARGIN = 16
 _CLEARLY, _PERSISTENT = 4.0, 3
 
 
+def rules_for(kinds: tuple[AnyKind, ...], state: State, h: float, share: float) -> Rules:
+    """How each member truncates in a step of length h, with a share of its tolerance."""
+    rules = []
+    for kind, ledger in zip(kinds, state.ledgers, strict=True):
+        rule = kind.policy.rule(h, share * ledger.strictness)
+        is_noisy = h * ledger.noise > rule.absolute
+        rules.append(replace(rule, absolute=h * ledger.noise) if is_noisy else rule)
+    return tuple(rules)
+
+
 class Coupling(NamedTuple):
-    f: RightHandSide
+    f: RunningEquation
     settings: Settings
-    demands: tuple[Demands, ...]
 
     def reviewed(self, state: State, h: float) -> State:
         """The state, knowing each member's noise and strictness. `f` must be ready for a step."""
         is_due = state.steps < _INTERVAL or state.steps % _INTERVAL == 0
-        if len(state.y) == 1 or not is_due or not any(member.rtol for member in self.demands):
+        if len(state.y) == 1 or not is_due or not any(member.rtol for member in self.f.kinds):
             return state
         # The step reports an f that fails, unless only a disturbance has made it fail.
         with contextlib.suppress(*OUTSIDE_DOMAIN):
@@ -50,9 +59,8 @@ class Coupling(NamedTuple):
             state = state._replace(ledgers=tuple(ledgers))
         return state
 
-    def _gauges(self) -> list[Any]:
-        probes = [member.probe for member in self.demands]
-        return gauges(self.settings.method, self.f, 1.0, probes)
+    def _gauges(self) -> list[Gauge]:
+        return self.settings.method.gauges(self.f, 1.0)
 
     def _samples(self, Y: Members, h: float) -> list[Small]:
         """Of all that the other members add to each slope, and perhaps more."""
@@ -60,7 +68,7 @@ class Coupling(NamedTuple):
         return [gauge.samples(F) for gauge, F in zip(self._gauges(), slopes, strict=True)]
 
     def _with_noise(self, state: State, h: float, clean: list[Small]) -> State:
-        Y, ledgers, others = state.y, [], self.f.jittered(state.y)
+        Y, ledgers, others = state.y, [], self.f.layout.jittered(state.y)
         for i, (gauge, ledger) in enumerate(zip(self._gauges(), state.ledgers, strict=True)):
             noise = gauge.effect(self._samples(replaced(others, i, Y[i]), h)[i] - clean[i])
             swamped = self._swamped(state, i, h, noise)
@@ -69,7 +77,7 @@ class Coupling(NamedTuple):
 
     def _swamped(self, state: State, i: int, h: float, noise: float) -> int:
         """Count on, and warn once. A member that is nothing but roundoff is as good as zero."""
-        member, norm, count = self.demands[i], state.y[i].norm(), state.ledgers[i].swamped
+        member, norm, count = self.f.kinds[i], state.y[i].norm(), state.ledgers[i].swamped
         if count == _PERSISTENT:
             return count
         error = noise * _STEPS_FELT * abs(h)
@@ -86,21 +94,21 @@ class Coupling(NamedTuple):
 
     def _strictness(self, state: State, j: int, h: float, clean: list[Small]) -> float:
         """The share of its tolerance by which member j may err, and spoil no other member."""
-        Y, own, span = state.y, self.demands[j], _STEPS_FELT * abs(h)
+        Y, own, span = state.y, self.f.kinds[j], _STEPS_FELT * abs(h)
         tolerance, measures = own.tolerance(Y[j].norm()), self._gauges()
         if not (own.policy.whole.relative and tolerance):
             return 1.0
         speeds = [gauge.effect(G) for gauge, G in zip(measures, clean, strict=True)]
         strictness = 1.0
-        for nudge in nudged(Y[j], self.f(0.0, Y)[j], h, own.policy.whole):
-            seen = self._samples(replaced(Y, j, nudge.y), h)
-            for k, other in enumerate(self.demands):
+        for nudged, distance, speed in own.nudged(Y[j], lambda: self.f(0.0, Y)[j], h):
+            seen = self._samples(replaced(Y, j, nudged), h)
+            for k, other in enumerate(self.f.kinds):
                 effect, noise = measures[k].effect(seen[k] - clean[k]), state.ledgers[k].noise
                 if k == j or not other.rtol or effect <= noise:
                     continue
                 # A slope that is zero now is judged by what it is about to become.
-                gain = effect / nudge.distance
-                speeds[k] = max(speeds[k], gain * min(span * nudge.speed, Y[j].norm()))
+                gain = effect / distance
+                speeds[k] = max(speeds[k], gain * min(span * speed, Y[j].norm()))
                 allowed = max(other.rtol * speeds[k], other.tolerance(Y[k].norm()) / span, noise)
                 strictness = min(strictness, allowed / gain / tolerance)
         return max(strictness, min(1.0, own.policy.whole.roundoff * Y[j].norm() / tolerance))

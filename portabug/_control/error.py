@@ -6,15 +6,14 @@ import math
 from typing import NamedTuple
 
 from portabug._control import forcing, limits
+from portabug._control.coupling import rules_for
 from portabug._control.settings import Settings
 from portabug._control.state import Control, State
-from portabug._driver.demands import Demands, rules_for
-from portabug._equation.equation import RightHandSide
+from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.types import Small, epsilon
-from portabug._methods.scheme import Scheme, gauges
-from portabug._state.members import Member
-from portabug._state.outcome import Outcome, Outcomes
+from portabug._methods.scheme import Scheme
+from portabug._state.outcome import Member, Outcome, Outcomes
 from portabug.backend import small
 
 _TIME_BLUR = 32  # A time is uncertain by this many units in the last place of the elapsed time.
@@ -90,9 +89,8 @@ def _discount(method: Scheme, turn: float) -> float:
 
 
 class Judge(NamedTuple):
-    f: RightHandSide
+    f: RunningEquation
     settings: Settings
-    demands: tuple[Demands, ...]
 
     def attempt(self, method: Scheme, state: State, h: float, portion: float) -> Attempt:
         """Try the step that `f` has been prepared for.
@@ -100,7 +98,7 @@ class Judge(NamedTuple):
         `portion` is below 1 if an output has shortened it. It may then truncate that much less.
         """
         portion *= _SMOOTH_PORTION if state.control.is_smooth else 1.0
-        rules = rules_for(self.demands, state, abs(h), portion * state.budget.truncation_share)
+        rules = rules_for(self.f.kinds, state, abs(h), portion * state.budget.truncation_share)
         try:
             if not self._follows_f(state, h):
                 return UNRESOLVED
@@ -121,7 +119,7 @@ class Judge(NamedTuple):
         ledger = state.ledgers[index]
         share, noise = state.budget.step_share * ledger.strictness, abs(h) * ledger.noise
         roundoff = gain * _roundoff(state.y[index]) * norm
-        return max(share * self.demands[index].tolerance(norm), roundoff, noise, 5e-324)
+        return max(share * self.f.kinds[index].tolerance(norm), roundoff, noise, 5e-324)
 
     def _blur(self, state: State, index: int, h: float) -> float:
         """The share of the step that is lost in the rounding of time.
@@ -144,16 +142,15 @@ class Judge(NamedTuple):
         onset, elapsed = ledger.onset, self.settings.elapsed(state.time) - ledger.zero_until
         if elapsed >= onset or (elapsed and growth ** (1 / _STEEP) < 1 + h / elapsed):
             return 0.0
-        return min(1.0, state.budget.step_share * self.demands[index].rtol * onset / h)
+        return min(1.0, state.budget.step_share * self.f.kinds[index].rtol * onset / h)
 
     def _follows_f(self, state: State, h: float) -> bool:
         if self.f.ignores_time or state.budget.is_waived:  # Noise would fail every look.
             return True
         settings, lookouts = self.settings, []
-        probes = [member.probe for member in self.demands]
-        for i, gauge in enumerate(gauges(settings.method, self.f, h, probes)):
+        for i, gauge in enumerate(settings.method.gauges(self.f, h)):
             Y = state.y[i]
-            rtol = max(state.budget.step_share * self.demands[i].rtol, _roundoff(Y))
+            rtol = max(state.budget.step_share * self.f.kinds[i].rtol, _roundoff(Y))
             bounds = self._allowed(state, i, Y.norm(), h), max(rtol, 30 * self._blur(state, i, h))
             lookouts.append(forcing.Lookout(gauge, *(_SURPRISE_PER_ERROR * x for x in bounds)))
         watched = settings.method.watched(self.f, state.y, h)
@@ -163,17 +160,17 @@ class Judge(NamedTuple):
         self, method: Scheme, state: State, h: float, index: int, outcome: Outcome
     ) -> Attempt:
         """The step as one member sees it."""
-        demands, ledger, before = self.demands[index], state.ledgers[index], state.y[index]
+        kind, ledger, before = self.f.kinds[index], state.ledgers[index], state.y[index]
         error, norms = outcome.error, (before.norm(), outcome.y.norm())
         assert error is not None
-        estimate, norm = small.norm(error.matrix), max(norms)
+        estimate, norm = error.inside, max(norms)
         if not math.isfinite(estimate + error.outside):
             raise NonFiniteError
         onset = self._onset_blur(state, index, h, norms[1] / norms[0] if norms[0] else math.inf)
         blur = max(self._blur(state, index, h), onset) * (norm - min(norms))
         if onset == 1 and not norms[0]:  # The stages may not have reached this member yet.
             blur = max(blur, 2 * (estimate + error.outside))
-        tolerance = demands.tolerance(norm) * ledger.strictness
+        tolerance = kind.tolerance(norm) * ledger.strictness
 
         droppable, limit = state.budget.truncation_share * tolerance, method.distortion_limit
         # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
@@ -182,7 +179,7 @@ class Judge(NamedTuple):
         weakest = max(_WEAKEST_DIRECTION * droppable, noise / limit)
         distortion = error.distortion(weakest) / limit if estimate and weakest else 0.0
 
-        samples = error.samples(demands.probe)
+        samples = error.samples()
         turn = _turn(state.control, index, samples, h, (method.error_order or 0) + 1)
         kept = _discount(method, max(turn, outcome.feedback.stiffness)) * estimate
         slack = blur + min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)

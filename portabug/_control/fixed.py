@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from portabug._control.coupling import Coupling
+from portabug._control.coupling import Coupling, rules_for
 from portabug._control.settings import Settings
 from portabug._control.state import State
-from portabug._driver.demands import Demands, rules_for
-from portabug._equation.equation import RightHandSide
-from portabug._foundations.errors import NonFiniteError, NotConverged, StepFailure, warn
+from portabug._equation.running import RunningEquation
+from portabug._foundations.errors import NonFiniteError, NotConverged, StepFailure
+from portabug._state.kind import AnyKind
 from portabug._state.outcome import Outcome, Outcomes
 from portabug._state.time import Instant
 
@@ -27,12 +27,8 @@ _ADVICE = "lower dt, or leave it out to have the step chosen"
 class FixedSteps:
     """Follows the grid start + k·dt, and cuts a step in two where an output time lies within."""
 
-    def __init__(
-        self, f: RightHandSide, settings: Settings, demands: tuple[Demands, ...], dt: float
-    ) -> None:
-        self._f, self._settings, self._demands, self._dt = f, settings, demands, dt
-        self._coupling = Coupling(f, settings, demands)
-        self._warned: set[str] = set()
+    def __init__(self, f: RunningEquation, settings: Settings, dt: float) -> None:
+        self._f, self._settings, self._dt, self._coupling = f, settings, dt, Coupling(f, settings)
 
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         settings, dt = self._settings, self._dt
@@ -44,9 +40,10 @@ class FixedSteps:
         t = grid_time if past_stop < -snap else stop
         h = t - state.t
         self._f.begin(state.time, state.y, h, Instant(t))
-        self._f.sampling.plan(state, dt)
+        share = settings.truncation_share(state.budget)
+        self._f.sampling.plan(state.y, dt, state.shares(share))
         state = self._coupling.reviewed(state, h)
-        rules = rules_for(self._demands, state, abs(h), settings.truncation_share(state.budget))
+        rules = rules_for(self._f.kinds, state, abs(h), share)
         # A fixed step has no use for an embedded estimate, but a method's other checks matter.
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
         is_due = is_due or (len(state.y) > 1 and state.t in settings.jumps)
@@ -61,8 +58,8 @@ class FixedSteps:
             raise StepFailure(f"{failure} at dt={dt:g}: {_ADVICE}") from None
 
         growths = []
-        for demands, before, outcome in zip(self._demands, state.y, outcomes, strict=True):
-            self._warn_of_doubts(demands, outcome, state.t)
+        for kind, before, outcome in zip(self._f.kinds, state.y, outcomes, strict=True):
+            state = self._warned_of_doubts(state, kind, outcome)
             if outcome.overshot:
                 growths.append(outcome.y.norm() / before.norm())
         count, growth = 0, 1.0
@@ -79,19 +76,18 @@ class FixedSteps:
             t=t, grid_index=index, overshoots=count, overshoot_growth=growth
         ), outcomes
 
-    def _warn_of_doubts(self, demands: Demands, outcome: Outcome, t: float) -> None:
+    def _warned_of_doubts(self, state: State, kind: AnyKind, outcome: Outcome) -> State:
         """Say once, for each cause, that the step is too long for the method to be right."""
         norm, causes = outcome.y.norm(), []
-        tolerance = demands.tolerance(norm) or _TOLERANCE_IF_NONE * norm
+        tolerance = kind.tolerance(norm) or _TOLERANCE_IF_NONE * norm
         if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
             causes.append(self._settings.method.advice.unresolved)
         if outcome.feedback.freezing > 1 or outcome.feedback.is_known_stiff:
             causes.append(self._settings.method.advice.explicit_part)
         for cause in causes:
-            if cause not in self._warned:
-                self._warned.add(cause)
-                message = f"the result is unreliable from t = {t:g} on. {cause}. Or {_ADVICE}"
-                warn(message, RuntimeWarning)
+            message = f"the result is unreliable from t = {state.t:g} on. {cause}. Or {_ADVICE}"
+            state = state.warning(cause, message)
+        return state
 
     def _non_finite_cause(self, state: State) -> str:
         if state.overshoots:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from portabug._foundations.types import Small
-from portabug._kinds.matrix.probe import Gauge, PlainGauge
-from portabug._state.members import Slopes
+from portabug._methods.scheme import Gauge
+from portabug._state.kind import Slopes
 
 # Fractions of the step. No two are in a rational ratio, so no period fits between all of them.
 # Each is far from those before it, as interpolation needs.
@@ -42,7 +42,7 @@ class Surprise(NamedTuple):
 class Lookout(NamedTuple):
     """How closely one member's slope must be predicted: within `allowed`, or `rtol` of its size."""
 
-    gauge: Gauge | PlainGauge
+    gauge: Gauge
     allowed: float
     rtol: float
 

@@ -6,7 +6,7 @@ import math
 
 from portabug._control.settings import SHORTEST_STEP, Settings
 from portabug._control.state import Control, State
-from portabug._driver.demands import Demands
+from portabug._state.kind import AnyKind
 
 # The longest step is this fraction of a time called the horizon, so that it does not jump over a
 # source that acts for a while. It is a little off a tenth, because periods tend to be round too.
@@ -20,16 +20,16 @@ _HORIZON_GROWTH = 2.5
 
 def opening(
     settings: Settings,
-    demands: tuple[Demands, ...],
+    kinds: tuple[AnyKind, ...],
     state: State,
     speeds: list[float],
     exponent: float,
 ) -> Control:
     """The first step is the time in which a member changes by a root of what is allowed."""
     scales, steps = [], []
-    for member, Y, speed in zip(demands, state.y, speeds, strict=True):
+    for kind, Y, speed in zip(kinds, state.y, speeds, strict=True):
         if scale := Y.norm() / speed if 0 < speed < math.inf else 0.0:
-            allowed = state.budget.step_share * member.tolerance(Y.norm())
+            allowed = state.budget.step_share * kind.tolerance(Y.norm())
             scales.append(scale)
             steps.append(scale * min(1.0, allowed / Y.norm()) ** exponent)
     is_slow = min(scales, default=0.0) >= _NEAR_END * settings.duration

@@ -1,15 +1,15 @@
 """Everything that the next step depends on."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
+from __future__ import annotations
+
 from typing import NamedTuple
 
 from portabug._control.budget import Budget
 from portabug._control.forcing import Surprise
+from portabug._equation.running import Memory
+from portabug._foundations.errors import warn
 from portabug._foundations.types import Small
-from portabug._sampling.sample import Accuracy
-from portabug._sampling.sampler import Record
-from portabug._state.members import Members
+from portabug._state.kind import Members
 from portabug._state.time import Instant
 
 
@@ -73,13 +73,29 @@ class Ledger(NamedTuple):
     roundoff: float = 0.0
 
 
-class Memory(NamedTuple):
-    """What sampling has learnt."""
+class Pace(NamedTuple):
+    """What the watch for stalls remembers. It counts the steps in windows."""
 
-    records: Mapping[str, Record] = MappingProxyType({})
-    #: For each member, in the last step: the accuracy of its slopes, and what it truncated.
-    accuracies: tuple[Accuracy, ...] = ()
-    losses: tuple[float, ...] = ()
+    #: The steps in the present window, their length, and that of the window before.
+    steps: int = 0
+    length: float = 0.0
+    last_length: float = 0.0
+    #: The state at which the pace became steady, the windows since, and its last distance.
+    anchor: Members | None = None
+    windows: int = 0
+    distance: float = 0.0
+
+
+class Stretch(NamedTuple):
+    """What the watch for noise remembers. It measures the pace over stretches of rejections."""
+
+    #: Where the present stretch began. The steps are −1 before the first.
+    elapsed: float = 0.0
+    steps: int = -1
+    rejected: int = 0
+    #: The time that an earlier one covered, and the step's share of the tolerance then, or 0.
+    length: float = 0.0
+    share: float = 0.0
 
 
 class State(NamedTuple):
@@ -99,8 +115,27 @@ class State(NamedTuple):
     overshoots: int = 0
     overshoot_growth: float = 1.0
     control: Control = Control()
+    pace: Pace = Pace()
+    stretch: Stretch = Stretch()
     memory: Memory = Memory()
+    #: The subjects of the warnings so far.
+    warned: frozenset[str] = frozenset()
 
     @property
     def time(self) -> Instant:
         return Instant(self.t, self.lag)
+
+    def shares(self, share: float) -> list[float]:
+        """A share of the tolerance, as each member may use it."""
+        return [share * ledger.strictness for ledger in self.ledgers]
+
+    def warning(
+        self, subject: str, message: str, category: type[Warning] = RuntimeWarning
+    ) -> State:
+        """Warn, unless the run already has of this subject."""
+        if subject not in self.warned:
+            warn(message, category)
+        return self._replace(warned=self.warned | {subject})
+
+    def waived(self) -> State:
+        return self._replace(budget=self.budget._replace(is_waived=True))

@@ -1,1 +1,1 @@
-"""Running a method over an interval: settings, step and rank control, and output."""
+"""A run: its arguments, the stepper that holds its state, and its `Solution`."""

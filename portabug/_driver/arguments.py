@@ -1,7 +1,8 @@
-"""The arguments that may differ between the members of a system, checked and completed."""
+"""The arguments of a run, checked and completed."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,23 +10,150 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.compress import ROUNDOFF, affordable_rank
-from portabug._algebra.lazy_sum import LazySum
-from portabug._control.settings import Settings
-from portabug._driver.demands import Demands, naming_faults
+from portabug._control.choice import automatic_methods
+from portabug._control.settings import SHORTEST_STEP, Settings
 from portabug._foundations import checks
-from portabug._foundations.types import DType, default_rtol, epsilon
-from portabug._kinds.matrix import structure as structures
-from portabug._kinds.matrix.hermitian import checked_structure
-from portabug._kinds.matrix.probe import Probe
-from portabug._kinds.matrix.start import conserved_directions
+from portabug._foundations.errors import naming_faults
+from portabug._foundations.machine import host_memory
+from portabug._foundations.types import DType, Small, default_rtol, epsilon, is_single
+from portabug._methods.built_in import scheme_of
+from portabug._methods.method import Method
+from portabug._methods.rkbug import RKBUG
 from portabug._methods.scheme import Scheme
+from portabug._methods.tableau import Tableau, as_tableau
+from portabug._state.kind import Request
 from portabug._state.layout import Layout
-from portabug._state.members import Plain
-from portabug._state.truncation import AdaptiveRank, RankPolicy, Truncation
+from portabug._state.truncation import AdaptiveRank
+from portabug.backend import Backend
+from portabug.backend._memory import shortfall
 
-_SPARE_DIRECTIONS = 2
+_BYTES_FOR_A_STEP = 200  # What a run keeps of each step, at least.
 _SMALLEST_RTOL = 8  # In units of the machine epsilon.
+
+
+def _span(t_span: Any, must_finish: bool) -> tuple[float, float]:
+    try:
+        start, end = checks.flattened(t_span) if isinstance(t_span, np.ndarray) else t_span
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"t_span must be a pair (start, end), got {t_span!r}; output times go in t_eval"
+        ) from None
+    start, end = checks.finite("t_span", start), checks.real("t_span", end)
+    if not math.isinf(end):
+        checks.finite("the length of t_span", checks.finite("t_span", end) - start)
+    elif must_finish:
+        raise ValueError(f"t_span must be finite, got {end}: for an open end, loop over steps()")
+    return start, end
+
+
+def _times(name: str, value: Any) -> Small:
+    try:
+        times: Small = checks.flattened(checks.converted(name, value))
+    except ValueError:  # Ragged lists.
+        times = np.asarray(None)
+    if times.ndim != 1 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        raise ValueError(f"{name} must be a vector of finite times, got {value!r:.200}")
+    return times
+
+
+def _jumps(jumps: Any, start: float, end: float) -> tuple[float, ...]:
+    if jumps is None:
+        return ()
+    times = np.unique(_times("jumps", jumps).astype(float))
+    return tuple(times[(times >= min(start, end)) & (times <= max(start, end))].tolist())
+
+
+def _step_limits(
+    first_step: Any, max_step: Any, dt: float | None, duration: float
+) -> tuple[float | None, float | None]:
+    for name, value in ("first_step", first_step), ("max_step", max_step):
+        if dt is not None and value is not None:
+            raise ValueError(f"{name} has no effect when dt fixes the step: drop one of them")
+    if first_step is not None:
+        first_step = checks.positive("first_step", first_step)
+        if first_step < SHORTEST_STEP:
+            raise ValueError(f"first_step={first_step} is too short: the least is {SHORTEST_STEP}")
+        if first_step > duration:
+            raise ValueError(f"first_step={first_step} is longer than t_span, which is {duration}")
+    if max_step is not None and checks.real("max_step", max_step) == math.inf:
+        return first_step, math.inf
+    return first_step, None if max_step is None else checks.positive("max_step", max_step)
+
+
+def _output_times(t_eval: Any, start: float, end: float) -> Small:
+    if t_eval is None:
+        return np.array([start, end])
+    given = _times("t_eval", t_eval)
+    times = given.astype(float)
+    # Times summed up in a loop, or held in single precision, miss the end by more than one ulp.
+    scale = np.abs(times).max(initial=abs(start))
+    slack = (4 * epsilon(given.dtype) if is_single(given.dtype) else 1e-12) * scale
+    slack = min(slack, max(1e-6 * abs(end - start), 8 * math.ulp(end)))
+    low, high = sorted((start, end))
+    if len(outside := times[(times < low - slack) | (times > high + slack)]):
+        raise ValueError(f"t_eval holds {outside[0]}, which is outside t_span = {(start, end)}")
+    if (np.diff(times) * np.sign(end - start) < 0).any():
+        raise ValueError("t_eval must be sorted in the direction of t_span")
+    return times.clip(low, high)
+
+
+def _methods(method: Any, dt: float | None) -> tuple[Method, ...]:
+    if isinstance(method, Method):
+        return (method,)
+    if method is None:
+        return automatic_methods() if dt is None else (RKBUG("rk4"),)
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an object, not a class: write {method.__name__}()")
+    if not isinstance(method, str | Tableau):
+        raise TypeError(f"method must be a name or an object such as RKBUG('rk4'), got {method!r}")
+    return (RKBUG(as_tableau("method", method)),)
+
+
+def _require_reachable_end(settings: Settings) -> None:
+    """Refuse a bound on the step under which the run could never end."""
+    start, end = span = settings.start, settings.end
+    name, h = ("max_step", settings.max_step) if settings.dt is None else ("dt", settings.dt)
+    if h is None:
+        return
+    if h <= 2 * settings.rounding(end if math.isfinite(end) else start):
+        raise ValueError(f"{name}={h} is lost in the rounding of t_span = {span}")
+    steps = settings.duration / h if settings.must_finish else 0
+    if missing := shortfall(steps * _BYTES_FOR_A_STEP, host_memory()):
+        raise ValueError(
+            f"{name}={h} needs {steps:.1e} steps for t_span = {span}. Their record alone takes "
+            f"{missing}: check the units of both, or raise {name}"
+        )
+
+
+def checked_settings(
+    t_span: Any,
+    *,
+    method: Any,
+    dt: Any,
+    t_eval: Any,
+    seed: Any,
+    first_step: Any,
+    max_step: Any,
+    jumps: Any,
+    sample: Any,
+    must_finish: bool,
+) -> Settings:
+    """Those that all members share."""
+    start, end = _span(t_span, must_finish)
+    if dt is not None:
+        dt = checks.positive("dt", dt)
+    seed = checks.integer("seed", seed, minimum=0)
+    if not isinstance(sample, bool | np.bool_):
+        raise TypeError(f"sample must be True or False, got {sample!r}")
+    methods = tuple(scheme_of(each, dt is None) for each in _methods(method, dt))
+    times = _output_times(t_eval, start, end)
+    limits = _step_limits(first_step, max_step, dt, abs(end - start))
+    settings = Settings(
+        start, end, dt, _jumps(jumps, start, end), methods, times, seed, bool(sample), *limits,
+        must_finish,
+    )  # fmt: skip
+    _require_reachable_end(settings)
+    return settings
 
 
 @contextmanager
@@ -37,17 +165,6 @@ def _naming(label: str) -> Iterator[None]:
         if label != "y0" and label not in str(error):
             error.args = (f"for the member {label}, {error}",)
         raise
-
-
-def _rank(rank: Any, X: LazySum, method: Scheme) -> int | AdaptiveRank:
-    if rank is not None and not isinstance(rank, AdaptiveRank):
-        return affordable_rank("rank", rank, X)
-    if not method.adapts_rank:
-        raise ValueError(f"{method!r} cannot adapt its rank: pass an integer as rank")
-    adaptive = rank or AdaptiveRank()
-    if adaptive.min_rank is not None:
-        affordable_rank("min_rank", adaptive.min_rank, X)
-    return adaptive
 
 
 def _follows_tolerance(rank: Any) -> bool:
@@ -67,71 +184,15 @@ def _tolerances(rtol: Any, atol: Any, dtype: DType, needed: bool) -> tuple[float
     return max(relative, smallest), absolute
 
 
-def _rank_policy(
-    rank: int | AdaptiveRank, X: LazySum, asked: Truncation, settings: Settings
-) -> RankPolicy:
-    """`asked` has all that the arguments say but the limits of the rank."""
-    (n, m), conserved = X.shape, asked.conserved
-    room = min(n, m - conserved)
-    low, high = (rank, rank) if isinstance(rank, int) else (rank.min_rank, rank.max_rank)
-    if (low or 1) > room:
-        raise ValueError(
-            f"rank {low or 1} and the {conserved} independent columns of conserve "
-            f"exceed the {m} columns of y0"
-        )
-    rule = replace(asked, min_rank=low or 1, max_rank=min(high or room, room))
-    if isinstance(rank, AdaptiveRank) and rank.alpha is not None:
-        roundoff, probe = max(rank.beta, rule.roundoff / 2), None if low else rule.probe
-        rule = replace(rule, absolute=0.0, relative=0.0, roundoff=roundoff, probe=probe)
-        return RankPolicy(rule, (rank.alpha, settings.method.order, settings.dt))
-    probe = rule.probe if rule.relative or rule.absolute else None
-    return RankPolicy(replace(rule, spare=0 if rule.is_fixed else _SPARE_DIRECTIONS, probe=probe))
-
-
-def _structure(name: Any, method: Scheme, conserve: Any) -> str:
-    if not isinstance(name, str) or name not in structures.NAMES:
-        choices = ", ".join(map(repr, structures.NAMES))
-        raise ValueError(f"structure must be one of {choices}, got {name!r}")
-    if not method.keeps_structure:
+def _require_support(method: Scheme, rank: Any, conserve: Any, structure: Any) -> None:
+    if not method.adapts_rank and (rank is None or isinstance(rank, AdaptiveRank)):
+        raise ValueError(f"{method!r} cannot adapt its rank: pass an integer as rank")
+    if structure is not None and not method.keeps_structure:
         raise ValueError(
             f"{method!r} does not support structure: use RKBUG, ImplicitBUG or ExponentialBUG"
         )
-    if conserve is not None:
-        raise ValueError(
-            "structure and conserve cannot be combined for one matrix: drop one of them "
-            "(structure='density' keeps the trace)"
-        )
-    return name
-
-
-def _of_matrix(
-    label: str, X: LazySum, settings: Settings, rtol: Any, lowest: DType, options: dict[str, Any]
-) -> Demands:
-    method, conserve, structure = settings.method, options["conserve"], options["structure"]
-    rank = _rank(options["rank"], X, method)
-    needed = settings.dt is None or _follows_tolerance(rank)
-    rtol, atol = _tolerances(rtol, options["atol"], lowest, needed)
-    probe = Probe(X.backend, X.shape, X.dtype, settings.seed)
-    if structure is not None:
-        name = _structure(structure, method, conserve)
-        with naming_faults(label), np.errstate(all="ignore"):
-            leeway = atol, rtol or default_rtol(lowest)
-            structure = checked_structure(name, label, X, probe, leeway)
     if conserve is not None and not method.conserves:
         raise ValueError(f"{method!r} does not support conserve: use RKBUG or ImplicitBUG")
-    directions = None if conserve is None else conserved_directions(conserve, X)
-    asked = Truncation(
-        1,
-        1,
-        absolute=atol,
-        relative=rtol,
-        roundoff=ROUNDOFF * epsilon(X.dtype),
-        conserved=0 if directions is None else directions.shape[1],
-        probe=probe,
-        structure=structure,
-    )
-    policy = _rank_policy(rank, X, asked, settings)
-    return Demands(label, rtol, atol, policy, rank, probe, directions)
 
 
 def _by_member(layout: Layout, name: str, value: Any) -> list[Any]:
@@ -141,41 +202,41 @@ def _by_member(layout: Layout, name: str, value: Any) -> list[Any]:
         np.isscalar(item) or (isinstance(item, list) and isinstance(value, list)) for item in value
     )
     values = None if name == "conserve" and is_weights else layout.container.options(name, value)
+    takers = [kind.has_rank or name == "atol" for kind in layout.kinds]
     if values is None:
-        if value is not None and name != "atol" and all(layout.forms):
+        if value is not None and not any(takers):
             raise ValueError(f"{name} has no effect, since no member of y0 is a LowRank")
-        return [value if form is None or name == "atol" else None for form in layout.forms]
-    for i, (item, form) in enumerate(zip(values, layout.forms, strict=True)):
-        if item is not None and form is not None and name != "atol":
-            raise ValueError(
-                f"{name} must be None for {layout.container.label(i)}, which is not a LowRank"
-            )
+        return [value if takes else None for takes in takers]
+    for kind, item, takes in zip(layout.kinds, values, takers, strict=True):
+        if item is not None and not takes:
+            raise ValueError(f"{name} must be None for {kind.label}, which is not a LowRank")
     return values
 
 
-def checked_demands(
-    layout: Layout, starts: list[Any], settings: Settings, rtol: Any, **options: Any
-) -> tuple[Demands, ...]:
-    """`starts` has a `LazySum` or a `Plain` for each member, and `options` may be by member."""
+def configured(
+    layout: Layout,
+    starts: tuple[Any, ...],
+    settings: Settings,
+    backend: Backend,
+    rtol: Any,
+    **options: Any,
+) -> tuple[Layout, tuple[Any, ...]]:
+    """The members with what is asked of each, and their starts on the backend."""
+    method, dt = settings.method, settings.dt
     values = {name: _by_member(layout, name, value) for name, value in options.items()}
-    ranks = [rank for rank, form in zip(values["rank"], layout.forms, strict=True) if not form]
+    ranks = [rank for rank, kind in zip(values["rank"], layout.kinds, strict=True) if kind.has_rank]
+    by_paper = [isinstance(rank, AdaptiveRank) and rank.alpha is not None for rank in ranks]
     has_tolerance = rtol is not None or options["atol"] is not None
-    if settings.dt is not None and has_tolerance and ranks:
-        by_paper = (isinstance(rank, AdaptiveRank) and rank.alpha is not None for rank in ranks)
-        if all(by_paper):
-            raise ValueError("rtol and atol have no effect when dt and alpha are both given")
-    # The roundoff of the least precise member reaches the others through f.
-    lowest = max((X.dtype for X in starts), key=epsilon)
-    demands = []
-    for i, X in enumerate(starts):
-        label, own = layout.container.label(i), {name: values[name][i] for name in values}
-        with _naming(label):
-            if not isinstance(X, Plain):
-                demands.append(_of_matrix(label, X, settings, rtol, lowest, own))
-                continue
-            if not np.isfinite(X.entries).all():
-                raise ValueError(f"{label} holds NaN or inf")
-            needed = settings.dt is None or any(map(_follows_tolerance, ranks))
-            tolerances = _tolerances(rtol, own["atol"], lowest, needed)
-            demands.append(Demands(label, *tolerances, RankPolicy(Truncation(0, 0))))
-    return tuple(demands)
+    if dt is not None and has_tolerance and ranks and all(by_paper):
+        raise ValueError("rtol and atol have no effect when dt and alpha are both given")
+    lowest, found = max((X.dtype for X in starts), key=epsilon), []
+    for i, kind in enumerate(layout.kinds):
+        asked = values["rank"][i], values["conserve"][i], values["structure"][i]
+        needed = dt is None or any(map(_follows_tolerance, asked[:1] if kind.has_rank else ranks))
+        request = Request(*asked, backend, settings.seed, method.order, dt, lowest)
+        with _naming(kind.label), naming_faults(kind.label):
+            _require_support(method, *asked)
+            relative, absolute = _tolerances(rtol, values["atol"][i], lowest, needed)
+            found.append(replace(kind, rtol=relative, atol=absolute).configured(starts[i], request))
+    kinds, starts = zip(*found, strict=True)
+    return layout._replace(kinds=kinds), starts

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import operator
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from portabug._array.matrices import LowRank, in_dtype, term_of
 from portabug._control.state import State
 from portabug._driver.solution import Solution, Stats
 from portabug._foundations.types import Small
 from portabug._state.layout import Layout
-from portabug._state.members import Member, Members, Plain
 
 
 class Record(NamedTuple):
@@ -40,32 +40,16 @@ def from_table(table: Small, members: int) -> History:
     ]
 
 
-def _with_square_core(Y: Member) -> Member:
-    """Conserved moments can leave V wider than a very short U."""
-    if isinstance(Y, Plain) or term_of(Y).core.shape[0] == term_of(Y).core.shape[1]:
-        return Y
-    return Y.truncate(Y.rank)
-
-
-def presented(Y: Members) -> Members:
-    return tuple(map(_with_square_core, Y))
-
-
-def _in_dtype_of(final: Member, Y: Member) -> Member:
-    if Y.dtype == final.dtype:
-        return Y
-    return (
-        in_dtype(Y, final.dtype) if isinstance(Y, LowRank) else Plain(Y.entries.astype(final.dtype))
-    )
-
-
 def assembled(
     state: State, history: History, layout: Layout, t_eval: Small, outputs: list[Any], saved: bool
 ) -> Solution:
     """`outputs` are what `save` has returned, or else members."""
-    final, count = presented(state.y), len(state.y)
+    final, count = layout.presented(state.y), len(state.y)
     if not saved:  # A real start of a complex run joins the others.
-        outputs = [layout.given(tuple(map(_in_dtype_of, final, Y))) for Y in outputs]
+        casts = [
+            partial(x.presented, dtype=X.dtype) for x, X in zip(layout.kinds, final, strict=True)
+        ]
+        outputs = [layout.given(tuple(map(operator.call, casts, Y))) for Y in outputs]
     table = as_table(history[: state.steps], count)
     ranks, losses = table[:, 1 : 1 + count].astype(int), table[:, 1 + count :].copy()
     if not layout.is_system:

@@ -4,7 +4,7 @@ import dis
 import inspect
 from typing import Any
 
-from portabug._equation.parts import Semilinear, Split
+from portabug._equation.parts import recognised
 
 # These can read a variable that the code does not name, as numexpr's `evaluate` does.
 _INTROSPECTION = {"_getframe", "currentframe", "eval", "evaluate", "exec", "locals", "vars"}
@@ -12,9 +12,10 @@ _INTROSPECTION = {"_getframe", "currentframe", "eval", "evaluate", "exec", "loca
 
 def ignores_time(f: Any) -> bool:
     """True only if f never reads its first argument. False means that it may."""
-    if type(f) is Semilinear:
+    linear, split = recognised(f)
+    if linear is not None:
         return not callable(f.g) or ignores_time(f.g)
-    if type(f) is Split:
+    if split is not None:
         return all(ignores_time(part) for part in (f.stiff, f.rest, f.solve) if callable(part))
     function, position = (f.__func__, 1) if inspect.ismethod(f) else (f, 0)
     if not inspect.isfunction(function):

@@ -9,8 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeAlias, TypeVar
 
-from portabug._methods.function import SystemCall
-from portabug._state.members import Member, Members
+from portabug._equation.equation import SystemCall
+from portabug._state.kind import Members
+from portabug._state.outcome import Member
 
 T = TypeVar("T")
 Stages: TypeAlias = Generator[Member, list[Members], T]

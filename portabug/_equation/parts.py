@@ -10,12 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.traced import LinearTerm
-from portabug._array.matrices import Expression, LowRank, as_matrix, expression
+from portabug._array.matrices import Expression, as_matrix, expression
 from portabug._foundations import checks
-from portabug._kinds.matrix.structure import slack
 from portabug._state.layout import Container, is_system
-from portabug._stiff.linear_terms import Terms, keep_hermitian
 from portabug.operators import Operator
 from portabug.operators._base import is_finite
 from portabug.operators._matrices import copied_operator
@@ -86,28 +83,12 @@ def value_at(name: str, part: Any, t: float, Y: Any) -> Any:
     return source
 
 
-def source_of(f: Semilinear, shape: tuple[int, int]) -> Callable[[float, Any], Any]:
+def source_of(f: Semilinear, shape: tuple[int, ...]) -> Callable[[float, Any], Any]:
     """g as a function, for a state of this shape."""
     for name, operator, n in ("A", f.A, shape[0]), ("B", f.B, shape[1]):
         if operator is not None and operator.shape[0] != n:
             raise ValueError(f"{name} has shape {operator.shape}, but y0 has shape {shape}")
     return partial(value_at, "g", f.g)
-
-
-def terms_of(f: Semilinear) -> Terms:
-    left = () if f.A is None else (LinearTerm(1.0, f.A),)
-    return left if f.B is None else (*left, LinearTerm(1.0, None, f.B.T))
-
-
-def require_adjoint_pair(f: Any, Y: LowRank) -> None:
-    """For a method that takes A and B apart from g, in a run with a structure."""
-    if isinstance(f, Semilinear):
-        source_of(f, Y.shape)
-        if not keep_hermitian(terms_of(f), Y, slack(Y.dtype)):
-            raise ValueError(
-                "structure needs a Hermitian X', but A Y + Y B is not Hermitian for a Hermitian Y: "
-                "the Semilinear's B must be the conjugate transpose of its A"
-            )
 
 
 class Split:
@@ -173,3 +154,9 @@ def _sum(index: int, container: Container, stiff: Any, rest: Any) -> Any:
             f"but rest returned shape {shapes[1]}"
         )
     return stiff + rest
+
+
+def recognised(f: Any) -> tuple[Semilinear | None, Split | None]:
+    """f as one of the two. A subclass that has its own `__call__` may be any function."""
+    call = type(f).__call__
+    return f if call is Semilinear.__call__ else None, f if call is Split.__call__ else None

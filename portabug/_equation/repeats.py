@@ -8,50 +8,32 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
-
-from portabug._control.settings import Settings
-from portabug._driver.demands import Demands
 from portabug._foundations.errors import warn
-from portabug._foundations.types import Small
-from portabug._kinds.matrix.probe import DIRECTIONS, Probe, samples_between
-from portabug._kinds.matrix.structure import slack
-from portabug._state.members import Members, Slopes
+from portabug._foundations.types import slack
+from portabug._state.kind import AnyKind, Members, Slopes
+from portabug._state.time import Span
+from portabug._state.truncation import PROMISE
 from portabug.backend import small
 
 _SPACING = 4  # Steps whose number is a power of this are watched.
-_PROMISE = 10  # Tolerances.
-
-
-def _sampled(F: Any, probe: Probe | None) -> tuple[Small, float]:
-    """Numbers that are linear in a slope and have about its norm, and the size of its terms."""
-    if probe is None:
-        return F.entries, F.norm()
-    terms = samples_between(F, probe.left_directions, probe.right_directions) / DIRECTIONS
-    return terms.sum(axis=0), float(np.linalg.norm(terms, axis=(1, 2)).sum())
 
 
 class RepeatWatch:
-    def __init__(self, settings: Settings, demands: tuple[Demands, ...]) -> None:
-        self._settings, self._demands, self._has_warned = settings, demands, False
+    """For the step with a certain number, counted from 1."""
+
+    def __init__(self, kinds: tuple[AnyKind, ...], span: Span, step: int, has_warned: bool) -> None:
+        self._kinds, self._span, self._has_warned = kinds, span, has_warned
         #: Whether the noise is such that no step is short enough for the tolerance.
         self.is_hopeless = False
-        # The calls of each function in the present step, if that is watched.
-        self._calls: Counter[str] | None = None
+        is_due = step == _SPACING ** round(math.log(step, _SPACING))
+        self._calls = Counter[str]() if is_due else None
 
-    @contextmanager
-    def watching(self, number: int) -> Iterator[None]:
-        """The context of the step with this number, counted from 1."""
-        is_due = number == _SPACING ** round(math.log(number, _SPACING))
-        self._calls = Counter() if is_due else None
-        try:
-            yield
-        finally:
-            self._calls = None
+    def close(self) -> bool:
+        """Stop watching, and tell whether the run has warned."""
+        self._calls = None
+        return self._has_warned
 
     def follow(
         self, name: str, Y: Members, F: Slopes, again: Callable[[], Slopes], t: float
@@ -62,25 +44,24 @@ class RepeatWatch:
         self._calls[name] += 1
         if self._calls[name] != 2:
             return
-        duration = self._settings.duration
-        duration = duration if math.isfinite(duration) else abs(t - self._settings.start)
-        first = list(map(_sampled, F, (demands.probe for demands in self._demands)))
-        for demands, X, (before, scale), slope in zip(
-            self._demands, Y, first, again(), strict=True
-        ):
-            change = small.norm(_sampled(slope, demands.probe)[0] - before)
-            tolerance = demands.tolerance_or_default(X.norm(), X.dtype)
+        duration = self._span.duration
+        duration = duration if math.isfinite(duration) else abs(t - self._span.start)
+        first = [kind.sketch(G, by_terms=True) for kind, G in zip(self._kinds, F, strict=True)]
+        for kind, X, terms, G in zip(self._kinds, Y, first, again(), strict=True):
+            change = small.norm(kind.sketch(G, by_terms=True).sum(axis=0) - terms.sum(axis=0))
+            tolerance = kind.tolerance_or_default(X.norm(), X.dtype)
             # Threads and iterative solvers may differ in the last digits.
-            if change > slack(X.dtype) * scale and change * duration > tolerance:
-                self.is_hopeless |= change * duration > _PROMISE * tolerance
-                self._warn(name, demands, t)
+            is_real = change > slack(X.dtype) * sum(map(small.norm, terms))
+            if is_real and change * duration > tolerance:
+                self.is_hopeless |= change * duration > PROMISE * tolerance
+                self._warn(name, kind, t)
 
-    def _warn(self, name: str, demands: Demands, t: float) -> None:
+    def _warn(self, name: str, kind: AnyKind, t: float) -> None:
         if not self._has_warned:
             self._has_warned = True
             warn(
                 f"{name} returned something else when it was called again with the same t = {t:g} "
-                f"and the same state{demands.suffix}, so the result is unreliable. It must depend "
+                f"and the same state{kind.suffix}, so the result is unreliable. It must depend "
                 "on its arguments alone: draw any noise beforehand, and look it up by the time",
                 RuntimeWarning,
             )

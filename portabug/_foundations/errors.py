@@ -6,6 +6,8 @@ import importlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
@@ -76,3 +78,14 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(f"{purpose} needs {package}: {install_hint(extra)}") from error
+
+
+@contextmanager
+def naming_faults(label: str) -> Iterator[None]:
+    """Say which argument a matrix came from."""
+    try:
+        yield
+    except NonFiniteError:
+        raise ValueError(f"{label} holds NaN or inf") from None
+    except RankTooHigh as error:
+        raise ValueError(f"{label} {error.cause}") from None

@@ -10,6 +10,7 @@ import numpy as np
 from portabug._foundations.types import Array, DType, Small, real_part
 
 _ROWS_PER_STREAM = 4096
+JITTER = 8  # The size of the noise that stands for other roundoff, in units of ε.
 
 
 class Stream(IntEnum):

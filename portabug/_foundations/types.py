@@ -76,3 +76,8 @@ def epsilon(dtype: DType) -> float:
 
 def default_rtol(dtype: DType) -> float:
     return 1e-4 if is_single(dtype) else 1e-6
+
+
+def slack(dtype: DType) -> float:
+    """A relative difference that roundoff explains, however f is computed."""
+    return float(epsilon(dtype) ** (2 / 3))

@@ -1,21 +1,31 @@
 """Following a stream of matrices."""
 
+import math
 from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from portabug._algebra.components import astype
 from portabug._algebra.compress import affordable_rank
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
-from portabug._array.matrices import LowRank, as_matrix, backend_of, from_term, term_of
+from portabug._array.matrices import LowRank, as_matrix, backend_of, expression, from_term, term_of
+from portabug._control.settings import Settings
+from portabug._driver.stepper import Stepper
+from portabug._equation.equation import Equation, UsersFunction
 from portabug._foundations import checks
-from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.errors import StepFailure
 from portabug._foundations.types import absorbing
-from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._kinds.matrix.kind import MatrixKind
 from portabug._kinds.matrix.probe import Probe
-from portabug._kinds.matrix.start import as_state, settled
-from portabug._state.truncation import Truncation
+from portabug._kinds.matrix.rule import MatrixRule
+from portabug._methods.scheme import Scheme
+from portabug._state.kind import Members
+from portabug._state.layout import Container, Layout
+from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.truncation import RankPolicy, Rules
 from portabug.backend import Backend, _registry
 from portabug.backend._work import within
 
@@ -59,33 +69,38 @@ def track(
 def _tracked(
     snapshots: Iterable[Any], rank: int, backend: Backend | None, seed: int
 ) -> Iterator[LowRank]:
-    Y = None
+    stepper = None
     for index, snapshot in enumerate(snapshots):
-        name = f"snapshot {index}"
-        A = as_matrix(name, snapshot)
-        backend = backend or A.backend
-        A = within(backend, backend.stepping(), partial(_prepared, A, backend))
-        if Y is None:
-            affordable_rank("rank", rank, A)
-            rule = Truncation(rank, rank, probe=Probe(backend, A.shape, A.dtype, seed))
-        elif A.shape != Y.shape:
-            raise ValueError(f"{name} has shape {A.shape}, but the first has shape {Y.shape}")
-        try:
-            Y = within(backend, backend.stepping(), partial(_followed, Y, A, rule, seed))
-        except NonFiniteError:
-            raise ValueError(f"{name} holds NaN or inf") from None
-        yield (Y := settled(Y, index + 1))
+        A = as_matrix(name := f"snapshot {index}", snapshot)
+        if stepper is None:
+            # Each step calls this f once, and gets the snapshot of the moment.
+            stepper = _stepper(lambda t, Y: expression(A), A, rank, backend or A.backend, seed)  # noqa: B023
+        elif A.shape != (shape := stepper.kinds[0].shape):
+            raise ValueError(f"{name} has shape {A.shape}, but the first has shape {shape}")
+        else:
+            try:
+                stepper.advance(math.inf, history=[])
+            except StepFailure:
+                raise ValueError(f"{name} holds NaN or inf") from None
+        yield cast(LowRank, stepper.state.y[0])
 
 
-def _prepared(A: LazySum, backend: Backend) -> LazySum:
-    return A.moved(backend).resolved().deferred()
+def _stepper(f: UsersFunction, first: LazySum, rank: int, backend: Backend, seed: int) -> Stepper:
+    A = within(backend, backend.stepping(), lambda: first.moved(backend).resolved().deferred())
+    affordable_rank("rank", rank, A)
+    probe = Probe(backend, A.shape, A.dtype, seed)
+    rule = MatrixRule(rank, rank, is_probing=True, probe=probe)
+    kind = MatrixKind("snapshot 0", A.shape, probe, policy=RankPolicy(rule))
+    scheme = Scheme("track", 1, _step)
+    settings = Settings(0.0, math.inf, 1.0, (), (scheme,), np.zeros(0), seed, sample=False)
+    return Stepper(f, Layout(Container(), (kind,)), (A,), settings, backend)
 
 
-def _followed(Y: LowRank | None, A: LazySum, rule: Truncation, seed: int) -> LowRank:
-    if Y is None:
-        return as_state(A, rule, None, seed)[0]
+def _step(f: Equation, t: float, members: Members, h: float, rules: Rules, _: bool) -> Outcomes:
+    """From zero, in the bases of Y, by the whole of the snapshot."""
+    Y, rule = cast(tuple[LowRank, MatrixRule], (*members, *rules))
+    A, (U, core, W) = f.of_one(t, Y), term_of(Y)
     # Without its singular values, a large Y does not set the scale of roundoff for a small A.
-    U, core, W = term_of(Y)
-    frame = Frame(from_term(backend_of(Y), FactoredTerm(U, 0 * core, W)), 1.0, rule, 2)
-    A = astype(A, absorbing(Y.dtype, A.dtype))
-    return frame.matrix(frame.truncate(frame.projected(frame.absorb(A, frame.start))))
+    frame = MatrixFrame(from_term(backend_of(Y), FactoredTerm(U, 0 * core, W)), h, rule, 2)
+    slope = frame.absorb(astype(A, absorbing(Y.dtype, A.dtype)), frame.start)
+    return (Outcome(frame.member(frame.truncate(frame.projected(slope))), 0.0),)

@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from portabug._equation.equation import Equation
 from portabug._foundations.types import Small
 from portabug._kinds.frame import frame_for
-from portabug._kinds.matrix.probe import Probe
-from portabug._kinds.matrix.structure import HERMITIAN
-from portabug._methods.function import SystemFunction
-from portabug._methods.scheme import Scheme, gauges
-from portabug._state.members import Member, Members
-from portabug._state.outcome import Outcome, Outcomes
+from portabug._methods.scheme import Gauge, Scheme
+from portabug._state.kind import Members
+from portabug._state.outcome import Member, Outcome, Outcomes
 from portabug._state.truncation import Rules, Truncation
 
 # A jump of F shows in full in a difference of its values. This weight keeps the difference below
@@ -33,31 +29,34 @@ def _cancelling_weights(counts: tuple[int, ...], order: int) -> Small:
     return np.linalg.solve(np.array(counts, float) ** -powers[:, None], np.eye(len(counts))[0])
 
 
-class Extrapolated(Scheme):
+def extrapolated(method: Scheme) -> Scheme:
     """Richardson extrapolation of a method, whose last correction estimates the error."""
+    step = _Step(method)
+    return replace(
+        method, order=step.order, step=step, error_order=step.order - 1,
+        distortion_limit=0.1,  # The parts are truncated separately, which leaves more noise.
+        roundoff_gain=step.roundoff_gain,
+    )  # fmt: skip
 
-    # The parts are truncated separately, which leaves more noise in the estimate.
-    distortion_limit = 0.1
 
-    def __init__(self, method: Scheme, probes: Sequence[Probe | None]) -> None:
-        self._method, self._probes, p = method, probes, method.order
-        self.advice = method.advice
+class _Step:
+    def __init__(self, method: Scheme) -> None:
+        self._method, p = method, method.order
         # From order 4 on, a check of the ends would need too many parts to be the rule.
         self._checks_jumps = p < 4 or not method.has_nodes_at_both_ends
         # Two levels would leave a first-order method with steps as short as √rtol.
         self._counts = (1, 2, 3) if p == 1 else (1, p if self._checks_jumps else 2)
         self.order = p + len(self._counts) - 1
-        self.error_order = self.order - 1
         self._weights = _cancelling_weights(self._counts, p)
         self._error_weights = self._weights - [0, *_cancelling_weights(self._counts[1:], p)]
         amplification = float(np.abs(self._error_weights).sum())
         self._truncation_share = min(_PARTS_SHARE, _NOISE_SHARE / amplification)
         self.roundoff_gain = max(1.0, float(np.abs(self._error_weights) @ self._counts))
 
-    def step(
-        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    def __call__(
+        self, f: Equation, t: float, Y: Members, h: float, rules: Rules, estimate: bool
     ) -> Outcomes:
-        measures, samples = gauges(self._method, f, h, self._probes), []
+        measures, samples = self._method.gauges(f, h), []
 
         def look(t: float, Z: Members) -> None:
             samples.append([gauge.samples(F) for gauge, F in zip(measures, f(t, Z), strict=True)])
@@ -65,7 +64,7 @@ class Extrapolated(Scheme):
         runs: list[list[Outcomes]] = []
         for count in self._counts:
             # In proportion to their length, so that long and short parts drop the same sources.
-            part_rules = tuple(_for_a_part(rule, self._truncation_share / count) for rule in rules)
+            part_rules = tuple(rule.for_a_part(self._truncation_share / count) for rule in rules)
             parts, state = [], Y
             for i in range(count):
                 start = t + i * h / count
@@ -98,7 +97,7 @@ class Extrapolated(Scheme):
         )
         point = frame.result(finest + correction)
         outside = max(part.unresolved for run in runs for part in run)
-        outcome: Outcome = frame.outcome(point, None, frame.local_error(error, point, outside))
+        outcome = frame.outcome(point, None, frame.local_error(error, point, outside))
         return outcome._replace(
             truncation_error=sum(part.truncation_error for part in (outcome, *runs[-1])),
             left_out=sum(part.left_out for part in (outcome, *runs[-1])),
@@ -107,13 +106,9 @@ class Extrapolated(Scheme):
         )
 
 
-def _for_a_part(rule: Truncation, share: float) -> Truncation:
-    """Removing negative eigenvalues would spoil the smooth errors that extrapolation cancels."""
-    return replace(rule.scaled(share), structure=rule.structure and HERMITIAN)
-
-
-def _with_jump(outcome: Outcome, gauge: Any, samples: tuple[Small, ...]) -> Outcome:
-    error: Any = outcome.error
+def _with_jump(outcome: Outcome, gauge: Gauge, samples: tuple[Small, ...]) -> Outcome:
+    error = outcome.error
+    assert error is not None
     jump = gauge.effect(np.diff(samples, len(samples) - 1, axis=0)[0])
     outside = math.hypot(error.outside, _JUMP_WEIGHT * jump)
     return outcome._replace(error=error._replace(outside=outside))

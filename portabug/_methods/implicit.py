@@ -3,39 +3,47 @@
 from __future__ import annotations
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 from portabug._array.matrices import LowRank
+from portabug._equation.equation import Equation
 from portabug._equation.lockstep import Stages, in_lockstep, with_others
-from portabug._equation.parts import Semilinear, require_adjoint_pair
 from portabug._foundations import checks
 from portabug._foundations.types import Small
-from portabug._kinds.frame import AnyFrame, frame_for
-from portabug._kinds.matrix.coordinates import Point, Slope
-from portabug._kinds.matrix.frame import Frame
-from portabug._methods.advice import FOR_IMPLICIT
+from portabug._kinds.frame import frame_for
 from portabug._methods.built_in import BuiltIn
-from portabug._methods.function import SystemFunction
 from portabug._methods.imex_tableau import imex_tableau
-from portabug._state.members import Members, Plain, Slopes
+from portabug._methods.scheme import Advice, Scheme
+from portabug._state.kind import Members, Slopes
 from portabug._state.outcome import Outcome, Outcomes
 from portabug._state.truncation import Rules, Truncation
 from portabug._stiff.feedback import Parts, Undisturbed, is_outrun, measure_feedback
-from portabug._stiff.linear_terms import without_zeros
+from portabug._stiff.linear_map import LinearMaps
+from portabug._stiff.linear_terms import require_adjoint_pair
 from portabug._stiff.partition import Partition, Stiff, partitions_of
 from portabug._stiff.stages import (
     STAGE_SHARE,
-    ArraySolver,
     StageSolver,
     response_of_user,
     solved_by_user,
+    solver_in,
 )
 
 # A direction far below the tolerance can drive the solution, as the flux does in a diffusion limit.
 _RESERVE = 2
+_ADVICE = Advice(
+    "Either the solution has fast waves, which must be followed, the precision is too low for "
+    "its stiffness, or f has a singularity",
+    "The part of f that ImplicitBUG takes explicitly is stiff: put all of a fast term, its gain as "
+    "well as its loss, into Split(stiff, rest), with solve= if it is nonlinear or couples the "
+    "members of a system",
+    "Roundoff limits the solves at this stiffness: use double precision, or a looser tolerance",
+    "or make the stiff terms implicit with Split(stiff, rest)",
+)
 
 
 class _Taken(NamedTuple):
@@ -43,7 +51,7 @@ class _Taken(NamedTuple):
 
     outcome: Outcome
     start: Undisturbed
-    solver: StageSolver | ArraySolver
+    solver: StageSolver
     #: The implicit part and the solution of the last stage.
     stiff: Stiff
     S: Small
@@ -78,36 +86,48 @@ class ImplicitBUG(BuiltIn):
            [3., 3.]])
     """
 
-    _conserves = _keeps_structure = True
-    _advice = FOR_IMPLICIT
-    # Errors in the weak directions are damped, and do not feed them.
-    _distortion_limit = 1.0
-    # After an initial layer, the step has many orders of magnitude to grow by.
-    _most_growth = 100.0
-
     def __init__(self, order: int = 2) -> None:
         self.order = checks.one_of("order", order, (1, 2, 3))
 
-    def _under_control(self) -> BuiltIn:
-        pair = copy.copy(self)
-        vars(pair).update(order=3, _error_order=2)
-        return pair
+    def _scheme(self, is_controlled: bool) -> Scheme:
+        method = copy.copy(self)
+        method.order = 3 if is_controlled else self.order
+        return Scheme(
+            method, method.order, _Step(method.order, is_controlled),
+            error_order=2 if is_controlled else None,
+            conserves=True, keeps_structure=True, takes_systems=True,
+            distortion_limit=1.0,  # Errors in the weak directions are damped, and do not feed them.
+            most_growth=100.0,  # After an initial layer, the step has far to grow.
+            advice=_ADVICE, prepare=_prepare, watched=_watched,
+        )  # fmt: skip
 
-    def _prepared(self, f: Any, t: float, Y: LowRank, is_hermitian: bool) -> Any:
-        if is_hermitian and type(f).__call__ is Semilinear.__call__:
-            require_adjoint_pair(f, Y)
-        return f
+    def __repr__(self) -> str:
+        return f"ImplicitBUG(order={self.order})"
 
-    def _watched(self, f: SystemFunction, Y: Members, h: float) -> Callable[[float], Slopes]:
-        partitions = partitions_of(f, Y, h)
-        return lambda t: tuple(partition.watched(t, h) for partition in partitions)
 
-    def _step_all(
-        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+def _prepare(f: Equation, t: float, Y: Members) -> None:
+    if f.linear is not None and f.kinds[0].guard:
+        require_adjoint_pair(f.linear, cast(LowRank, Y[0]))
+
+
+def _watched(f: Equation, Y: Members, h: float) -> Callable[[float], Slopes]:
+    partitions = partitions_of(f, Y, h)
+    return lambda t: tuple(partition.watched(t, h) for partition in partitions)
+
+
+class _Step:
+    def __init__(self, order: int, is_pair: bool) -> None:
+        self._tableau, self._is_pair = imex_tableau(order), is_pair
+        # For each member: the operators that have been read from f, with their factorisations.
+        self._maps = defaultdict[int, LinearMaps](LinearMaps)
+
+    def __call__(
+        self, f: Equation, t: float, Y: Members, h: float, rules: Rules, estimate: bool
     ) -> Outcomes:
         partitions = partitions_of(f, Y, h)
         taken = in_lockstep(
-            self._step(f, partitions[i], t, Y, i, h, rule, estimate) for i, rule in enumerate(rules)
+            self._of_member(f, partitions[i], t, Y, i, h, rule, estimate)
+            for i, rule in enumerate(rules)
         )
         outcomes = tuple(member.outcome for member in taken)
         is_explicit = any(member.is_explicit for member in taken)
@@ -119,12 +139,10 @@ class ImplicitBUG(BuiltIn):
 
         members = [member.start for member in taken]
         feedback = measure_feedback(partial(explicit, t), members, partial(_response, taken))
-        if len(Y) > 1 and self._error_order is None:
+        if len(Y) > 1 and not self._is_pair:
             results = tuple(outcome.y for outcome in outcomes)
-            slopes = [member.G for member in members], explicit(t + h, results)
-            feedback = feedback._replace(
-                is_known_stiff=is_outrun(partial(f, t), Y, results, *slopes, h)
-            )
+            slopes = tuple(member.G for member in members), explicit(t + h, results)
+            feedback = feedback._replace(is_known_stiff=is_outrun(f, t, h, Y, results, *slopes))
         if any(each.stiff.jacobian and each.stiff.jacobian.misses_stiffness for each in taken):
             feedback = feedback._replace(is_known_stiff=True)
         return tuple(
@@ -134,9 +152,9 @@ class ImplicitBUG(BuiltIn):
             for outcome in outcomes
         )
 
-    def _step(
+    def _of_member(
         self,
-        f: SystemFunction,
+        f: Equation,
         partition: Partition,
         t: float,
         Y: Members,
@@ -145,22 +163,21 @@ class ImplicitBUG(BuiltIn):
         rule: Truncation,
         estimate: bool,
     ) -> Stages[_Taken]:
-        tableau = imex_tableau(self.order)
-        frame = frame_for(Y[index], h, replace(rule, reserve=_RESERVE), 2 * len(tableau.nodes))
-        frame.is_damped = True
-        solver = StageSolver(frame, f.maps[index]) if isinstance(frame, Frame) else ArraySolver(h)
+        tableau, rule = self._tableau, replace(rule, reserve=_RESERVE, is_damped=True)
+        frame = frame_for(Y[index], h, rule, 2 * len(tableau.nodes))
+        solver = solver_in(frame, self._maps[index])
         gamma, first = tableau.gamma, partition.explicit(t, Y)
         # A source that balances stiff terms costs accuracy if it is explicit. So under control,
         # what the explicit part does in time alone is implicit.
-        moves_sources = self._error_order is not None and not f.ignores_time
+        moves_sources = self._is_pair and not f.ignores_time
 
-        slopes = [_absorbed(frame, first.only() if moves_sources else first, frame.start)]
+        slopes = [solver.absorbed(first.only() if moves_sources else first, frame.start)]
         stages: list[Small] = []
         changes: list[Small] = []  # h times the implicit slopes.
         for i, c in enumerate(tableau.nodes[1:], 1):
             moved = partition.explicit(t + c * h, Y) if moves_sources else first.only()
             stiff = partition.stiff(t + c * h)
-            source = _absorbed(frame, stiff.source.plus(moved), frame.start)
+            source = solver.absorbed(stiff.source.plus(moved), frame.start)
             R = frame.origin + frame.increment(tableau.explicit[i], slopes)
             for weight, change in zip(tableau.implicit[i, 1:], changes, strict=False):
                 R = R + weight * frame.widened(change)
@@ -174,31 +191,19 @@ class ImplicitBUG(BuiltIn):
             changes.append((S - frame.widened(R)) / gamma)
             if i < len(tableau.nodes) - 1:
                 point = frame.truncate(S, share=STAGE_SHARE)
-                F = partition.explicit(t + c * h, (yield from with_others(frame.matrix(point))))
-                slopes.append(_absorbed(frame, F.plus(moved.scaled(-1.0)), point))
+                F = partition.explicit(t + c * h, (yield from with_others(frame.member(point))))
+                slopes.append(solver.absorbed(F.plus(moved.scaled(-1.0)), point))
                 del F
 
         point, error = frame.result(S), None
-        if estimate and self._error_order and tableau.embedded:
+        if estimate and self._is_pair and tableau.embedded:
             difference = S - frame.widened(stages[tableau.embedded - 1])
             error = frame.local_error(difference, point, solver.unresolved)
         outcome = frame.outcome(point, slopes[0], error)._replace(unresolved=solver.unresolved)
         # A member that is just leaving zero would make any coupling look stiff.
         reach = outcome.y.norm() if len(Y) > 1 else 0.0
         start = Undisturbed(frame, first, frame.widened(changes[0]) / h, reach)
-        # As the stages saw them: the last solve has grown the bases, and projecting anew is dear.
-        is_explicit = any((G.projected if isinstance(G, Slope) else G).any() for G in slopes)
-        return _Taken(outcome, start, solver, stiff, S, is_explicit)
-
-    def __repr__(self) -> str:
-        return f"ImplicitBUG(order={self.order})"
-
-
-def _absorbed(frame: AnyFrame, F: Any, point: Point) -> Any:
-    if isinstance(F, Plain):
-        return frame.absorb(F, point)
-    F = without_zeros(F)
-    return frame.absorb(F, point) if F.factored or F.unfactored else Slope(point, [], F)
+        return _Taken(outcome, start, solver, stiff, S, not all(map(solver.is_zero, slopes)))
 
 
 def _response(taken: Sequence[_Taken], F: Parts) -> Parts:

@@ -1,11 +1,14 @@
-"""The `f` and `truncate` that `Method.step` is given."""
+"""A user's own method: the `f` and `truncate` that its `step` is given."""
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 from portabug._algebra.components import astype
+from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import (
     Expression,
     LowRank,
@@ -14,19 +17,25 @@ from portabug._array.matrices import (
     expression,
     orthonormal,
 )
+from portabug._equation.equation import Equation, SystemCall
+from portabug._equation.parts import value_at
+from portabug._foundations import checks
 from portabug._foundations.types import absorbing
+from portabug._kinds.matrix.rule import MatrixRule
 from portabug._kinds.matrix.start import as_state
-from portabug._methods.function import Call, Function
-from portabug._state.outcome import Outcome
-from portabug._state.truncation import Truncation
+from portabug._methods.method import Method
+from portabug._methods.scheme import Scheme
+from portabug._state.kind import Members
+from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.truncation import Rules
 
 
 class Truncate:
     """Applies the rule of one step from Y, and adds up what is lost."""
 
-    def __init__(self, Y: LowRank, rule: Truncation, seed: int) -> None:
-        self.rule, self._start, self._seed = rule, Y, seed
-        self._outcomes: list[Outcome] = []
+    def __init__(self, Y: LowRank, rule: MatrixRule) -> None:
+        self.rule, self._start, self._outcomes = rule, Y, list[Outcome]()
+        self.record = self._outcomes.append
 
     def __call__(self, expression: Any) -> LowRank:
         return self._truncated("the argument of truncate", expression)
@@ -36,11 +45,8 @@ class Truncate:
         if X.shape != Y.shape:
             raise ValueError(f"{name} has shape {X.shape}, but y0 has shape {Y.shape}")
         X = astype(X.moved(backend_of(Y)), absorbing(Y.dtype, X.dtype))
-        return self.recorded(Outcome(*as_state(X, self.rule, None, self._seed)))
-
-    def recorded(self, outcome: Outcome) -> LowRank:
-        self._outcomes.append(outcome)
-        result: LowRank = outcome.y
+        result, lost = as_state(X, self.rule, None, self.rule.probe.seed)
+        self.record(Outcome(result, lost))
         return result
 
     def outcome(self, result: Any) -> Outcome:
@@ -58,14 +64,12 @@ class Truncate:
         )
 
 
-class InAbsoluteTime:
-    """A part of a `Function` as a user expects it, for a step of length h from `offset`."""
+class _InAbsoluteTime:
+    """A part of an `Equation` as a user expects it, for a step of length h from `offset`."""
 
-    def __init__(
-        self, f: Function, offset: float, h: float, shape: tuple[int, int], part: Call
-    ) -> None:
-        self._f, self._offset, self._h, self._shape, self._part = f, offset, h, shape, part
-        self._t = f.start_time + offset
+    def __init__(self, f: Equation, offset: float, h: float, part: SystemCall) -> None:
+        self._f, self._offset, self._h, self._part = f, offset, h, part
+        self._t, self._shape = f.start_time + offset, f.kinds[0].shape
 
     def __call__(self, t: float, Y: Any) -> Expression:
         Y = Y if isinstance(Y, LowRank) else orthonormal("the argument of f", Y)
@@ -75,7 +79,38 @@ class InAbsoluteTime:
         # Rounding must not carry t + h over a jump, or over the end of the run.
         if elapsed and abs(elapsed - self._h) <= 2 * math.ulp(abs(self._t) + abs(self._h)):
             elapsed = self._h
-        return expression(self._part(self._offset + elapsed, Y))
+        return expression(cast(LazySum, self._part(self._offset + elapsed, (Y,))[0]))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._f.given, name)
+
+
+def _given(f: Equation, t: float, h: float) -> Any:
+    """A `Semilinear` or a `Split` stays one, whose parts are counted and checked."""
+    called = partial(_InAbsoluteTime, f, t, h)
+    if f.linear is not None:
+        parts = {"g": called(f)}
+    elif f.split is not None:
+        named = {"stiff": f.split.stiff, "rest": f.split.rest}
+        parts = {k: called(f.part(k, partial(value_at, k, part))) for k, part in named.items()}
+    else:
+        return called(f)
+    vars(given := copy.copy(f.given)).update(parts)
+    return given
+
+
+def own_scheme(method: Method) -> Scheme:
+    def step(f: Equation, t: float, Y: Members, h: float, rules: Rules, estimate: bool) -> Outcomes:
+        start = cast(LowRank, Y[0])
+        truncate = Truncate(start, cast(MatrixRule, rules[0]))
+        return (
+            truncate.outcome(method.step(_given(f, t, h), f.start_time + t, start, h, truncate)),
+        )
+
+    def prepare(f: Equation, t: float, Y: Members) -> None:
+        if f.linear is not None:
+            f.leave_out(f.linear)
+
+    order = checks.integer(f"{type(method).__name__}.order", getattr(method, "order", None))
+    checks.function("step", method.step, "f", "t", "Y", "h", "truncate")
+    return Scheme(method, order, step, prepare=prepare)

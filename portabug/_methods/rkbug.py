@@ -1,14 +1,14 @@
 """The Runge–Kutta basis-update & Galerkin integrator of Nobile and Riffaud."""
 
 from functools import partial
+from typing import Any
 
+from portabug._equation.equation import Equation
 from portabug._equation.lockstep import OwnCall, Shared, Stages, in_lockstep, with_others
 from portabug._foundations.types import Small
-from portabug._kinds.frame import AnyFrame, frame_for
-from portabug._kinds.matrix.coordinates import Point, Slope
-from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.frame import AnyFrame, Spaces, frame_for
 from portabug._methods.built_in import BuiltIn
-from portabug._methods.function import SystemFunction
+from portabug._methods.scheme import Scheme
 from portabug._methods.tableau import (
     Tableau,
     Weights,
@@ -18,8 +18,8 @@ from portabug._methods.tableau import (
     has_nodes_at_both_ends,
     stages_of,
 )
-from portabug._state.members import Member, Members
-from portabug._state.outcome import Estimate, Outcome, Outcomes
+from portabug._state.kind import Members
+from portabug._state.outcome import Estimate, Member, Outcome, Outcomes
 from portabug._state.truncation import Rules, Truncation
 from portabug.backend import small
 
@@ -43,36 +43,48 @@ class RKBUG(BuiltIn):
     0.3679
     """
 
-    _conserves = _keeps_structure = True
-
     def __init__(self, tableau: str | Tableau = "rk4") -> None:
         self.tableau = as_tableau("tableau", tableau)
         self.order = self.tableau.order
-        self._stages, self._error_order = stages_of(self.tableau), error_order(self.tableau)
-        self._has_nodes_at_both_ends = has_nodes_at_both_ends(self.tableau)
-        # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
-        self._stage_share = min(0.4, 3 / max(1, *(sum(map(abs, row)) for row in self.tableau.a)))
 
-    def _step_all(
-        self, f: SystemFunction, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+    def _scheme(self, is_controlled: bool) -> Scheme:
+        return Scheme(
+            self, self.order, _Step(self.tableau),
+            error_order=error_order(self.tableau),
+            has_nodes_at_both_ends=has_nodes_at_both_ends(self.tableau),
+            conserves=True, keeps_structure=True, takes_systems=True,
+        )  # fmt: skip
+
+    def __repr__(self) -> str:
+        return f"RKBUG({describe(self.tableau)})"
+
+
+class _Step:
+    def __init__(self, tableau: Tableau) -> None:
+        self.tableau, self._stages = tableau, stages_of(tableau)
+        # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
+        self._stage_share = min(0.4, 3 / max(1, *(sum(map(abs, row)) for row in tableau.a)))
+
+    def __call__(
+        self, f: Equation, t: float, Y: Members, h: float, rules: Rules, estimate: bool
     ) -> Outcomes:
-        shared, estimate = Shared(f, range(len(Y))), estimate and self._error_order is not None
+        shared, estimate = Shared(f, range(len(Y))), estimate and bool(error_order(self.tableau))
         return in_lockstep(
-            self._step(partial(shared, i), t, Y[i], h, rule, estimate)
+            self._of_member(partial(shared, i), t, Y[i], h, rule, estimate)
             for i, rule in enumerate(rules)
         )
 
-    def _step(
+    def _of_member(
         self, f: OwnCall, t: float, Y: Member, h: float, rule: Truncation, estimate: bool
     ) -> Stages[Outcome]:
         F = f(t + self._stages[0][0] * h, (yield from with_others(Y)))
         frame = frame_for(Y, h, rule, len(self._stages), F)
         point = frame.start
-        slopes: list[Slope] = []
+        slopes: list[Any] = []
         for c, weights in self._stages:
             # K- and L-steps: the bases take in F V and Fᴴ U.
             if slopes:
-                F = f(t + c * h, (yield from with_others(frame.matrix(point))))
+                F = f(t + c * h, (yield from with_others(frame.member(point))))
             slopes.append(frame.absorb(F, point))
             del F  # The bases keep what they need of it.
             # S-step: the Runge–Kutta sum, projected.
@@ -82,11 +94,10 @@ class RKBUG(BuiltIn):
                 point = frame.truncate(S, spaces, self._stage_share if estimate else 1.0)
         result = frame.result(S, spaces)
         error = (yield from self._error(f, t, frame, slopes, result)) if estimate else None
-        outcome: Outcome = frame.outcome(result, slopes[0], error)
-        return outcome
+        return frame.outcome(result, slopes[0], error)
 
     def _error(
-        self, f: OwnCall, t: float, frame: AnyFrame, slopes: list[Slope], result: Point
+        self, f: OwnCall, t: float, frame: AnyFrame, slopes: list[Any], result: Any
     ) -> Stages[Estimate]:
         a, b, c, embedded = self.tableau.a, self.tableau.b, self.tableau.c, self.tableau.embedded
         assert embedded is not None
@@ -98,7 +109,7 @@ class RKBUG(BuiltIn):
                 if a[i] == b
                 else frame.truncate(frame.origin + frame.increment(a[i], slopes))
             )
-            F = f(t + c[i] * frame.h, (yield from with_others(frame.matrix(point))))
+            F = f(t + c[i] * frame.h, (yield from with_others(frame.member(point))))
             if i < len(b) - 1:
                 slopes.append(frame.absorb(F, point))
             else:
@@ -106,14 +117,10 @@ class RKBUG(BuiltIn):
                 outside = abs(differences[i]) * frame.beyond(F, slopes[i])
         if c[-1] == 1:
             outside += _incoherence(frame, slopes[0], slopes[-1], frame.increment(b, slopes))
-        error: Estimate = frame.local_error(frame.increment(differences, slopes), result, outside)
-        return error
-
-    def __repr__(self) -> str:
-        return f"RKBUG({describe(self.tableau)})"
+        return frame.local_error(frame.increment(differences, slopes), result, outside)
 
 
-def _incoherence(frame: Frame, first: Slope, last: Slope, increment: Small) -> float:
+def _incoherence(frame: AnyFrame, first: Any, last: Any, increment: Small) -> float:
     """An error for a step that has little to do with the slopes at its ends.
 
     Where f flips its sign from stage to stage, the embedded estimate can cancel exactly.
@@ -123,8 +130,8 @@ def _incoherence(frame: Frame, first: Slope, last: Slope, increment: Small) -> f
     return 0.01 * defect if defect > 0.75 * reach else 0.0
 
 
-def _spaces(frame: Frame, weights: Weights, slopes: list[Slope]) -> tuple[Small, Small] | None:
+def _spaces(frame: AnyFrame, weights: Weights, slopes: list[Any]) -> Spaces:
     """The paper's Û and V̂, which leave out the stages of weight zero. None is the whole frame."""
-    if frame.rule.probe is not None or (all(weights) and not frame.rule.conserved):
+    if frame.rule.is_probing or (all(weights) and not frame.rule.conserved):
         return None
     return frame.spaces([slope for weight, slope in zip(weights, slopes, strict=True) if weight])

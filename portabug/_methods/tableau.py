@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -134,6 +134,7 @@ class Tableau:
             object.__setattr__(self, name, value)
 
 
+@lru_cache
 def error_order(tableau: Tableau) -> int | None:
     """The order of the embedded estimate, or None if it is missing or of no use.
 

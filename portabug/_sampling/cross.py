@@ -11,8 +11,9 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import epsilon
 from portabug._sampling.forms import exact
+from portabug._sampling.records import Record
 from portabug._sampling.sample import Accuracy
-from portabug._sampling.sampler import Record, Sampler
+from portabug._sampling.sampler import Sampler
 from portabug.backend import small
 
 # Up to this many entries, a term that nothing else vouches for is checked against all of them.

@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from portabug._algebra.compress import rank_for, tail_norms
 from portabug._foundations.types import Indices, Small
 from portabug._sampling.sample import Sample
 from portabug.backend import small
+from portabug.backend.small import rank_for, tail_norms
 
 # So many lines beyond the pivots are kept. The error is largest there, so they serve as checks.
 _SPARE = 2

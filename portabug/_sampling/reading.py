@@ -10,8 +10,9 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import PLAIN, Reading, current_reading
 from portabug._algebra.traced import Traced, untraced
 from portabug._sampling.forms import is_worth_sampling, narrowed
+from portabug._sampling.records import Record
 from portabug._sampling.sample import Accuracy
-from portabug._sampling.sampler import Record, Sampled, Sampler
+from portabug._sampling.sampler import Sampled, Sampler
 from portabug.backend._work import within
 
 # With nothing kept from an earlier call, sampling pays only above so many entries.

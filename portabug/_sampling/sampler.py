@@ -22,6 +22,7 @@ from portabug._foundations.types import epsilon
 from portabug._sampling import forms
 from portabug._sampling.forms import factors_of_constant, may_be_factored
 from portabug._sampling.formula import Formula
+from portabug._sampling.records import Record
 from portabug._sampling.sample import Accuracy, NonFiniteEntries
 from portabug._sampling.skeleton import Lines, Search, Skeleton
 from portabug.operators._base import norm_of
@@ -32,18 +33,6 @@ _LIFETIME = 32
 _FIRST_LOOK, _MOST_LOOKS = 1e-4, 4
 # It keeps its accuracy while that is no more than so many times too loose, or too tight.
 _LOOSE, _TIGHT = 2, 16
-
-
-class Record(NamedTuple):
-    """What is known of one term until a certain step."""
-
-    until: int
-    #: None if it is read whole.
-    lines: Lines | None
-    #: For each sampled operand: its error, for a unit of the accuracy that is asked of the term.
-    shares: tuple[float, ...] = ()
-    #: Of a dense operand.
-    checksum: int = 0
 
 
 class Sampled(NamedTuple):

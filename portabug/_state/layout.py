@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from portabug._array.matrices import Expression
-from portabug._foundations.types import DType
-from portabug._state.members import Members, Plain
-from portabug.backend import Backend, _registry
+from portabug._state.kind import AnyKind, Members, Slopes, kind_of
 
 
 def _is_mapping(value: Any) -> bool:
@@ -36,14 +33,14 @@ def is_system(value: Any) -> bool:
     return len({row.shape[0] if hasattr(row, "shape") else len(row) for row in value}) > 1
 
 
-def is_matrix_member(value: Any) -> bool:
-    return isinstance(value, Expression) or scipy.sparse.issparse(value)
+def _holds_low_rank(value: Any) -> bool:
+    return isinstance(value, tuple | list) and any(kind_of(item).has_rank for item in value)
 
 
 class Container(NamedTuple):
     """A tuple, a named tuple or a dict with certain keys. None stands for a single matrix."""
 
-    kind: Any = None
+    type: Any = None
     keys: tuple[Any, ...] = (0,)
 
     @staticmethod
@@ -51,33 +48,34 @@ class Container(NamedTuple):
         if _is_mapping(value):
             return Container(dict, tuple(value))
         if is_system(value):
-            kind = type(value) if hasattr(value, "_make") else tuple
-            return Container(kind, tuple(range(len(value))))
+            return Container(
+                type(value) if hasattr(value, "_make") else tuple, tuple(range(len(value)))
+            )
         return Container()
 
     def label(self, index: int, name: str = "y0") -> str:
         """How a user would write a member of `name`."""
-        if hasattr(self.kind, "_fields"):
-            return f"{name}.{self.kind._fields[index]}"
-        return name if self.kind is None else f"{name}[{self.keys[index]!r}]"
+        if hasattr(self.type, "_fields"):
+            return f"{name}.{self.type._fields[index]}"
+        return name if self.type is None else f"{name}[{self.keys[index]!r}]"
 
     def packed(self, values: Sequence[Any]) -> Any:
-        if self.kind is None:
+        if self.type is None:
             return values[0]
-        if self.kind is dict:
+        if self.type is dict:
             return dict(zip(self.keys, values, strict=True))
-        return getattr(self.kind, "_make", tuple)(values)
+        return getattr(self.type, "_make", tuple)(values)
 
     def unpacked(self, name: str, value: Any) -> list[Any]:
         """What the function `name` has returned, by member."""
-        if self.kind is None:
+        if self.type is None:
             return [value]
         if value is None:
             raise TypeError(f"{name} returned None (is its return statement missing?)")
-        if not isinstance(value, Mapping if self.kind is dict else tuple | list):
+        if not isinstance(value, Mapping if self.type is dict else tuple | list):
             labels = ", ".join(map(self.label, range(len(self.keys))))
             raise TypeError(
-                f"{name} must return a {'dict' if self.kind is dict else 'tuple'} with a value "
+                f"{name} must return a {'dict' if self.type is dict else 'tuple'} with a value "
                 f"for each of {labels}, but it returned a {type(value).__name__}"
             )
         found = value if isinstance(value, Mapping) else dict(enumerate(value))
@@ -91,16 +89,16 @@ class Container(NamedTuple):
 
     def options(self, name: str, value: Any) -> list[Any] | None:
         """An argument by member, with None where it is left out. None if it is one for all."""
-        if self.kind is None:
+        if self.type is None:
             return None
         if _is_mapping(value):
-            keys = getattr(self.kind, "_fields", self.keys)
+            keys = getattr(self.type, "_fields", self.keys)
             if unknown := [key for key in value if key not in keys]:
                 raise ValueError(f"{name} has a member {unknown[0]!r} that y0 does not have")
             return [value.get(key) for key in keys]
         if not isinstance(value, tuple | list):
             return None
-        if self.kind is dict:
+        if self.type is dict:
             raise TypeError(f"{name} must be one value, or a dict with keys of y0, got {value!r}")
         if len(value) != len(self.keys):
             raise ValueError(
@@ -110,81 +108,47 @@ class Container(NamedTuple):
         return list(value)
 
 
-class Form(NamedTuple):
-    """How a user holds an array or a number."""
-
-    shape: tuple[int, ...]
-    backend: Backend
-    #: What makes a number from an array of one entry, or None for an array.
-    number: Callable[[Any], Any] | None
-
-    def given(self, member: Plain) -> Any:
-        """A copy, which the user may write to."""
-        if self.number is not None:
-            return self.number(member.entries)
-        return self.backend.offer(self.backend.asarray(member.entries.reshape(self.shape).copy()))
-
-
-def _python_number(entries: Any) -> Any:
-    return entries.item()
-
-
-def _numpy_number(entries: Any) -> Any:
-    return entries[0]
-
-
-def as_plain(name: str, value: Any, like: DType | None = None) -> tuple[Plain, Form]:
-    """An array or a number, in the precision of `like` if that is given."""
-    if isinstance(value, Expression):
-        value = value.to_dense()
-    array = _registry.numeric(
-        name, value.toarray() if scipy.sparse.issparse(value) else value, like
-    )
-    owner = _registry.owner(array)
-    number = _python_number if isinstance(value, numbers.Number) else None
-    form = Form(
-        tuple(array.shape), owner, _numpy_number if isinstance(value, np.generic) else number
-    )
-    return Plain(np.array(owner.evaluate([array])[0][0]).ravel()), form
-
-
 class Layout(NamedTuple):
-    container: Container = Container()
-    #: None for a low-rank member.
-    forms: tuple[Form | None, ...] = (None,)
+    container: Container
+    kinds: tuple[AnyKind, ...]
 
     @staticmethod
-    def of(name: str, value: Any) -> tuple[Layout, list[Any]]:
-        """Also the members: each matrix as it was given, and a `Plain` for each of the others."""
+    def of(name: str, value: Any) -> tuple[Layout, tuple[Any, ...]]:
+        """Also each member as a start."""
         container = Container.of(value)
-        if container.kind is None:
-            if isinstance(value, list) and any(map(is_matrix_member, value)):
-                raise TypeError(f"{name} must be a tuple or a dict to be a system, not a list")
-            return Layout(), [value]
+        if container.type is None and isinstance(value, list) and _holds_low_rank(value):
+            raise TypeError(f"{name} must be a tuple or a dict to be a system, not a list")
         if not container.keys:
             raise ValueError(f"{name} must have at least one member")
-        members, forms = [], list[Form | None]()
+        found, in_system = [], container.type is not None
         for i, key in enumerate(container.keys):
-            label, item = container.label(i, name), value[key]
-            if is_matrix_member(item):
-                members.append(item)
-                forms.append(None)
-                continue
-            nested = isinstance(item, tuple | list) and any(map(is_matrix_member, item))
-            if nested or _is_mapping(item):
+            label, item = container.label(i, name), value[key] if in_system else value
+            if in_system and (_is_mapping(item) or _holds_low_rank(item)):
                 raise TypeError(f"{label} must be a LowRank, an array or a number, not a system")
-            plain, form = as_plain(label, item)
-            members.append(plain)
-            forms.append(form)
-        return Layout(container, tuple(forms)), members
+            found.append(kind_of(item, in_system).of(label, item))
+        kinds, starts = zip(*found, strict=True)
+        return Layout(container, kinds), starts
 
     @property
     def is_system(self) -> bool:
-        return self.container.kind is not None
+        return self.container.type is not None
 
     def given(self, Y: Members) -> Any:
         """The members as the user holds them."""
-        if self.container.kind is None:
-            return Y[0]
-        pairs = zip(Y, self.forms, strict=True)
-        return self.container.packed([X if form is None else form.given(X) for X, form in pairs])
+        return self.container.packed([kind.given(X) for kind, X in zip(self.kinds, Y, strict=True)])
+
+    def presented(self, Y: Members) -> Members:
+        return tuple(kind.presented(X) for kind, X in zip(self.kinds, Y, strict=True))
+
+    def jittered(self, Y: Members, seed: int = 0) -> Members:
+        return tuple(kind.jittered(X, seed) for kind, X in zip(self.kinds, Y, strict=True))
+
+    def slopes(
+        self, name: str, value: Any, Y: Members, sampled: Callable[[int, Any], Any] = lambda _, F: F
+    ) -> Slopes:
+        """What the function `name` has returned at Y. `sampled` is told each member's number."""
+        items = self.container.unpacked(name, value)
+        return tuple(
+            kind.slope(items[i], Y[i], name, partial(sampled, i))
+            for i, kind in enumerate(self.kinds)
+        )

@@ -1,27 +1,33 @@
 """What a step reports to the driver."""
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
-import numpy as np
+from portabug._foundations.types import DType, Small, Tall
 
-from portabug._foundations.types import Small, Tall
-from portabug.backend import small
+# What a structure removes is roundoff up to so many ε of the state.
+LEAST_REMOVAL = 100
 
 
-class Estimate(Protocol):
-    """`LocalError` describes these."""
-
-    @property
-    def matrix(self) -> Small: ...
+class Member(Protocol):
+    """The value of one unknown. It never changes."""
 
     @property
-    def outside(self) -> float: ...
+    def dtype(self) -> DType: ...
 
-    def distortion(self, floor: float) -> float: ...
+    def norm(self) -> float: ...
 
-    def samples(self, probe: Any) -> Small: ...
+
+class Estimate(NamedTuple):
+    """The local error of a step."""
+
+    #: The norms of its part within the step's frame, and of a further one.
+    inside: float
+    outside: float
+    #: Numbers that are linear in it, and that can be compared between steps.
+    samples: Callable[[], Small]
+    #: Its size relative to the singular values that it disturbs, or to a floor if that is larger.
+    distortion: Callable[[float], float]
 
 
 class Feedback(NamedTuple):
@@ -57,7 +63,7 @@ class Removal(NamedTuple):
 class Outcome(NamedTuple):
     """The step of one member."""
 
-    y: Any
+    y: Member
     #: The norm of what was truncated, plus an estimate of what the bases were allowed to neglect.
     truncation_error: float
     #: An estimate of the part of h·F that the bases could not hold, because of the rank limit.
@@ -83,18 +89,3 @@ class Outcome(NamedTuple):
 
 
 Outcomes: TypeAlias = tuple[Outcome, ...]
-
-
-def has_overshot(start: Small, F: Small, h: float, reached: float) -> bool:
-    """Whether the norm grew to `reached`, in a step too long to follow an F that does not raise it.
-
-    F may have more rows and columns than `start`.
-    """
-    norm = small.norm(start)
-    if not 0 < norm < reached:
-        return False
-    speed = small.norm(F)
-    if abs(h) * speed <= norm:
-        return False
-    alignment = np.vdot(start / norm, F[tuple(map(slice, start.shape))] / speed).real
-    return bool(math.copysign(1, h) * alignment < 0.1)

@@ -1,7 +1,10 @@
-"""Times that keep their precision however late the run starts."""
+"""The span of a run, and times that keep their precision however late it starts."""
 
 from __future__ import annotations
 
+import bisect
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 
@@ -19,3 +22,45 @@ class Instant(NamedTuple):
 
     def since(self, t: float) -> float:
         return (self.t - t) + self.lag
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    start: float
+    end: float
+    #: The step, if it is fixed.
+    dt: float | None
+    #: In ascending order, and within the span.
+    jumps: tuple[float, ...]
+
+    @property
+    def direction(self) -> float:
+        return math.copysign(1.0, self.end - self.start)
+
+    @property
+    def duration(self) -> float:
+        return abs(self.end - self.start)
+
+    def elapsed(self, time: Instant) -> float:
+        return abs(time.since(self.start))
+
+    def rounding(self, t: float) -> float:
+        """Times this close to t are the same. Only a grid of fixed steps needs that slack."""
+        return 0.0 if self.dt is None else 8 * math.ulp(max(abs(self.start), abs(t)))
+
+    def jumps_around(self, time: Instant) -> tuple[float, float]:
+        """The jumps just below and just above a step that starts at `time`, or ∓inf."""
+        side = time.lag or self.direction
+        i = (bisect.bisect_right if side > 0 else bisect.bisect_left)(self.jumps, time.t)
+        return self.jumps[i - 1] if i else -math.inf, (*self.jumps[i : i + 1], math.inf)[0]
+
+    def smooth_interval(self, time: Instant, h: float) -> tuple[float, float]:
+        """The times at which a step of length h from `time` may evaluate f."""
+        (below, above), (low, high) = self.jumps_around(time), sorted((self.start, self.end))
+
+        def margin(jump: float) -> float:
+            # f may compute the time of its jump in another way, and round it differently.
+            return max(math.ulp(jump), min(8 * math.ulp(jump), 1e-9 * abs(h)))
+
+        low = low if math.isinf(below) else below + margin(below)
+        return low, high if math.isinf(above) else above - margin(above)

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
-from portabug._algebra.compress import rank_for
 from portabug._foundations import checks
 from portabug._foundations.types import Small
-from portabug._kinds.matrix.probe import Probe
-from portabug._kinds.matrix.structure import Structure
+from portabug.backend.small import rank_for
 
+# A run's error stays within so many tolerances.
+PROMISE = 10
 # Below this share of what a step may truncate, a direction is not followed at all.
 NEGLIGIBLE = 0.01
-_ABOVE_ROUNDOFF, _FELT = 16, 1e5
+# A step never has to hold h·F more closely than so many ε of its size.
+PROBE_FLOOR = 256
+_ABOVE_ROUNDOFF, _FELT, _SPARE_DIRECTIONS = 16, 1e5, 2
 
 
 @dataclass(frozen=True)
@@ -35,26 +37,31 @@ class Truncation:
     roundoff: float = 0.0
     #: The number of leading columns of V that span the conserved moments.
     conserved: int = 0
-    #: If given, the bases are enlarged until they hold each F to within the tolerance.
-    probe: Probe | None = None
-    structure: Structure | None = None
+    #: Whether a frame is enlarged until it holds each F to within the tolerance.
+    is_probing: bool = False
+    #: Whether a solve will damp the slopes, so that h·F says nothing of the state's size.
+    is_damped: bool = False
 
     @property
     def is_fixed(self) -> bool:
         return self.min_rank == self.max_rank
 
-    def scaled(self, share: float) -> Truncation:
+    def scaled(self, share: float) -> Self:
         """The same rule with a share of the tolerance."""
         if not (self.absolute or self.relative):
             return self
         return replace(self, absolute=share * self.absolute, relative=share * self.relative)
+
+    def for_a_part(self, share: float) -> Self:
+        """The rule for a part of a step that is extrapolated."""
+        return self.scaled(share)
 
     def tolerance(self, norm: float, share: float = 1.0) -> float:
         return max(share * self.absolute, share * self.relative * norm, self.roundoff * norm)
 
     def feels_roundoff(self, norm: float) -> bool:
         """Whether the roundoff of many steps could add up to the tolerance."""
-        return self.probe is not None and self.tolerance(norm) < _FELT * self.roundoff * norm
+        return self.is_probing and self.tolerance(norm) < _FELT * self.roundoff * norm
 
     def spare_rank(self, rank: int, sigma: Small, norm: float) -> int:
         """The highest rank that spare directions may bring `rank` to."""
@@ -122,8 +129,23 @@ class RankPolicy:
     """`whole` is the rule for the tolerance of the whole run, of which each step gets a share."""
 
     whole: Truncation
+    #: The argument `rank`, completed.
+    asked: int | AdaptiveRank | None = None
     #: For the paper's rule, which ignores shares: α, the order, and the fixed step if there is one.
     paper: tuple[float, int, float | None] | None = None
+
+    @staticmethod
+    def of(rank: int | AdaptiveRank, rule: Truncation, order: int, dt: float | None) -> RankPolicy:
+        """`rule` has the run's tolerances, and the highest rank that there is room for."""
+        low, high = (rank, rank) if isinstance(rank, int) else (rank.min_rank, rank.max_rank)
+        rule = replace(rule, min_rank=low or 1, max_rank=min(high or rule.max_rank, rule.max_rank))
+        if isinstance(rank, AdaptiveRank) and rank.alpha is not None:
+            roundoff = max(rank.beta, rule.roundoff / 2)
+            rule = replace(rule, absolute=0.0, relative=0.0, roundoff=roundoff, is_probing=not low)
+            return RankPolicy(rule, rank, (rank.alpha, order, dt))
+        spare = 0 if rule.is_fixed else _SPARE_DIRECTIONS
+        is_probing = bool(rule.relative or rule.absolute)
+        return RankPolicy(replace(rule, spare=spare, is_probing=is_probing), rank)
 
     def rule(self, h: float, share: float) -> Truncation:
         """The rule for a step of length h."""

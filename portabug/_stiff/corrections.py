@@ -10,7 +10,7 @@ import numpy as np
 from portabug._bases.basis import Basis
 from portabug._bases.round_trips import Routine, together
 from portabug._foundations.types import Small, Tall, epsilon
-from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._stiff.direct import REGULARISATION
 from portabug._stiff.galerkin import Galerkin
 from portabug._stiff.modes import Modes
@@ -102,7 +102,7 @@ def enlarge(
 
 
 def moment_correction(
-    frame: Frame, system: Galerkin, residual: Tall, tolerance: float, solves: bool
+    frame: MatrixFrame, system: Galerkin, residual: Tall, tolerance: float, solves: bool
 ) -> tuple[Tall, float]:
     """What to add to Z·W, given the equation's `residual` times W, and the error that it brings.
 

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from portabug._equation.equation import Equation
 from portabug._foundations.errors import OUTSIDE_DOMAIN, NonFiniteError, NotConverged
 from portabug._foundations.types import Small
 from portabug._kinds.frame import AnyFrame
-from portabug._state.members import Members, Slopes, distance
+from portabug._state.kind import Members, Slopes
 from portabug._state.outcome import Feedback
 from portabug.backend import small
 
@@ -86,7 +87,7 @@ def measure_feedback(
             frame.point(frame.origin + _DISTURBANCE * size * S, frame.rank + _DISTURBANCE_RANK)
             for frame, size, S in zip(frames, sizes, disturbance, strict=True)
         ]
-        after = g(tuple(frame.matrix(point) for frame, point in zip(frames, points, strict=True)))
+        after = g(tuple(frame.member(point) for frame, point in zip(frames, points, strict=True)))
         return [
             (frame.projected(frame.slope(F, point)) - G) / (_DISTURBANCE * max(sizes))
             for frame, F, point, G in zip(frames, after, points, before, strict=True)
@@ -113,12 +114,7 @@ def measure_feedback(
 
 
 def is_outrun(
-    f: Callable[[Members], Slopes],
-    Y: Members,
-    Z: Members,
-    first: Sequence[Any],
-    last: Slopes,
-    h: float,
+    f: Equation, t: float, h: float, Y: Members, Z: Members, first: Slopes, last: Slopes
 ) -> bool:
     """Whether a step from Y to Z has gone on with an explicit slope that soon died away.
 
@@ -132,6 +128,6 @@ def is_outrun(
     ):
         return False
     return any(
-        abs(h) * F.norm() > _DIED * distance(before, after)
-        for F, before, after in zip(f(Y), Y, Z, strict=True)
+        abs(h) * F.norm() > _DIED * kind.distance(before, after)
+        for kind, F, before, after in zip(f.kinds, f(t, Y), Y, Z, strict=True)
     )

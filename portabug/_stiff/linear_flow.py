@@ -12,7 +12,7 @@ from portabug._bases.krylov import enrich, follow_residual, project
 from portabug._bases.round_trips import together
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small
-from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.matrix.frame import MatrixFrame
 from portabug.backend import small
 from portabug.operators import Operator
 
@@ -36,7 +36,7 @@ def shift_for(h: float) -> float:
 class LinearFlow:
     """`A` and `B` are the projections of the operators on the frame's present bases."""
 
-    def __init__(self, frame: Frame, A: Operator | None, B: Operator | None) -> None:
+    def __init__(self, frame: MatrixFrame, A: Operator | None, B: Operator | None) -> None:
         self._frame, self._shift = frame, shift_for(frame.h)
         self._sides = (frame.left, A), (frame.right, B and B.T)
         self._growing = self._sides[: len(frame.growing)]

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from typing import TypeAlias
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.reading import current_reading
 from portabug._algebra.terms import FactoredTerm
 from portabug._algebra.traced import LinearTerm, Recording, Traced, parts_of
 from portabug._array.matrices import (
@@ -21,16 +23,20 @@ from portabug._array.matrices import (
     value_of,
     with_value,
 )
+from portabug._equation.parts import Semilinear, Split, source_of, value_at
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import Small, epsilon
+from portabug._foundations.types import Small, epsilon, slack
 from portabug._kinds.matrix.hermitian import as_hermitian_state
 from portabug._kinds.matrix.hermitian_sums import hermitian_part, sampled
 from portabug._kinds.matrix.probe import samples_by_term
+from portabug._kinds.matrix.structure import HERMITIAN
+from portabug._state.kind import AnyKind
 from portabug._state.truncation import Truncation
 from portabug._stiff.linear_map import operator_key
 from portabug.backend import small
-from portabug.operators._base import may_change
+from portabug.operators import Identity
+from portabug.operators._base import Combination, may_change
 
 Terms: TypeAlias = tuple[LinearTerm, ...]
 AtOneTime: TypeAlias = Callable[[LowRank], LazySum]
@@ -126,13 +132,13 @@ def with_plain_terms(F: LazySum, symmetrised: bool) -> LazySum:
     return Traced(F.recording, terms, F.rest)
 
 
-def keep_hermitian(terms: Terms, Y: LowRank, slack: float | None = None) -> bool:
+def keep_hermitian(terms: Terms, Y: LowRank, share: float | None = None) -> bool:
     """Whether the terms alone do. Part of a Hermitian f may have been left to the explicit rest."""
     backend = backend_of(Y)
     u, X = (gaussian(backend, Y.shape[0], 2, Y.dtype, (3, Stream.IMPLICIT, i)) for i in (0, 1))
     core = np.array([[1, 1j], [-1j, 1]]) if Y.dtype.kind == "c" else np.eye(2)
     seen = sampled(applied(terms, from_term(backend, FactoredTerm(u, core, u), False)), X)
-    return small.norm(seen.asymmetry) <= (slack or _ASYMMETRY * epsilon(Y.dtype)) * seen.scale
+    return small.norm(seen.asymmetry) <= (share or _ASYMMETRY * epsilon(Y.dtype)) * seen.scale
 
 
 def _disturbance(Y: LowRank, is_hermitian: bool) -> LazySum:
@@ -145,7 +151,7 @@ def _disturbance(Y: LowRank, is_hermitian: bool) -> LazySum:
 
 def _as_state(X: LazySum, is_hermitian: bool) -> LowRank:
     if is_hermitian:
-        return as_hermitian_state(X, Truncation(1, X.shape[0]), 0)[0]
+        return as_hermitian_state(X, Truncation(1, X.shape[0]), HERMITIAN, 0)[0]
     return orthonormal("Y", expression(X))
 
 
@@ -169,3 +175,45 @@ def depends_on_state(stiff: AtOneTime, Y: LowRank, is_hermitian: bool) -> bool:
     if not small.norm(changes[0] - changes[1]) <= eps ** (2 / 3) * size < math.inf:
         raise ValueError(_NOT_AFFINE)
     return small.norm(changes[0]) > _LEAST_CHANGE * eps * size
+
+
+def terms_of(f: Semilinear) -> Terms:
+    left = () if f.A is None else (LinearTerm(1.0, f.A),)
+    return left if f.B is None else (*left, LinearTerm(1.0, None, f.B.T))
+
+
+def require_adjoint_pair(f: Semilinear, Y: LowRank) -> None:
+    """For a method that takes A and B apart from g, in a run with a structure."""
+    source_of(f, Y.shape)
+    if not keep_hermitian(terms_of(f), Y, slack(Y.dtype)):
+        raise ValueError(
+            "structure needs a Hermitian X', but A Y + Y B is not Hermitian for a Hermitian Y: "
+            "the Semilinear's B must be the conjugate transpose of its A"
+        )
+
+
+def as_semilinear(f: Split, kind: AnyKind, t: float, Y: LowRank) -> Semilinear:
+    """A and B are the terms of `stiff` at (t, Y) that act on one side. g is all the rest."""
+
+    def stiff(t: float, Z: LowRank) -> LazySum:
+        value = value_at("stiff", f.stiff, t, Z)
+        F: LazySum = kind.slope(value, Z, "stiff", current_reading().to_roundoff)
+        return with_plain_terms(F, False) if kind.guard else F
+
+    def one_sided(function: AtOneTime) -> Terms:
+        terms = traced(function, Y)[0]
+        return tuple(w for w in terms if w.is_plain and (w.left is None or w.right is None))
+
+    terms = one_sided(partial(stiff, t))
+    if kind.guard and not keep_hermitian(terms, Y):
+        terms = one_sided(lambda Z: with_plain_terms(stiff(t, Z), True))
+    lefts = [(w.weight, w.left or Identity(Y.shape[0])) for w in terms if w.right is None]
+    rights = [(w.weight, w.right.T) for w in terms if w.right is not None]
+
+    def g(t: float, Z: LowRank) -> Any:
+        found, rest = traced(partial(stiff, t), Z)
+        G = expression(rest.plus(applied(difference(found, terms), Z)))
+        return G if f.rest is None else G + value_at("rest", f.rest, t, Z)
+
+    A, B = (Combination(side) if side else None for side in (lefts, rights))
+    return Semilinear(A, B, g)

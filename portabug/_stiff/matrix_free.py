@@ -14,7 +14,7 @@ from portabug._bases.round_trips import together
 from portabug._foundations.errors import NotConverged
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug._kinds.matrix.coordinates import Point
-from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._stiff.galerkin import Galerkin, gmres
 from portabug.backend import small
 
@@ -30,7 +30,7 @@ _CANCELLATION = (
 )
 
 
-def projected(frame: Frame, F: LazySum) -> Small:
+def projected(frame: MatrixFrame, F: LazySum) -> Small:
     backend, right = frame.backend, frame.right
     columns = F.times(backend.conj(right.expand(small.identity(right.width))))
     (located,) = together(backend, frame.left.locate([columns]))[0]
@@ -40,7 +40,7 @@ def projected(frame: Frame, F: LazySum) -> Small:
 
 
 def solve_with_hidden(
-    frame: Frame, system: Galerkin, hidden: Hidden, R: Small, tolerance: float, is_real: bool
+    frame: MatrixFrame, system: Galerkin, hidden: Hidden, R: Small, tolerance: float, is_real: bool
 ) -> tuple[Small, LazySum]:
     """The Galerkin solution in the frame's coordinates, and the hidden part there.
 

@@ -10,15 +10,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 from operator import is_
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
+from portabug._equation.equation import Equation, SystemCall
 from portabug._equation.lockstep import OwnCall, Shared
-from portabug._equation.parts import Semilinear, Split, source_of, terms_of, value_at
+from portabug._equation.parts import Semilinear, source_of, value_at
 from portabug._foundations.types import Small
-from portabug._methods.function import SystemCall, SystemFunction
-from portabug._state.members import Members, Plain, as_slope, change_from, replaced
+from portabug._kinds.array import Vector
+from portabug._state.kind import Members, replaced
 from portabug._stiff.jacobian import Jacobian, jacobian
 from portabug._stiff.linear_terms import (
     AtOneTime,
@@ -26,6 +27,7 @@ from portabug._stiff.linear_terms import (
     Terms,
     depends_on_state,
     keep_hermitian,
+    terms_of,
     with_plain_terms,
     without_zeros,
 )
@@ -38,7 +40,7 @@ class Stiff(NamedTuple):
     terms: Terms = ()
     #: A linear function whose terms could not be read.
     hidden: AtOneTime | None = None
-    #: From γ and the right-hand sides of all members to this one's solution.
+    #: From γ and the right-hand sides of all members to this one's solution, less its own side.
     solve: OwnCall | None = None
     #: What an array has in the place of terms.
     jacobian: Jacobian | None = None
@@ -47,8 +49,10 @@ class Stiff(NamedTuple):
 class Partition(ABC):
     """For a step from Y. Coefficients that depend on the state are implicit as they are at Y."""
 
-    def __init__(self, Y: Members, index: int) -> None:
-        self._Y, self._index, self._zero = Y, index, as_slope(Y[index]).only()
+    def __init__(self, f: Equation, Y: Members, index: int) -> None:
+        self._Y, self._index, self._kind = Y, index, f.kinds[index]
+        self._own: Any = Y[index]
+        self._zero = self._kind.as_slope(self._own).only()
 
     @abstractmethod
     def stiff(self, t: float) -> Stiff: ...
@@ -62,29 +66,29 @@ class Partition(ABC):
 
 
 class _OfSemilinear(Partition):
-    def __init__(self, f: SystemFunction, Y: Members) -> None:
-        super().__init__(Y, 0)
-        self._given, self._g = f.given, f.part("g", source_of(f.given, Y[0].shape))
+    def __init__(self, f: Equation, Y: Members, linear: Semilinear) -> None:
+        super().__init__(f, Y, 0)
+        self._linear, self._g = linear, f.part("g", source_of(linear, self._kind.shape))
 
     def stiff(self, t: float) -> Stiff:
-        return Stiff(self._zero, terms_of(self._given))
+        return Stiff(self._zero, terms_of(self._linear))
 
     def explicit(self, t: float, Z: Members) -> LazySum:
-        return without_zeros(self._g(t, Z)[0])
+        return without_zeros(cast(LazySum, self._g(t, Z)[0]))
 
 
 class _Traced(Partition):
     """The terms are read from what `function` returns."""
 
-    def __init__(self, f: SystemFunction, Y: Members, index: int, function: SystemCall) -> None:
-        super().__init__(Y, index)
+    def __init__(self, f: Equation, Y: Members, index: int, function: SystemCall) -> None:
+        super().__init__(f, Y, index)
         self._function, self._ignores_time = function, f.ignores_time
-        self._is_hermitian, self._own = f.is_hermitian[index], Y[index]
+        self._is_hermitian = self._kind.guard is not None
         self._known: dict[float, tuple[Linearised, bool]] = {}
 
     def _at(self, t: float, others: Members, symmetrised: bool) -> AtOneTime:
         def function(Z: LowRank) -> LazySum:
-            F: LazySum = self._function(t, replaced(others, self._index, Z))[self._index]
+            F = cast(LazySum, self._function(t, replaced(others, self._index, Z))[self._index])
             return with_plain_terms(F, symmetrised) if self._is_hermitian else F
 
         return function
@@ -111,7 +115,7 @@ class _Traced(Partition):
     def explicit(self, t: float, Z: Members) -> LazySum:
         known, symmetrised = self._linearised(t)
         function = self._at(t, Z, symmetrised) if self._others_moved(Z) else None
-        return known.remainder(Z[self._index], function)
+        return known.remainder(cast(LowRank, Z[self._index]), function)
 
     def watched(self, t: float, h: float) -> LazySum:
         known, symmetrised = self._linearised(0.0)
@@ -121,7 +125,7 @@ class _Traced(Partition):
 class _Affine(_Traced):
     """All of `function` is implicit, with the other members as they are at the start."""
 
-    def __init__(self, f: SystemFunction, Y: Members, index: int, function: SystemCall) -> None:
+    def __init__(self, f: Equation, Y: Members, index: int, function: SystemCall) -> None:
         super().__init__(f, Y, index, function)
         self._affine: dict[Linearised, Stiff] = {}
 
@@ -143,62 +147,66 @@ class _Affine(_Traced):
     def explicit(self, t: float, Z: Members) -> LazySum:
         if not self._others_moved(Z):
             return self._zero  # type: ignore[no-any-return]
-        frozen = self._linearised(t)[0].remainder(Z[self._index])
+        frozen = self._linearised(t)[0].remainder(cast(LowRank, Z[self._index]))
         return without_zeros(super().explicit(t, Z).plus(frozen.scaled(-1.0)))
 
 
 class _OfArray(Partition):
-    def __init__(self, Y: Members, index: int, function: OwnCall, h: float) -> None:
-        super().__init__(Y, index)
+    def __init__(self, f: Equation, Y: Members, index: int, function: OwnCall, h: float) -> None:
+        super().__init__(f, Y, index)
         self._function, self._h = function, h
 
     @cached_property
     def _jacobian(self) -> Jacobian | None:
         def slope(x: Small) -> Small:
-            F: Plain = self._function(0.0, replaced(self._Y, self._index, Plain(x)))
+            F: Vector = self._function(0.0, replaced(self._Y, self._index, Vector(x)))
             return F.entries
 
-        return jacobian(slope, self._Y[self._index].entries, self._h)
+        return jacobian(slope, self._own.entries, self._h)
 
     def stiff(self, t: float) -> Stiff:
         return Stiff(self._zero, jacobian=self._jacobian)
 
-    def explicit(self, t: float, Z: Members) -> Plain:
-        F: Plain = self._function(t, Z)
+    def explicit(self, t: float, Z: Members) -> Vector:
+        F: Vector = self._function(t, Z)
         if self._jacobian is None:
             return F
-        return Plain(F.entries - self._jacobian.times(Z[self._index].entries))
+        return Vector(F.entries - self._jacobian.times(cast(Vector, Z[self._index]).entries))
 
     def watched(self, t: float, h: float) -> Any:
         return self._function(t, self._Y)
 
 
 class _Solved(Partition):
-    def __init__(self, Y: Members, index: int, solves: Callable[[float], Shared]) -> None:
-        super().__init__(Y, index)
+    def __init__(
+        self, f: Equation, Y: Members, index: int, solves: Callable[[float], Shared]
+    ) -> None:
+        super().__init__(f, Y, index)
         self._solves = solves
 
+    def _change(self, t: float, gamma: float, R: Members) -> Any:
+        return self._kind.change(R[self._index], self._solves(gamma)(self._index, t, R))
+
     def stiff(self, t: float) -> Stiff:
-        return Stiff(self._zero, solve=lambda gamma, R: self._solves(gamma)(self._index, t, R))
+        return Stiff(self._zero, solve=partial(self._change, t))
 
     def explicit(self, t: float, Z: Members) -> Any:
         return self._zero
 
     def watched(self, t: float, h: float) -> Any:
-        solved = self._solves(h)(self._index, t, self._Y)
-        return change_from(self._Y[self._index], solved).scaled(1 / h)
+        return self._change(t, h, self._Y).scaled(1 / h)
 
 
 class _WithRest(Partition):
     """The `stiff` of a `Split`, as `inner` takes it, and its `rest`."""
 
-    def __init__(self, inner: Partition, Y: Members, index: int, rest: Shared) -> None:
-        super().__init__(Y, index)
+    def __init__(self, f: Equation, inner: Partition, Y: Members, index: int, rest: Shared) -> None:
+        super().__init__(f, Y, index)
         self._inner, self._rest = inner, rest
 
     def _with_rest(self, F: Any, t: float, Z: Members) -> Any:
         rest = self._rest(self._index, t, Z)
-        return F.plus(rest if isinstance(rest, Plain) else without_zeros(rest))
+        return F.plus(rest if isinstance(rest, Vector) else without_zeros(rest))
 
     def stiff(self, t: float) -> Stiff:
         return self._inner.stiff(t)
@@ -211,33 +219,36 @@ class _WithRest(Partition):
 
 
 def _read(
-    f: SystemFunction, Y: Members, h: float, kind: type[_Traced], function: SystemCall
+    f: Equation, Y: Members, h: float, kind: type[_Traced], function: SystemCall
 ) -> list[Partition]:
-    shared = Shared(function, (i for i, X in enumerate(Y) if isinstance(X, Plain)))
+    shared = Shared(function, (i for i, X in enumerate(Y) if isinstance(X, Vector)))
     return [
-        _OfArray(Y, i, partial(shared, i), h) if isinstance(X, Plain) else kind(f, Y, i, function)
+        _OfArray(f, Y, i, partial(shared, i), h)
+        if isinstance(X, Vector)
+        else kind(f, Y, i, function)
         for i, X in enumerate(Y)
     ]
 
 
-def partitions_of(f: SystemFunction, Y: Members, h: float) -> list[Partition]:
-    """One for each member. A subclass that has its own `__call__` is read like any function."""
-    given, everyone = f.given, range(len(Y))
-    if type(given).__call__ is Semilinear.__call__:
-        return [_OfSemilinear(f, Y)]
-    if type(given).__call__ is not Split.__call__:
-        return _read(f, Y, h, _Traced, f.part("f", given))
+def partitions_of(f: Equation, Y: Members, h: float) -> list[Partition]:
+    """One for each member."""
+    if f.linear is not None:
+        return [_OfSemilinear(f, Y, f.linear)]
+    if (split := f.split) is None:
+        return _read(f, Y, h, _Traced, f.part("f", f.given))
+    everyone, solve = range(len(Y)), split.solve
 
     @cache
     def solves(gamma: float) -> Shared:
-        return Shared(f.part("solve", lambda t, R: given.solve(t, gamma, R)), everyone)
+        assert solve is not None
+        return Shared(f.part("solve", lambda t, R: solve(t, gamma, R)), everyone)
 
     parts: list[Partition]
-    if given.solve is None:
-        parts = _read(f, Y, h, _Affine, f.part("stiff", given.stiff))
+    if solve is None:
+        parts = _read(f, Y, h, _Affine, f.part("stiff", split.stiff))
     else:
-        parts = [_Solved(Y, i, solves) for i in everyone]
-    if given.rest is None:
+        parts = [_Solved(f, Y, i, solves) for i in everyone]
+    if split.rest is None:
         return parts
-    rest = Shared(f.part("rest", partial(value_at, "rest", given.rest)), everyone)
-    return [_WithRest(part, Y, i, rest) for i, part in enumerate(parts)]
+    rest = Shared(f.part("rest", partial(value_at, "rest", split.rest)), everyone)
+    return [_WithRest(f, part, Y, i, rest) for i, part in enumerate(parts)]

@@ -16,7 +16,7 @@ from portabug._bases.round_trips import Routine, together
 from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon, is_single
-from portabug._kinds.matrix.frame import Frame
+from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._kinds.matrix.probe import DIRECTIONS
 from portabug._state.truncation import NEGLIGIBLE
 from portabug._stiff import matrix_free
@@ -47,11 +47,11 @@ _ROUGHLY = 1e-3
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
 
 
-def allowed_error(frame: Frame, size: float, S: Small | None = None) -> float:
+def allowed_error(frame: MatrixFrame, size: float, S: Small | None = None) -> float:
     """For a solution of this norm. `S` is an approximation of it, if there is one."""
     rule, eps = frame.rule, epsilon(frame.left.dtype)
     relative = min(_FINEST * eps, max(_PRODUCT_ROUNDOFF * eps / 8, 1e-12))
-    if rule.probe is None and rule.is_fixed:
+    if not rule.is_probing and rule.is_fixed:
         is_wide = min(frame.left.width, frame.right.width) > 3 * rule.max_rank + 8
         relative = max(relative, _WITHOUT_TOLERANCE[is_wide])
     allowed = max(_SHARE_OF_TRUNCATION * rule.tolerance(size), relative * size)
@@ -61,17 +61,17 @@ def allowed_error(frame: Frame, size: float, S: Small | None = None) -> float:
     return max(allowed, _SHARE_OF_FORCED * forced)
 
 
-def attainable_error(frame: Frame, stiffness: float) -> float:
+def attainable_error(frame: MatrixFrame, stiffness: float) -> float:
     """The relative error in the energy norm that rounding a solution may cause."""
     return _PRODUCT_ROUNDOFF * epsilon(frame.left.dtype) * math.sqrt(1 + stiffness)
 
 
-def extreme_stiffness(frame: Frame) -> float:
+def extreme_stiffness(frame: MatrixFrame) -> float:
     """The γ·‖A‖ whose roundoff would show in the slow modes."""
     rule, size = frame.rule, small.norm(frame.origin) or 1.0
     if rule.conserved:
         return _STIFF
-    allowed = _FELT_ROUNDOFF if rule.probe is None else NEGLIGIBLE * rule.tolerance(size) / size
+    allowed = _FELT_ROUNDOFF if not rule.is_probing else NEGLIGIBLE * rule.tolerance(size) / size
     return max(_VERY_STIFF, min(allowed, _FELT_ROUNDOFF) / epsilon(frame.left.dtype))
 
 
@@ -97,7 +97,7 @@ class _Round(NamedTuple):
 class Solver:
     """The solves of one step, which share the projections of their operators."""
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: MatrixFrame) -> None:
         self._frame, self._bases = frame, (frame.left, frame.right)
         self._images: list[Images | None] = [None, None]
         # For each side, whether its columns are solved for together. Then, whether the bases take
@@ -236,7 +236,7 @@ class Solver:
             is_stuck = self._takes_residuals and error > last / 2
             if error <= max(tolerance, is_stuck * noise * found.scale):
                 self.unresolved = max(self.unresolved, error if error > tolerance else 0.0)
-                if frame.rule.probe is not None:  # A slow drift is left out alike in every step.
+                if frame.rule.is_probing:  # A slow drift is left out alike in every step.
                     in_the_step = min(error, tolerance) * abs(frame.h / equation.gamma)
                     frame.left_out = max(frame.left_out, in_the_step)
                 if not frame.rule.conserved:

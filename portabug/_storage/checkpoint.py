@@ -73,14 +73,13 @@ def _progress(
     with stores.reporting_damage(folder):
         if (contents := entry.contents(backend)) is None:
             return None
-        state, outputs = schema.from_fields(contents.state), contents.outputs
+        layout, state = schema.from_fields(migrations.LATER_ENTRIES | contents.state)
+        outputs = contents.outputs
         history, settings = from_table(contents.history, len(state.y)), entry.call["settings"]
         if state.steps != len(history) or len(outputs) > len(settings["t_eval"]):
             raise ValueError("its settings, state, history and outputs do not fit together")
         if not settings["use of save"]:
-            outputs = [schema.members_in(y)[1] for y in outputs]
-            schema.check_shapes(outputs, state.y)
-        layout = schema.members_in(contents.state["y"])[0]
+            outputs = [schema.members_in(y, layout)[1] for y in outputs]
         return _Progress(state, history, layout, outputs, contents.slope)
 
 
@@ -140,9 +139,15 @@ class Checkpoint(contextlib.ExitStack):
         return header
 
     def _resume(self, entry: journal.Entry | OlderEntry, is_format_1: bool) -> None:
-        run, start, lost, now = self._run, self._run.state.y, 0.0, self._call["fingerprints"]
+        run, start, lost, now = (
+            self._run,
+            self._run.state.y,
+            0.0,
+            self._call["fingerprints"],
+        )
         if is_format_1:
-            start, lost = migrations.start_of_format_1(run, self._y0)
+            first = migrations.start_of_format_1(run, self._y0)
+            start, lost = (first.y,), first.truncation_error
             now = fingerprints.of_start(run, start)
         with stores.reporting_damage(self._folder):
             settings = entry.call["settings"]
@@ -157,15 +162,16 @@ class Checkpoint(contextlib.ExitStack):
                 f"the checkpoint at {self._folder} belongs to another run: "
                 f"{'; '.join(differences)}. Choose another path, or delete it to start again"
             )
-        if (found := _progress(self._folder, entry, run.backend)) is None:
+        if (found := _progress(self._folder, entry, run.stepper.backend)) is None:
             return
-        state, history, _, outputs, slope = found
+        state, history, layout, outputs, slope = found
         with stores.reporting_damage(self._folder):
-            schema.check_fit(state, run.settings, start)
+            schema.check_fit(state, layout, run.settings, run.layout)
             changed = own_methods.changes(entry.call["method"], self._call["method"])
         if is_format_1 and history:  # It left the start out of the losses.
             history[0] = history[0]._replace(losses=(history[0].losses[0] + lost,))
-        run.restore(state, history, outputs)
+        run.stepper.resume(state)
+        run.history, run.outputs = history, outputs
         self._written, self._journal.position = (state.steps, len(outputs)), entry.position
         if changed:  # The next write describes the new method.
             self._journal.position = entry.position._replace(call=None)

@@ -6,8 +6,8 @@ import os
 from functools import partial
 from typing import Any
 
-from portabug._array.matrices import LowRank
 from portabug._driver.solution import Solution
+from portabug._state.kind import is_member
 from portabug._state.layout import is_system
 from portabug._storage import arrays, stores
 from portabug._storage.checkpoint import checkpointed_solution, newest_state
@@ -57,9 +57,7 @@ def _replace(folder: Folder, obj: Any, lock: Lock) -> None:
         folder.remove(name)
 
 
-def save(
-    path: str | os.PathLike[str], obj: LowRank | Solution | tuple[Any, ...] | dict[Any, Any]
-) -> None:
+def save(path: str | os.PathLike[str], obj: Any) -> None:
     """Write a `LowRank`, the state of a system or a `Solution` to a Zarr folder.
 
     It needs the extra `io`. Dask workers write their own chunks.
@@ -84,7 +82,7 @@ def save(
     3
     """
     folder = as_folder("path", path)
-    if not (isinstance(obj, LowRank | Solution) or is_system(obj)):
+    if not (isinstance(obj, Solution) or is_member(obj) or is_system(obj)):
         raise TypeError(
             f"obj must be a LowRank or a Solution, or a tuple or dict, got {type(obj).__name__}"
         )

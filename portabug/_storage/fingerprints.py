@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from portabug._algebra.lazy_sum import LazySum
-from portabug._array.matrices import LowRank, backend_of, term_of
 from portabug._driver.run import Run
 from portabug._foundations.errors import OUTSIDE_DOMAIN
-from portabug._foundations.random import Stream, gaussian
-from portabug._foundations.types import DType, Small, Tall, epsilon, is_single
-from portabug._kinds.matrix.perturbations import jittered
-from portabug._kinds.matrix.probe import DIRECTIONS, samples_by_term
-from portabug._state.members import Member, Members, Plain
-from portabug.backend import _registry, small
+from portabug._foundations.types import DType, Small, epsilon, is_single
+from portabug._state.kind import AnyKind, Members
+from portabug.backend import small
 
 AUTOMATIC = "chosen automatically"
 # Equal starts differ by this many ε between backends.
@@ -26,30 +22,33 @@ SAME_START = 1000
 _MARGIN, _LEAST_ROUNDOFF = 30, 100
 # An error of sampling is known better than roundoff, so its margin is this many times less.
 _SAMPLING_MARGIN = 6
+# A fingerprint is up to about so many times as large as what it is taken of.
+_SCALE = 4
 # An iterative solver in f may change its terms by this share, in double and single precision.
 _INEXACT = 1e-7, 1e-3
 
 
-def _of_member(run: Run, index: int) -> dict[str, Any]:
-    member, Y, form = run.demands[index], run.state.y[index], run.layout.forms[index]
-    of_matrix = {
-        "rank": repr(member.rank),
-        "number of conserved moments": member.policy.whole.conserved,
-        "structure": member.structure and member.structure.name,
+def _of_member(kind: AnyKind, dtype: DType) -> dict[str, Any]:
+    named = {
+        "rank": repr(kind.policy.asked),
+        "number of conserved moments": kind.policy.whole.conserved,
+        "structure": kind.guard and kind.guard.name,
+        "rtol": kind.rtol,
+        "atol": kind.atol,
     }
-    named = {**of_matrix, "rtol": member.rtol, "atol": member.atol}
     return {
-        f"shape of {member.label}": list((form or Y).shape),
-        f"dtype of {member.label}": Y.dtype.name,
-        **{name + member.suffix: value for name, value in named.items()},
+        f"shape of {kind.label}": list(kind.shape),
+        f"dtype of {kind.label}": dtype.name,
+        **{name + kind.suffix: value for name, value in named.items()},
     }
 
 
 def settings_of(run: Run) -> dict[str, Any]:
-    settings, labels = run.settings, [member.label for member in run.demands]
+    settings, kinds = run.settings, run.layout.kinds
+    members = map(_of_member, kinds, (X.dtype for X in run.state.y))
     return {
-        "members": labels if run.layout.is_system else None,
-        **{name: value for i in range(len(labels)) for name, value in _of_member(run, i).items()},
+        "members": [kind.label for kind in kinds] if run.layout.is_system else None,
+        **{name: value for member in members for name, value in member.items()},
         "t_span": [settings.start, settings.end],
         "t_eval": settings.t_eval.tolist(),
         "method": repr(settings.method) if len(settings.methods) == 1 else AUTOMATIC,
@@ -92,35 +91,10 @@ def gap(then: Any, now: Any) -> tuple[float, float]:
     return small.norm(then - now), max(small.norm(then), small.norm(now))
 
 
-def _of_array(Y: Plain) -> Small:
-    key = 0, Stream.FINGERPRINT
-    projections: Small = Y.entries @ gaussian(_registry.host(), len(Y.entries), 4, Y.dtype, key)
-    return projections
-
-
-def _of_matrix(Y: LowRank, conserved: Tall | None) -> tuple[Small, Small]:
-    backend = backend_of(Y)
-
-    def projected(X: Tall, side: int) -> Small:
-        directions = gaussian(backend, X.shape[0], 2, Y.dtype, (0, Stream.FINGERPRINT, side))
-        return backend.evaluate([backend.gram([X], [directions])])[0][0].conj().T
-
-    U, core, W = term_of(Y)
-    moments = np.zeros((2, 0)) if conserved is None else projected(conserved, 1)
-    return projected(U, 0) @ core @ projected(W, 1).T, moments @ moments.conj().T
-
-
 def of_start(run: Run, Y: Members) -> dict[str, list[list[float]]]:
     """Those of the start and of `conserve`, whatever their factors are."""
-    found = {}
-    for member, X in zip(run.demands, Y, strict=True):
-        if isinstance(X, Plain):
-            found[member.label] = _of_array(X)
-        else:
-            found[member.label], found["conserve" + member.suffix] = _of_matrix(
-                X, member.directions
-            )
-    return {name: as_pairs(values) for name, values in found.items()}
+    members = (kind.fingerprints(X) for kind, X in zip(run.layout.kinds, Y, strict=True))
+    return {name: as_pairs(values) for member in members for name, values in member.items()}
 
 
 def start_differences(then: Any, now: dict[str, Any], Y: Members) -> list[str]:
@@ -132,16 +106,12 @@ def start_differences(then: Any, now: dict[str, Any], Y: Members) -> list[str]:
     return []
 
 
-def _terms_of_slope(F: LazySum | Plain, Y: Member) -> Small:
-    if isinstance(F, Plain):
-        return _of_array(F)[None]
-    return samples_by_term(F, Y.dtype, (0, Stream.FINGERPRINT))
-
-
 def _slopes(run: Run, Y: Members) -> tuple[list[Small], float]:
     """Also the relative error of sampling, which another backend or release makes differently."""
-    F, error = run.slopes_to_compare(Y)
-    return list(map(_terms_of_slope, F, Y)), error
+    f, state = run.stepper.f, run.state
+    call = partial(f.given, state.t, run.layout.given(Y))
+    slopes, error = f.sampling.slopes_to_compare(call, Y, state.steps)
+    return [kind.fingerprint(F) for kind, F in zip(f.kinds, slopes, strict=True)], error
 
 
 def of_slope(run: Run) -> list[dict[str, Any]] | None:
@@ -165,7 +135,7 @@ class _Term(NamedTuple):
 
 def slopes_with_roundoff(run: Run) -> list[list[_Term]]:
     Y = run.state.y
-    moved = tuple(jittered(X, run.demands[i].structure is not None) for i, X in enumerate(Y))
+    moved = run.layout.jittered(Y)
     members = []
     with np.errstate(all="ignore"):
         slopes, error = _slopes(run, Y)
@@ -207,12 +177,12 @@ def slope_change(run: Run, then: list[dict[str, Any]], now: list[list[_Term]]) -
     if not all(math.isfinite(term.size) for terms in now for term in terms):
         return math.inf
     dtype, changes = max((X.dtype for X in run.state.y), key=epsilon), []
-    for demands, X, stored, terms in zip(run.demands, run.state.y, then, now, strict=True):
+    for kind, X, stored, terms in zip(run.layout.kinds, run.state.y, then, now, strict=True):
         pairs = np.array(stored["terms"], float)
         if pairs.shape[1:] != (len(terms[0].samples), 2) or not np.isfinite(pairs).all():
             raise ValueError("a fingerprint has the wrong form")
         old = list(map(_Term, pairs @ [1, 1j], map(float, stored["sizes"])))
-        tolerance = demands.tolerance_or_default(X.norm(), dtype)
-        harmless = DIRECTIONS * tolerance / run.settings.duration
+        tolerance = kind.tolerance_or_default(X.norm(), dtype)
+        harmless = _SCALE * tolerance / run.settings.duration
         changes.append(_member_change(old, terms, dtype, harmless))
     return max(changes)

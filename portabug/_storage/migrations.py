@@ -1,16 +1,18 @@
-"""Checkpoints of formats 1 to 4, read as the present format would hold them.
+"""Checkpoints of earlier formats, read as the present format would hold them.
 
-Their header holds the call, and names a state with the whole history, and each list of outputs.
+In formats 1 to 4, the header holds the call, and names a state with the whole history, and each
+list of outputs.
 """
 
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
-from portabug._array.matrices import as_matrix
 from portabug._driver.run import Run
-from portabug._state.members import Members
+from portabug._state.layout import Layout
+from portabug._state.outcome import Outcome
 from portabug._storage import stores
 from portabug._storage.fingerprints import AUTOMATIC
 from portabug._storage.folders import Folder
@@ -33,6 +35,12 @@ _LEDGER = {
     "forced": 0.0, "by_structure": 0.0, "removed": 0.0, "excused": 0.0, "strictness": 1.0,
     "noise": 0.0, "swamped": 0, "zero_until": 0.0, "onset": 0.0, "roundoff": 0.0,
 }  # fmt: skip
+#: The entries of a state that came with formats 6 and 7.
+LATER_ENTRIES = {
+    "sampling": {"records": {}, "absolute": [], "relative": [], "losses": []},
+    "pace": {"steps": 0, "length": 0.0, "last_length": 0.0},
+    "stretch": {"elapsed": 0.0, "steps": -1, "rejected": 0, "length": 0.0, "share": 0.0},
+}
 
 
 def _upgraded_state(fields: dict[str, Any], version: int) -> dict[str, Any]:
@@ -99,9 +107,9 @@ def settings_of_format_1(then: dict[str, Any], now: dict[str, Any]) -> dict[str,
     return then | {"method": AUTOMATIC} if was_default else then
 
 
-def start_of_format_1(run: Run, y0: Any) -> tuple[Members, float]:
-    """y0 as it was truncated for the fingerprints of that format, and what that lost."""
+def start_of_format_1(run: Run, y0: Any) -> Outcome:
+    """y0 as it was truncated for the fingerprints of that format."""
     duration = run.settings.duration or 1.0
-    share = (run.settings.dt or 1e-3 * duration) / duration / 2
-    Y, lost = run.truncated_start(0, as_matrix("y0", y0), share, spare=False)
-    return (Y,), lost
+    h = run.settings.dt or 1e-3 * duration
+    rule = replace(run.layout.kinds[0].policy.rule(h, h / duration / 2), spare=0)
+    return run.stepper.truncated(0, Layout.of("y0", y0)[1][0], rule)

@@ -11,12 +11,11 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from portabug._array.matrices import Expression
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, double, epsilon
 from portabug._methods.method import Method
+from portabug._state.kind import kind_of
 from portabug._storage.checksums import checksum
 from portabug._storage.fingerprints import SAME_START, as_pairs, gap
 from portabug.backend import _registry
@@ -44,7 +43,7 @@ def _directions(n: int) -> Small:
 
 def _projections(value: Any) -> list[Any] | None:
     """Of an array or a matrix, with the precision: another machine may round it differently."""
-    if isinstance(value, Operator | Expression) or scipy.sparse.issparse(value):
+    if isinstance(value, Operator) or kind_of(value).has_rank:
         value = value @ _directions(value.shape[1])[:, 0]
     if not (_registry.is_array(value) or isinstance(value, float | complex)):
         return None

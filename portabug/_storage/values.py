@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from portabug._algebra.terms import FactoredTerm
-from portabug._array.matrices import Expression, LowRank, backend_of, from_term, term_of, value_of
 from portabug._driver.solution import Solution, Stats
+from portabug._foundations.schema import typed
 from portabug._foundations.types import Array, Small, floating
+from portabug._state.kind import KINDS, is_member
 from portabug._storage import arrays
 from portabug._storage.folders import Folder
 from portabug.backend import Backend, _registry
@@ -18,8 +18,7 @@ from portabug.backend import Backend, _registry
 # How deep lists, tuples, dicts and solutions may lie within each other.
 DEEPEST = 100
 _STATS = ("nfev", "rejected", "times", "ranks", "truncation_errors")
-_STATE = LowRank, tuple, dict
-_SOLUTION_TYPES = np.ndarray, list, _STATE, int, int, np.ndarray, np.ndarray, np.ndarray
+_SOLUTION_TYPES = np.ndarray, list, object, int, int, np.ndarray, np.ndarray, np.ndarray
 
 
 class Writer:
@@ -30,20 +29,19 @@ class Writer:
         #: Those of the metadata of the finished ones.
         self.checksums: dict[str, str] = {}
         # By id, and holding the object: the last output and `final` are usually one matrix.
-        self._written: dict[int, tuple[LowRank, Any]] = {}
+        self._written: dict[int, tuple[Any, Any]] = {}
 
     def _array(self, array: Array) -> str:
         self.names.append(name := str(self._first_name + len(self.names)))
         self.checksums[name] = arrays.write_array(self._folder.child(name), array)
         return name
 
-    def _lowrank(self, Y: LowRank) -> Any:
-        if id(Y) not in self._written:
-            U, core, W = term_of(Y)
-            factors = {"U": U, "S": core, "V": backend_of(Y).conj(W)}
-            node: dict[str, Any] = {name: self._array(X) for name, X in factors.items()}
-            self._written[id(Y)] = Y, {**node, "orthonormal": value_of(Y).is_orthonormal}
-        return self._written[id(Y)][1]
+    def _member(self, value: Any) -> Any:
+        """None unless a kind stores it."""
+        for kind in KINDS:
+            if id(value) not in self._written and (node := kind.encode(value, self._array)):
+                self._written[id(value)] = value, {kind.tag: node}
+        return self._written.get(id(value), (None, None))[1]
 
     def encode(self, value: Any, depth: int = 0) -> Any:
         def inner(item: Any) -> Any:
@@ -59,10 +57,8 @@ class Writer:
             return value if math.isfinite(value) else {"float": repr(value)}
         if isinstance(value, complex):
             return {"complex": [repr(value.real), repr(value.imag)]}
-        if isinstance(value, Expression):
-            return {
-                "lowrank": self._lowrank(value if isinstance(value, LowRank) else value.truncate())
-            }
+        if node := self._member(value):
+            return node
         if isinstance(value, Solution):
             fields = {"t": value.t, "y": value.y, "final": value.final}
             fields |= {name: getattr(value.stats, name) for name in _STATS}
@@ -83,7 +79,7 @@ class Reader:
     """Each array is read once, however often the tree names it."""
 
     def __init__(self, folder: Folder, backend: Backend, checksums: dict[str, str] | None) -> None:
-        self._folder, self._backend, self._checksums = folder, backend, checksums
+        self._folder, self.backend, self._checksums = folder, backend, checksums
         self._talls: dict[tuple[str, bool], Array] = {}
         self._wholes: dict[str, Small] = {}
 
@@ -93,9 +89,9 @@ class Reader:
         checksum = None if self._checksums is None else self._checksums[name]
         return arrays.StoredArray(self._folder.child(name), checksum, is_read_later)
 
-    def _tall(self, name: str, conjugated: bool) -> Array:
+    def tall(self, name: str, conjugated: bool) -> Array:
         if (name, conjugated) not in self._talls:
-            backend, array = self._backend, self._stored(name, self._backend.lazy)
+            backend, array = self.backend, self._stored(name, self.backend.lazy)
             if len(array.shape) != 2 or 0 in array.shape or array.dtype != floating(array.dtype):
                 raise ValueError(f"array {name} is not the factor of a matrix")
             tall = backend.generate(array.rows, array.shape, array.dtype)
@@ -103,20 +99,10 @@ class Reader:
             self._talls[name, conjugated] = tall
         return self._talls[name, conjugated]
 
-    def _whole(self, name: str) -> Small:
+    def whole(self, name: str) -> Small:
         if name not in self._wholes:
             self._wholes[name] = self._stored(name, False).whole()
         return self._wholes[name]
-
-    def _lowrank(self, node: Any) -> LowRank:
-        U, core, W = (
-            self._tall(node["U"], False),
-            self._whole(node["S"]),
-            self._tall(node["V"], True),
-        )
-        if core.shape != (U.shape[1], W.shape[1]) or core.dtype.kind not in "fc":
-            raise ValueError("the factors of a matrix do not fit together")
-        return from_term(self._backend, FactoredTerm(U, core, W), _typed(node["orthonormal"], bool))
 
     def decode(self, node: Any, depth: int = 0) -> Any:
         def inner(item: Any) -> Any:
@@ -126,40 +112,35 @@ class Reader:
 
         if not isinstance(node, dict | list):
             return node
-        ((kind, content),) = _typed(node, dict).items()
+        ((kind, content),) = typed(node, dict).items()
         match kind:
             case "float":
                 return float(content)
             case "complex":
-                return complex(*map(float, _typed(content, list)))
+                return complex(*map(float, typed(content, list)))
             case "scalar":
                 dtype, number = content
                 if not arrays.NUMBERS.fullmatch(dtype):
                     raise ValueError(f"{dtype!r} is not a type of number")
                 return np.dtype(dtype).type(
-                    _typed(self.decode(number, depth), int | float | complex)
+                    typed(self.decode(number, depth), int | float | complex)
                 )
             case "array":
-                return self._whole(content)
-            case "lowrank":
-                return self._lowrank(content)
+                return self.whole(content)
             case "list" | "tuple":
-                return (list if kind == "list" else tuple)(map(inner, _typed(content, list)))
+                return (list if kind == "list" else tuple)(map(inner, typed(content, list)))
             case "dict":
-                return {inner(key): inner(item) for key, item in _typed(content, list)}
+                return {inner(key): inner(item) for key, item in typed(content, list)}
             case "solution":
                 names = zip(("t", "y", "final", *_STATS), _SOLUTION_TYPES, strict=True)
-                t, y, final, *stats = (_typed(inner(content[name]), kind) for name, kind in names)
+                t, y, final, *stats = (typed(inner(content[name]), kind) for name, kind in names)
                 steps = (stats[2].size,)
-                by_member = steps if isinstance(final, LowRank) else (*steps, len(final))
+                by_member = steps if is_member(final) else (*steps, len(typed(final, tuple | dict)))
                 shapes = [x.shape for x in (t, *stats[2:])]
                 if shapes != [(len(y),), steps, by_member, by_member]:
                     raise ValueError("the parts of a solution do not fit together")
                 return Solution(t, y, final, Stats(*stats))
+        for known in KINDS:
+            if known.tag == kind:
+                return known.decode(content, self)
         raise ValueError(f"unknown kind of value {kind!r}")
-
-
-def _typed(value: Any, kind: Any) -> Any:
-    if not isinstance(value, kind):
-        raise ValueError(f"it has a {type(value).__name__} in the wrong place")
-    return value

@@ -163,3 +163,14 @@ def solver(A: Small) -> Callable[[Small], Small]:
         raise np.linalg.LinAlgError("the matrix is singular")
     # SciPy shifts the pivots in place during a solve, so threads cannot share them.
     return lambda b: scipy.linalg.lu_solve((factors, pivots.copy()), b, check_finite=False)
+
+
+def tail_norms(sigma: Small) -> Small:
+    """The error of keeping 0, 1, …, all of the singular values."""
+    tails = np.zeros(len(sigma) + 1)
+    np.hypot.accumulate(sigma[::-1], out=tails[-2::-1])
+    return tails
+
+
+def rank_for(tails: Small, tolerance: float) -> int:
+    return int(np.count_nonzero(tails > tolerance))

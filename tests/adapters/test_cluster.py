@@ -16,6 +16,7 @@ import cluster_run
 import libraries
 import portabug as pb
 from cluster_run import RATES, Y0, L, N
+from marks import seeds
 from oracles import distance
 
 da = pytest.importorskip("dask.array")
@@ -92,7 +93,7 @@ def test_failed_task_surfaces(client):
     ],
 )
 def test_scheduler_forgets_the_past(client, monkeypatch, options):
-    monkeypatch.setattr(pb._kinds.matrix.start, "_STEPS_REMEMBERED", 2)
+    monkeypatch.setattr(pb._kinds.matrix.kind, "_STEPS_REMEMBERED", 2)
     scheduler, sizes = client.cluster.scheduler, []
     A = 2 * L - L  # Its product is made by Dask's own operators.
     run, _ = both_runs(lambda t, Y: A @ Y - np.cos(t) * RATES * Y, **options)
@@ -120,7 +121,7 @@ def test_workers_may_die_one_after_another(client):
 
 
 def test_an_early_output_outlives_its_run_and_a_worker(client, monkeypatch):
-    monkeypatch.setattr(pb._kinds.matrix.start, "_STEPS_REMEMBERED", 2)
+    monkeypatch.setattr(pb._kinds.matrix.kind, "_STEPS_REMEMBERED", 2)
     options = {**EULER, "t_eval": [0.3], "save": lambda t, Y: (2 * Y).truncate().U}
     (U,) = pb.solve(heat, (0, 0.8), Y0, backend=DaskBackend(100), **options).y
     before = U.compute()
@@ -129,7 +130,7 @@ def test_an_early_output_outlives_its_run_and_a_worker(client, monkeypatch):
 
 
 def test_losing_all_workers_at_once_is_told(client, monkeypatch):
-    monkeypatch.setattr(pb._kinds.matrix.start, "_STEPS_REMEMBERED", 2)
+    monkeypatch.setattr(pb._kinds.matrix.kind, "_STEPS_REMEMBERED", 2)
     run, _ = both_runs(**EULER)
     after(run, 3)
     kill(client, *client.nthreads())
@@ -218,7 +219,7 @@ def test_matrix_of_local_threads_outlives_a_cluster():
 
 
 def test_only_worker_may_die(monkeypatch):
-    monkeypatch.setattr(pb._kinds.matrix.start, "_STEPS_REMEMBERED", 2)
+    monkeypatch.setattr(pb._kinds.matrix.kind, "_STEPS_REMEMBERED", 2)
     with libraries.cluster(workers=1) as client:
         run, plain = both_runs(**EULER)
         after(run, 3)
@@ -262,9 +263,7 @@ def run_with_faults(client, path, rng, count):
     return process.returncode == 0
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 100))]
-)
+@pytest.mark.parametrize("seed", seeds(1, slow=99))
 def test_random_faults_do_not_change_the_answer(client, tmp_path, seed):
     rng = np.random.default_rng(seed)
     assert any(run_with_faults(client, tmp_path, rng, count) for count in (3, 2, 0, 0))

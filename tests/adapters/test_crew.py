@@ -57,7 +57,7 @@ def after(run, count):
 
 @pytest.mark.parametrize("is_busy", [False, True])
 def test_run_goes_on_without_a_paused_worker(monkeypatch, is_busy):
-    monkeypatch.setattr(pb._kinds.matrix.start, "_STEPS_REMEMBERED", 3)
+    monkeypatch.setattr(pb._kinds.matrix.kind, "_STEPS_REMEMBERED", 3)
     with cluster_of_threads(2) as client:
         run, worker = decay(400, DaskBackend(50)), client.cluster.workers[0]
         after(run, 1)

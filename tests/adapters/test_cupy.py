@@ -11,6 +11,8 @@ import pytest
 import portabug as pb
 from oracles import distance, random_lowrank
 
+pytestmark = pytest.mark.cupy
+
 
 def test_missing_cupy_is_named(tmp_path):
     (tmp_path / "cupy.py").write_text("raise ModuleNotFoundError('cupy')")

@@ -14,6 +14,8 @@ import threadpoolctl
 
 from portabug_numpy import NumPyBackend, _blas_products, _kernel, _products, sparse_product
 
+pytestmark = pytest.mark.kernel
+
 DTYPES = np.float64, np.complex128, np.float32, np.complex64
 # Around the lengths of a vector, a strip and a slab.
 HEIGHTS = 1, 2, 3, 7, 16, 63, 64, 127, 128, 129, 257, 512, 513, 1025, 2049, 4097, 16449

@@ -151,10 +151,13 @@ def test_like_numpy_in_every_form(rng, form, name, dtype):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.many_trips
 def test_like_numpy_on_every_backend(lib, rng, name):
     check_case(lib, rng, name, complex)
 
 
+@pytest.mark.conformance
+@pytest.mark.many_trips
 def test_large_forms_on_every_backend(lib, rng, form):
     for name in "powers", "magnitude", "entrywise of that":
         check_case(lib, rng, name, complex)

@@ -182,33 +182,44 @@ ONLY_SMALL = lines("""
     R = np.roll(Y, 3), np.cumsum(Y), np.sort(Y), np.kron(Y, Y), Y.sum(axis=()), np.vdot(Y, Y.T)
     R = np.stack([Y, F]), np.median(Y), Y[np.array([[0, 1]])], Y[True], np.outer(Y, y)
 """)
-REFUSED = lines("""
-    Y[0] += 1
-    Y[1:] += 1
-    Y.T[0] = 1
-    Y.real[0, 0] = 1
-    np.add(Y, 1, out=Y)
-    np.add.at(Y, (0, 0), 1)
-    np.ravel(Y)[0] = 1
-    np.asarray(Y)[0] = 1
-    np.fill_diagonal(Y, 0)
-    row, column = F[0], F[:, 0]; row += 1
-    part = F[0][1:]; column = F[:, 1]; part += 1; F.sum()
-    F = Y.real.copy(); row = F[0]; F *= 1j
-    F.diagonal()[0] = 1
-    ~(1 * (Y.real > 0))
-    F[Y] = 0
-    np.asmatrix(D) * Y
-    Y * np.asmatrix(D)
-    (np.asmatrix(D @ D.T) @ Y) * Y
-    (np.asmatrix(D @ D.T) @ Y)[0]
-    (np.asmatrix(D @ D.T) @ Y).sum(axis=1)
-    (Y + scipy.sparse.csr_matrix(D)) ** 2
-    1.0 * np.asarray(Y, dtype=object)
-    F[1:] += Y
-    F[0] = D
-    F[D > 0] = y
-""")
+# By a part of the message.
+REFUSED = {
+    "read-only": """
+        Y[0] += 1
+        row, column = F[0], F[:, 0]; row += 1
+        F.diagonal()[0] = 1
+    """,
+    "a LowRank is immutable": """
+        Y[1:] += 1
+        Y.T[0] = 1
+        Y.real[0, 0] = 1
+        np.add(Y, 1, out=Y)
+        np.add.at(Y, (0, 0), 1)
+        np.fill_diagonal(Y, 0)
+    """,
+    "read-only|needs the whole": """
+        np.ravel(Y)[0] = 1
+        np.asarray(Y)[0] = 1
+    """,
+    "could not be passed on: assign to the expression": "part = F[0][1:]; column = F[:, 1]; part += 1; F.sum()",
+    "would change the dtype": "F = Y.real.copy(); row = F[0]; F *= 1j",
+    "need boolean operands": "~(1 * (Y.real > 0))",
+    "in an index must be boolean": "F[Y] = 0",
+    "means something else for a numpy.matrix": """
+        np.asmatrix(D) * Y
+        Y * np.asmatrix(D)
+        (np.asmatrix(D @ D.T) @ Y) * Y
+        (np.asmatrix(D @ D.T) @ Y)[0]
+        (np.asmatrix(D @ D.T) @ Y).sum(axis=1)
+        (Y + scipy.sparse.csr_matrix(D)) ** 2
+    """,
+    "was not converted to numbers": "1.0 * np.asarray(Y, dtype=object)",
+    "cannot assign shape": """
+        F[1:] += Y
+        F[0] = D
+        F[D > 0] = y
+    """,
+}
 
 IDIOMS = WRITES + NON_FINITE + BOOLEANS + FUNCTIONS
 
@@ -264,10 +275,10 @@ def test_what_needs_the_whole_matrix_is_refused_above_the_limit(code, dtype):
 
 
 @pytest.mark.parametrize("form", FORMS[:2])
-@pytest.mark.parametrize("code", REFUSED)
-def test_refused(code, form):
+@pytest.mark.parametrize(("code", "message"), [(c, m) for m in REFUSED for c in lines(REFUSED[m])])
+def test_refused(code, message, form):
     Y = start(complex).truncate()
     before = Y.to_dense()
-    with in_form(form), pytest.raises((TypeError, ValueError)):
+    with in_form(form), pytest.raises((TypeError, ValueError), match=message):
         run(code, Y)
     assert np.array_equal(Y.to_dense(), before)

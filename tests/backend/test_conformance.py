@@ -10,6 +10,8 @@ from portabug._foundations.random import gaussian
 from portabug.backend import Factors, Tiled
 from portabug.backend._registry import host
 
+pytestmark = pytest.mark.conformance
+
 DTYPES = [np.float64, np.complex128, np.float32, np.complex64]
 SHAPES = {
     "tall": (30, 4, 4),
@@ -124,6 +126,7 @@ def test_stack_under_random_use(lib, seed):
 
 
 @pytest.mark.parametrize("dt", [0.125, None])
+@pytest.mark.many_trips
 def test_a_vector_that_turns_infinite_during_a_run(lib, rng, dt):
     """On a device it is first taken for finite, and would give NaN."""
     y0, others = 1 + rng.random((5, 4)), np.arange(5)[:, None] > 0

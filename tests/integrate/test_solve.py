@@ -73,6 +73,7 @@ def test_zero_function(rng, f, scale, options):
     assert distance(pb.solve(f, (0, 1), X, **options).final, X) < 1e-14
 
 
+@pytest.mark.conformance
 def test_padding_is_seeded_and_the_same_on_every_backend(lib, rng):
     f, Y = oracles.generic_function(rng, 20, 15), random_lowrank(rng, 20, 15, [1, 0])
     here, again, other = (

@@ -73,6 +73,7 @@ def cases():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 @pytest.mark.parametrize("name", cases())
+@pytest.mark.many_trips
 def test_operator_is_its_matrix(lib, rng, name, dtype):
     (operator, A), Y = cases()[name], random_lowrank(rng, N, N, 3, dtype)
     X, there = Y.to_dense(), lib.lowrank(Y)

@@ -52,6 +52,8 @@ def cases():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 @pytest.mark.parametrize("name", cases())
+@pytest.mark.conformance
+@pytest.mark.many_trips
 def test_operator_is_its_matrix(lib, rng, name, dtype):
     (operator, A), tolerance = cases()[name], 50 * np.finfo(dtype).eps
     Y = random_lowrank(rng, N, N, 2, dtype)
@@ -82,6 +84,7 @@ def test_vectors_and_arrays_on_either_side(rng, name):
     assert np.allclose(operator.to_dense(), A)
 
 
+@pytest.mark.conformance
 def test_rectangular_sparse_matrix(lib, rng):
     A, Y = (
         scipy.sparse.random_array((5, N), density=0.3, random_state=2),

@@ -3,6 +3,7 @@ import pytest
 
 import portabug as pb
 from features import entries_read, outer
+from marks import seeds
 from oracles import distance, normal
 from portabug._sampling import cross
 
@@ -73,7 +74,7 @@ def test_what_nothing_vouches_for_is_reported_if_not_all_can_be_read(monkeypatch
         assert distance(pb.cross(term(Y), 1e-2), term(Y.to_dense())) < 3e-2
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2))])
+@pytest.mark.parametrize("seed", seeds(1, slow=2))
 @pytest.mark.long
 def test_narrow_gaussians_are_all_found_without_reading_all_entries(seed):
     x, ones = np.linspace(0, 1, 40_000), np.ones(40_000)

@@ -5,16 +5,10 @@ import pytest
 
 import portabug as pb
 from features import LEAST_SIZES, OPERANDS, PROBLEMS, TERMS, Scene, entries_read, outer, smooth
+from marks import seeds
 from portabug._array.matrices import expression, value_of
 from portabug._sampling.reading import Sampling
 from portabug._sampling.sample import Accuracy
-
-SLOW, LONG = pytest.mark.slow, pytest.mark.long
-
-
-def seeds(quick, long, slow):
-    marks = [()] * quick + [LONG] * long + [SLOW] * slow
-    return [pytest.param(seed, marks=mark) for seed, mark in enumerate(marks)]
 
 
 @pytest.mark.parametrize("seed", seeds(1, 5, 74))

@@ -9,9 +9,10 @@ import pytest
 
 import portabug as pb
 import stored_runs
-from portabug._control.state import Control, Ledger, Memory, State
-from portabug._sampling.sample import Accuracy
-from portabug._sampling.sampler import Record
+from portabug._control.state import Control, Ledger, Pace, State
+from portabug._equation.running import Memory
+from portabug._equation.sampling import Learnt
+from portabug._sampling.records import Record
 from portabug._state.layout import Layout
 from portabug._storage import schema
 
@@ -118,12 +119,15 @@ def test_schema_holds_every_field_of_a_state():
             return type(record)(*map(filled, record))
         return record if record is None else not record if type(record) is bool else next(numbers)
 
-    state = filled(State(None, 0.0, None, control=Control(), memory=None))
-    memory = Memory({"f": Record(101, None, (102,))}, (Accuracy(103, 104),), (105,))
-    assert all(memory)
-    state = state._replace(y=(pb.LowRank.from_dense([[1]]),), ledgers=(filled(Ledger()),))
-    state = state._replace(memory=memory)
-    assert schema.from_fields(schema.as_fields(state, Layout())) == state
+    layout, Y = Layout.of("y0", pb.LowRank.from_dense([[1]]))
+    state = filled(State(None, 0.0, None, control=Control(), memory=None, warned=None))
+    learnt = Learnt({"f": Record(101, None, (102,), 106)}, (103,), (104,), (105,))
+    assert all(learnt)
+    state = state._replace(y=Y, ledgers=(filled(Ledger()),), memory=Memory(learnt))
+    state = state._replace(warned=frozenset())
+    # What depends on the anchor of the pace is left out with it.
+    kept = state._replace(pace=Pace(*state.pace[:3]))
+    assert schema.from_fields(schema.as_fields(state, layout))[1] == kept
 
 
 def test_stored_names_are_those_of_the_fixture(tmp_path):
@@ -143,4 +147,4 @@ def test_stored_names_are_those_of_the_fixture(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         stored_runs.solve_system(tmp_path, stop)
-    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v6")
+    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v7")

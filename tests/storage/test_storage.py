@@ -17,6 +17,7 @@ def same(A, B):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.conformance
 def test_round_trip_between_backends(lib, rng, tmp_path, dtype):
     for Y in (
         random_lowrank(rng, 9, 7, 2, dtype),
@@ -87,6 +88,7 @@ def flip_a_bit(path):
         lambda store: (store / "zarr.json").write_text("{"),
     ],
 )
+@pytest.mark.conformance
 def test_damage_is_reported(lib, rng, tmp_path, damage):
     pb.save(tmp_path / "y", random_lowrank(rng, 9, 7, 2))
     damage(tmp_path / "y")

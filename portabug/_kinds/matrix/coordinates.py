@@ -8,10 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
-from portabug._bases.basis import Basis, BasisCoordinates
-from portabug._bases.round_trips import together
+from portabug._bases.basis import BasisCoordinates
 from portabug._foundations.types import Small
-from portabug._kinds.matrix.probe import Probe
 from portabug.backend import small
 
 
@@ -29,7 +27,7 @@ class Point(NamedTuple):
 LocatedTerm: TypeAlias = tuple[BasisCoordinates, Small, BasisCoordinates]
 
 
-class Slope:
+class FrameSlope:
     """F at a point. `projected` is its projection on the bases, which is renewed if they grow."""
 
     def __init__(self, point: Point, terms: list[LocatedTerm], rest: LazySum) -> None:
@@ -67,43 +65,21 @@ def with_moments(remainder: Point, moments: Small) -> Point:
     return Point(left, core, small.block_diagonal(np.eye(conserved), w), dropped)
 
 
-class LocalError(NamedTuple):
-    """`matrix` is the error in the bases `left` and `right`, where the result is u·core·wᵀ."""
+def distortion(E: Small, result: Point, floor: float) -> float:
+    """An error relative to the singular values that it disturbs, or to `floor` if that is larger.
 
-    matrix: Small
-    left: Basis
-    right: Basis
-    u: Small
-    core: Small
-    w: Small
-    #: The norm of a further error, which the bases do not hold.
-    outside: float = 0.0
-
-    def distortion(self, floor: float) -> float:
-        """The error relative to the singular values that it disturbs, or to `floor` if larger.
-
-        An error along a strong direction only turns that direction. One among the weak directions
-        is new to the matrix, and the rank would grow to hold it.
-        """
-        E = self.matrix
-        u, sigma, w = small.svd(self.core)
-        u, w = small.padded(self.u @ u, len(E)), small.padded(self.w @ w, E.shape[1])
-        sigma = np.maximum(sigma, floor)
-        rows, columns = small.adjoint(u) @ E, E @ w.conj()
-        inner = rows @ w.conj()
-        rows, rest = rows - inner @ w.T, E - columns @ w.T
-        return math.hypot(
-            small.norm(inner / np.maximum.outer(sigma, sigma)),
-            small.norm(rows / sigma[:, None]),
-            small.norm((columns - u @ inner) / sigma),
-            small.norm(rest - u @ rows) / floor,
-        )
-
-    def samples(self, probe: Probe) -> Small:
-        """Its products with the probe's directions, which other steps share."""
-        directions = probe.left_directions, probe.right_directions
-        (left,), (right,) = together(
-            self.left.backend, self.left.locate(directions[:1]), self.right.locate(directions[1:])
-        )
-        samples: Small = small.adjoint(left.coordinates) @ self.matrix @ right.coordinates.conj()
-        return samples
+    An error along a strong direction only turns that direction. One among the weak directions is
+    new to the matrix, and the rank would grow to hold it.
+    """
+    u, sigma, w = small.svd(result.core)
+    u, w = small.padded(result.left @ u, len(E)), small.padded(result.right @ w, E.shape[1])
+    sigma = np.maximum(sigma, floor)
+    rows, columns = small.adjoint(u) @ E, E @ w.conj()
+    inner = rows @ w.conj()
+    rows, rest = rows - inner @ w.T, E - columns @ w.T
+    return math.hypot(
+        small.norm(inner / np.maximum.outer(sigma, sigma)),
+        small.norm(rows / sigma[:, None]),
+        small.norm((columns - u @ inner) / sigma),
+        small.norm(rest - u @ rows) / floor,
+    )

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from portabug._algebra.compress import tail_norms
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of, value_of
@@ -22,23 +22,23 @@ from portabug._bases.round_trips import Routine, together
 from portabug._bases.short import ShortBasis, is_short
 from portabug._bases.sketched import SketchedBasis
 from portabug._foundations.types import Small, Tall, epsilon
+from portabug._kinds.frame import Spaces, has_overshot
 from portabug._kinds.matrix.coordinates import (
-    LocalError,
+    FrameSlope,
     LocatedTerm,
     Point,
-    Slope,
+    distortion,
     with_moments,
     with_normal_part,
 )
-from portabug._kinds.matrix.probe import DIRECTIONS, Probe
-from portabug._state.outcome import Outcome, Removal, has_overshot
-from portabug._state.truncation import NEGLIGIBLE, Truncation
+from portabug._kinds.matrix.probe import DIRECTIONS
+from portabug._kinds.matrix.rule import MatrixRule
+from portabug._state.outcome import Estimate, Outcome, Removal
+from portabug._state.truncation import NEGLIGIBLE, PROBE_FLOOR
 from portabug.backend import small
+from portabug.backend.small import tail_norms
 
-# Multiples of the machine epsilon.
-_RANGE_FLOOR = 64
-PROBE_FLOOR = 256
-
+_RANGE_FLOOR = 64  # In units of the machine epsilon.
 
 # A tall factor, and the basis of its side.
 Placed: TypeAlias = tuple[Basis, Tall]
@@ -49,12 +49,14 @@ def has_short_bases(Y: LowRank) -> bool:
     return is_short(matrix.backend, matrix.shape, len(matrix.factored[0].core), matrix.dtype)
 
 
-class Frame:
+class MatrixFrame:
+    """The `Frame` of a matrix."""
+
     #: What a structure took from the `result`.
     removal: Removal | None = None
 
     def __init__(
-        self, Y: LowRank, h: float, rule: Truncation, extensions: int, first: LazySum | None = None
+        self, Y: LowRank, h: float, rule: MatrixRule, extensions: int, first: LazySum | None = None
     ) -> None:
         """If the `first` F to be absorbed is given, it shares the trip that measures Y."""
         self.backend, self.h, self.rule = backend_of(Y), h, rule
@@ -70,12 +72,10 @@ class Frame:
         self._all_held = True
         #: What they have left out of other states, or of the solutions of equations.
         self.left_out = 0.0
-        #: Whether a solve will damp the slopes, so that h·F says nothing of the state's size.
-        self.is_damped = False
         # Weaker directions of F stay out of the bases. That keeps the bases narrow, and keeps out
         # the roundoff in fast modes, which a long step would amplify.
         self._negligible = 0.0
-        if rule.probe is not None and (rule.absolute or rule.relative):
+        if rule.is_probing and (rule.absolute or rule.relative):
             self._negligible = NEGLIGIBLE * rule.tolerance(self._norm) / abs(h)
 
     def _open(self, Y: LowRank, capacity: int, first: LazySum | None) -> tuple[Small, Small]:
@@ -95,8 +95,9 @@ class Frame:
     def _locating_early(self, F: LazySum | None) -> list[Routine[Any]]:
         if F is None or self.backend.is_host:
             return []
-        if (probe := self.rule.probe) is None:
+        if not self.rule.is_probing:
             return self._locating(F)
+        probe = self.rule.probe
         probing = [probe.left_directions], [probe.right_directions]
         return [self.left.locate(probing[0]), self.right.locate(probing[1]), *self._locating(F)]
 
@@ -106,16 +107,13 @@ class Frame:
         return self.left, self.right
 
     def widened(self, S: Small) -> Small:
-        """Coordinates from before the bases grew."""
         return small.padded(S, self.left.width, self.right.width)
 
     @property
     def origin(self) -> Small:
-        """The state at the start of the step, in the present bases."""
         return self.widened(self._origin)
 
     def point(self, S: Small, rank: int | None = None) -> Point:
-        """S, or its best approximation of that rank."""
         left, sigma, right = small.svd(S)
         return Point(left[:, :rank], np.diag(sigma[:rank]), right[:, :rank])
 
@@ -123,7 +121,6 @@ class Frame:
         return self.widened(point.left @ point.core @ point.right.T)
 
     def included(self, Y: LowRank) -> Small:
-        """The coordinates of another state, in bases that are extended to hold it."""
         U, core, W = term_of(Y)
         left, right = together(self.backend, self.left.include(U), self.right.include(W))
         self.note_outside([(self.left, U, left, core), (self.right, W, right, core.T)])
@@ -154,8 +151,7 @@ class Frame:
     def _factors(self, point: Point) -> list[Tall]:
         return self.backend.defer([self.left.expand(point.left), self.right.expand(point.right)])
 
-    def matrix(self, point: Point) -> LowRank:
-        """The point as an ordinary low-rank matrix."""
+    def member(self, point: Point) -> LowRank:
         if point is self.start:
             return self._first[1]
         if point is not self._latest[0]:
@@ -184,18 +180,17 @@ class Frame:
         lefts, rights = together(self.backend, *self._locating(F))
         return [(A, term.core, B) for A, term, B in zip(lefts, F.factored, rights, strict=True)]
 
-    def slope(self, F: LazySum, point: Point) -> Slope:
-        """Make F ready for projection, and leave the bases as they are."""
-        return Slope(point, self._located(F), F.only(unfactored=F.unfactored))
+    def slope(self, F: LazySum, point: Point) -> FrameSlope:
+        return FrameSlope(point, self._located(F), F.only(unfactored=F.unfactored))
 
-    def absorb(self, F: LazySum, point: Point) -> Slope:
+    def absorb(self, F: LazySum, point: Point) -> FrameSlope:
         """Extend the bases by F V and Fᴴ U, for the factors U and V of the point."""
-        may_spare = self.rule.probe is None and not self.rule.conserved
+        may_spare = not self.rule.is_probing and not self.rule.conserved
         normal, spared = self._by_tangency(F, point) if may_spare else ([], [])
         slope = self.slope(F, point)
         self._extend(F, slope)
-        if self.rule.probe is not None:
-            self._capture(F, slope, self.rule.probe)
+        if self.rule.is_probing:
+            self._capture(F, slope)
             self._release(F, slope)
         elif spared:
             self.projected(slope)
@@ -220,7 +215,7 @@ class Frame:
         factors = (placed for pair in pairs for placed in pair)
         return normal, [(b, X) for b, X in factors if id(X) not in needed and b.known(X) is None]
 
-    def _extend(self, F: LazySum, slope: Slope) -> None:
+    def _extend(self, F: LazySum, slope: FrameSlope) -> None:
         point = slope.point
         rank = self._rank(point) if self.rule.conserved else point.left.shape[1]
         # Conserved moments need F·W on the left, but add nothing on the right.
@@ -228,7 +223,7 @@ class Frame:
         rows = [(B, core.T.dot(_overlap(A.coordinates, u))) for A, core, B in slope.terms]
         rest_columns = rest_rows = None
         if F.unfactored:
-            U, _, W = term_of(self.matrix(point))
+            U, _, W = term_of(self.member(point))
             U = U if U.shape[1] == rank else self.backend.combine([U], np.eye(U.shape[1], rank))
             rest_columns, rest_rows = F.unfactored_products(
                 self.backend.conj(W), self.backend.conj(U)
@@ -239,7 +234,7 @@ class Frame:
             _extended(self.right, rows, rest_rows, self._negligible),
         )
 
-    def _extending_left(self, slope: Slope, rest: Tall | None) -> Routine[None]:
+    def _extending_left(self, slope: FrameSlope, rest: Tall | None) -> Routine[None]:
         w = slope.point.right.conj()
         columns = [(A, core.dot(_overlap(B.coordinates, w))) for A, core, B in slope.terms]
         return _extended(self.left, columns, rest, self._negligible, self._emphasis(w))
@@ -254,54 +249,54 @@ class Frame:
         )
         return weights
 
-    def _distance(self, F: LazySum, slope: Slope, probe: Probe) -> float:
+    def _distance(self, F: LazySum, slope: FrameSlope) -> float:
         """An estimate of that between F and its projection on the bases."""
+        probe = self.rule.probe
         return probe.missed(probe.sample(F), self.projected(slope), self.left, self.right)
 
-    def _capture(self, F: LazySum, slope: Slope, probe: Probe) -> None:
+    def _capture(self, F: LazySum, slope: FrameSlope) -> None:
         """Enlarge the bases until they hold F to within the tolerance, or reach the rank limit."""
         added, h = 0, abs(self.h)
         while True:
-            missed, projected = h * self._distance(F, slope, probe), self.projected(slope)
+            missed, projected = h * self._distance(F, slope), self.projected(slope)
             size = max(self._norm, h * small.norm(projected))
-            tolerance = self.rule.tolerance((self._norm or size) if self.is_damped else size)
+            tolerance = self.rule.tolerance((self._norm or size) if self.rule.is_damped else size)
             if missed <= max(tolerance, PROBE_FLOOR * self._eps * size):
-                missed = min(missed, tolerance) if self.is_damped else missed
+                missed = min(missed, tolerance) if self.rule.is_damped else missed
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
                 return
             count = min(max(DIRECTIONS, added), self.rule.max_rank - added)
             if count <= 0:
                 self._missed = max(self._missed, missed)
                 return
-            probe.enlarge(F, self.growing, count, self._negligible)
+            self.rule.probe.enlarge(F, self.growing, count, self._negligible)
             if projected.shape == (self.left.width, self.right.width):
                 self._neglected = max(self._neglected, missed)
                 return  # What is left is roundoff, or spread thinly over many directions.
             added += count
 
-    def _release(self, F: LazySum, slope: Slope) -> None:
+    def _release(self, F: LazySum, slope: FrameSlope) -> None:
         """Stop projecting the factors of a held F, unless an earlier slope may share them."""
         self._all_held = self._all_held and slope.is_held
         if self._all_held:
             self._forget(F, slope)
             slope.terms = []
 
-    def _forget(self, F: LazySum, slope: Slope) -> None:
+    def _forget(self, F: LazySum, slope: FrameSlope) -> None:
         for pair, (A, _, B) in zip(self._factor_pairs(F), slope.terms, strict=True):
             for (basis, X), located in zip(pair, (A, B), strict=True):
                 if located.outside is not None:
                     basis.forget(X)
 
-    def beyond(self, F: LazySum, slope: Slope) -> float:
-        """An estimate of the part of h·F outside the bases, less what earlier slopes had there."""
-        if (probe := self.rule.probe) is None:
+    def beyond(self, F: LazySum, slope: FrameSlope) -> float:
+        if not self.rule.is_probing:
             return 0.0
-        missed = abs(self.h) * self._distance(F, slope, probe)
+        missed = abs(self.h) * self._distance(F, slope)
         return max(0.0, missed - 2 * max(self._missed, self._neglected))
 
     # The Galerkin step
 
-    def projected(self, slope: Slope) -> Small:
+    def projected(self, slope: FrameSlope) -> Small:
         """The Galerkin projection of F on the present bases."""
         shape = self.left.width, self.right.width
         if slope.is_held:
@@ -310,7 +305,7 @@ class Frame:
             slope.projected = self._projection(slope)
         return slope.projected
 
-    def _projection(self, slope: Slope) -> Small:
+    def _projection(self, slope: FrameSlope) -> Small:
         shape = self.left.width, self.right.width
         summands = [A.coordinates.dot(M).dot(B.coordinates.T) for A, M, B in slope.terms]
         if slope.rest.unfactored:
@@ -335,8 +330,7 @@ class Frame:
         )
         return projected
 
-    def increment(self, weights: Iterable[float], slopes: Iterable[Slope]) -> Small:
-        """h Σ weight · F, projected."""
+    def increment(self, weights: Iterable[float], slopes: Iterable[FrameSlope]) -> Small:
         pairs = zip(weights, slopes, strict=False)
         terms = [(self.h * weight) * self.projected(slope) for weight, slope in pairs if weight]
         return sum(terms[1:], terms[0]) if terms else np.zeros((self.left.width, self.right.width))
@@ -344,7 +338,7 @@ class Frame:
     def _rank(self, point: Point) -> int:
         return int(point.core.shape[1]) - self.rule.conserved
 
-    def spaces(self, slopes: Sequence[Slope]) -> tuple[Small, Small] | None:
+    def spaces(self, slopes: Sequence[FrameSlope]) -> Spaces:
         """orth[U, Uⱼ, Fⱼ Vⱼ, …] and orth[V, Vⱼ, Fⱼᴴ Uⱼ, …], or None if they are the whole bases."""
         rank, conserved = self._rank(self.start), self.rule.conserved
         columns, rows = [], []
@@ -365,15 +359,9 @@ class Frame:
         space = small.column_space(joined, _RANGE_FLOOR * self._eps)
         return small.block_diagonal(small.identity(rank), space)
 
-    # Truncation
+    # MatrixRule
 
-    def truncate(
-        self, S: Small, spaces: tuple[Small, Small] | None = None, share: float = 1.0
-    ) -> Point:
-        """The best low-rank approximation of S within the spaces, by default the whole bases.
-
-        It may lose a `share` of the rule's tolerance.
-        """
+    def truncate(self, S: Small, spaces: Spaces = None, share: float = 1.0) -> Point:
         rule = self.rule
         moments, remainder = S[:, : rule.conserved], S[:, rule.conserved :]
         if spaces is not None:
@@ -390,8 +378,7 @@ class Frame:
         point = Point(left, np.diag(sigma[:rank]), right, float(tails[rank]))
         return with_moments(point, moments) if rule.conserved else point
 
-    def result(self, S: Small, spaces: tuple[Small, Small] | None = None) -> Point:
-        """`truncate`, for the end of the step."""
+    def result(self, S: Small, spaces: Spaces = None) -> Point:
         return self.truncate(S, spaces)
 
     def _outlasting(self, rank: int, left: Small, sigma: Small, right: Small, norm: float) -> int:
@@ -406,14 +393,14 @@ class Frame:
                 return j + 1
         return rank
 
-    def local_error(self, E: Small, result: Point, outside: float = 0.0) -> LocalError:
-        return LocalError(E, self.left, self.right, result.left, result.core, result.right, outside)
+    def local_error(self, E: Small, result: Point, outside: float = 0.0) -> Estimate:
+        samples = partial(self.rule.probe.samples_in, self.left, self.right, E)
+        return Estimate(small.norm(E), outside, samples, partial(distortion, E, result))
 
     def outcome(
-        self, point: Point, first: Slope | None = None, error: LocalError | None = None
+        self, point: Point, first: FrameSlope | None = None, error: Estimate | None = None
     ) -> Outcome:
-        """The end of the step. An explicit method passes its `first` slope to have it judged."""
-        Y = self.matrix(point)
+        Y = self.member(point)
         overshot = first is not None and has_overshot(
             self._origin, first.projected, self.h, Y.norm()
         )

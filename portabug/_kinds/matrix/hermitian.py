@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
-from portabug._algebra.conjugates import Conjugates
+from portabug._algebra.compress import ROUNDOFF, orthonormal_form
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import as_scalar
 from portabug._algebra.terms import FactoredTerm
@@ -18,17 +17,23 @@ from portabug._bases.basis import Basis
 from portabug._bases.round_trips import together
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream
-from portabug._foundations.types import Small, Tall, double, epsilon
+from portabug._foundations.types import Small, Tall, double, epsilon, slack
 from portabug._kinds.matrix.hermitian_sums import sampled, with_shared_factors
 from portabug._kinds.matrix.probe import DIRECTIONS, Probe
 from portabug._kinds.matrix.start import filled
-from portabug._kinds.matrix.structure import HERMITIAN, Spectrum, Structure, slack
-from portabug._sampling.sample import Accuracy
+from portabug._kinds.matrix.structure import Spectrum, Structure
+from portabug._state.kind import Call, Request
+from portabug._state.outcome import LEAST_REMOVAL, Removal
 from portabug._state.truncation import Truncation
 from portabug.backend import small
+from portabug.backend.small import rank_for, tail_norms
 
-# An asymmetry up to this many times the roundoff of f, or its sampling error, is just that.
-_MARGIN = 30
+_NAMES = ("hermitian", "positive", "density")
+# An asymmetry or a trace up to this many times the roundoff of f, or its sampling error, is just
+# that. For a trace, the roundoff is sampled so often.
+_MARGIN, _SAMPLES = 30, 3
+# f is to blame for a negative eigenvalue if it accounts for this share of it.
+_EXPLAINED = 0.25
 
 
 def trace_of(X: LazySum) -> float:
@@ -37,10 +42,18 @@ def trace_of(X: LazySum) -> float:
     return trace.real
 
 
+@np.errstate(all="ignore")
 def checked_structure(
-    name: str, label: str, X: LazySum, probe: Probe, leeway: tuple[float, float]
+    request: Request, label: str, X: LazySum, probe: Probe, leeway: tuple[float, float]
 ) -> Structure:
-    """The structure of that name, for a start X that is known as `label`."""
+    """The one that is asked for, for a start X that is known as `label`."""
+    if not isinstance(name := request.structure, str) or name not in _NAMES:
+        raise ValueError(f"structure must be one of {', '.join(map(repr, _NAMES))}, got {name!r}")
+    if request.conserve is not None:
+        raise ValueError(
+            "structure and conserve cannot be combined for one matrix: drop one of them "
+            "(structure='density' keeps the trace)"
+        )
     if X.shape[0] != X.shape[1]:
         raise ValueError(f"structure={name!r} needs a square matrix: {label} has shape {X.shape}")
     seen = sampled(X, probe.right_directions)
@@ -72,10 +85,10 @@ def _compressed(X: LazySum, rule: Truncation) -> tuple[Tall, Small, float]:
 
 
 def as_hermitian_state(
-    X: LazySum, rule: Truncation, seed: int, label: str = "y0"
+    X: LazySum, rule: Truncation, structure: Structure, seed: int, label: str = "y0"
 ) -> tuple[LowRank, float]:
     """As `as_state`, for a Hermitian X. One that is not as positive as the rule asks is refused."""
-    backend, structure = X.backend, rule.structure or HERMITIAN
+    backend = X.backend
     U, S, missed = _compressed(X, rule)
     spectrum = Spectrum(S, structure)
     tails, lowest = spectrum.tails(), float(spectrum.values.min())
@@ -101,35 +114,75 @@ def as_hermitian_state(
     return from_term(backend, FactoredTerm(U, core, W)), lost
 
 
-def checked_hermitian(
-    F: LazySum,
-    Y: LowRank,
-    conjugates: Conjugates,
-    demands: Any,
-    name: str,
-    t: float,
-    again: Callable[[], LazySum],
-    leeway: Accuracy,
-) -> LazySum:
-    """F, in the form that costs a step least. `again` gives it for a state with other roundoff."""
-    assert demands.probe is not None
-    assert demands.structure is not None
-    directions = demands.probe.right_directions
-    seen = sampled(F, directions, conjugates)
-    if not math.isfinite(seen.scale):
-        return F  # The step reports it.
-    gap = small.norm(seen.asymmetry)
-    # A stiff operator or an inverse has far more roundoff than the size of its result suggests.
-    by_sampling = max(DIRECTIONS * leeway.absolute, leeway.relative * seen.scale)
-    explained = slack(Y.dtype) * seen.scale + _MARGIN * by_sampling
-    if gap > explained and not gap <= _MARGIN * small.norm(
-        seen.asymmetry - sampled(again(), directions).asymmetry
-    ):
-        whole = "" if name == "f" else f" The parts of f, such as {name}, must each be Hermitian."
-        raise ValueError(
-            f"structure={demands.structure.name!r}{demands.suffix} needs a Hermitian X', but at "
-            f"t = {t:g} the result of {name} is not Hermitian, by about {gap / seen.scale:.0e} of "
-            f"the size of its terms. Look for a missing adjoint or conjugate.{whole} If that is an "
-            "error of approximation, return (F + F.H) / 2"
-        )
-    return F if F.is_traced else with_shared_factors(F, seen, term_of(Y).left)
+def _along(F: LazySum, z: Tall) -> float:
+    """zᴴ F z."""
+    (value,), _ = F.backend.evaluate([F.backend.gram([z], [F.times(z)])])
+    return float(value[0, 0].real)
+
+
+class HermitianGuard(NamedTuple):
+    """The `Guard` of a matrix."""
+
+    structure: Structure
+    suffix: str
+    probe: Probe
+
+    @property
+    def name(self) -> str:
+        return self.structure.name
+
+    def conjugates(self, Y: LowRank) -> list[tuple[Tall, Tall]]:
+        return [(term_of(Y).left, term_of(Y).right)]
+
+    def checked(self, F: LazySum, Y: LowRank, call: Call) -> LazySum:
+        directions, name = self.probe.right_directions, call.name
+        seen = sampled(F, directions, call.conjugates)
+        if not math.isfinite(seen.scale):
+            return F  # The step reports it.
+        gap = small.norm(seen.asymmetry)
+        # A stiff operator or an inverse has far more roundoff than the size of its result suggests.
+        by_sampling = max(DIRECTIONS * call.leeway[0], call.leeway[1] * seen.scale)
+        explained = slack(Y.dtype) * seen.scale + _MARGIN * by_sampling
+        if gap > explained and not gap <= _MARGIN * small.norm(
+            seen.asymmetry - sampled(call.again(), directions).asymmetry
+        ):
+            parts = f" The parts of f, such as {name}, must each be Hermitian." * (name != "f")
+            raise ValueError(
+                f"structure={self.name!r}{self.suffix} needs a Hermitian X', but at t = {call.t:g} "
+                f"the result of {name} is not Hermitian, by about {gap / seen.scale:.0e} of the "
+                f"size of its terms. Look for a missing adjoint or conjugate.{parts} If that is an "
+                "error of approximation, return (F + F.H) / 2"
+            )
+        return F if F.is_traced else with_shared_factors(F, seen, term_of(Y).left)
+
+    def examine(
+        self,
+        f: Callable[[int | None], LazySum],
+        Y: LowRank,
+        t: float,
+        h: float,
+        removal: Removal | None,
+    ) -> None:
+        if (trace := self.structure.trace) is not None:
+            rate = trace_of(F := f(None))
+            if (
+                abs(rate * h) > LEAST_REMOVAL * epsilon(Y.dtype) * trace
+                and not abs(rate) <= slack(Y.dtype) * F.norm()
+                and not any(
+                    abs(rate) <= _MARGIN * abs(rate - trace_of(f(seed))) for seed in range(_SAMPLES)
+                )
+            ):
+                raise ValueError(
+                    f"structure='density'{self.suffix} needs an f that keeps the trace, but at "
+                    f"t = {t:g} its result has the trace {rate:.1e}. Check that each loss has its "
+                    "gain, or use structure='positive'"
+                )
+        if removal is not None and removal.negative:
+            rate = _along(f(None), removal.direction())
+            if -h * rate >= _EXPLAINED * removal.negative:
+                raise ValueError(
+                    f"structure={self.name!r}{self.suffix} needs an f that keeps the state "
+                    f"positive semidefinite, but at t = {t:g} it drives an eigenvalue below zero, "
+                    f"at the rate {abs(rate):.1e}. Check the signs in f, or use "
+                    "structure='hermitian'"
+                )

@@ -14,15 +14,16 @@ from portabug._bases.basis import Basis
 from portabug._bases.mirrored import MirroredBasis, MirroredCoordinates
 from portabug._bases.round_trips import Routine, together
 from portabug._foundations.types import Small, Tall
-from portabug._kinds.matrix.coordinates import LocatedTerm, Point, Slope
-from portabug._kinds.matrix.frame import Frame, Placed
+from portabug._kinds.frame import Spaces
+from portabug._kinds.matrix.coordinates import FrameSlope, LocatedTerm, Point
+from portabug._kinds.matrix.frame import MatrixFrame, Placed
 from portabug._kinds.matrix.hermitian_sums import HermitianSum
 from portabug._kinds.matrix.structure import HERMITIAN, Spectrum, Structure
 from portabug._state.outcome import Removal
 from portabug.backend import small
 
 
-class HermitianFrame(Frame):
+class HermitianFrame(MatrixFrame):
     """Every F is known to be Hermitian. So Fᴴ U is F U, and the L-step is the K-step."""
 
     def _open(self, Y: LowRank, capacity: int, first: LazySum | None) -> tuple[Small, Small]:
@@ -71,26 +72,22 @@ class HermitianFrame(Frame):
             return super()._factor_pairs(F)
         return [((self.left, term.left), (self.left, term.right)) for term in F.one_sided]
 
-    def _extend(self, F: LazySum, slope: Slope) -> None:
+    def _extend(self, F: LazySum, slope: FrameSlope) -> None:
         rest = None
         if F.unfactored:
-            rest, _ = F.unfactored_products(term_of(self.matrix(slope.point)).left, None)
-        elif self.rule.probe is None:
+            rest, _ = F.unfactored_products(term_of(self.member(slope.point)).left, None)
+        elif not self.rule.is_probing:
             self._release_latest()  # The conjugate of U need not outlast the call of f.
         together(self.backend, self._extending_left(slope, rest))
 
-    def truncate(
-        self, S: Small, spaces: tuple[Small, Small] | None = None, share: float = 1.0
-    ) -> Point:
+    def truncate(self, S: Small, spaces: Spaces = None, share: float = 1.0) -> Point:
         return self._truncated(S, spaces, share, HERMITIAN)
 
-    def result(self, S: Small, spaces: tuple[Small, Small] | None = None) -> Point:
+    def result(self, S: Small, spaces: Spaces = None) -> Point:
         assert self.rule.structure is not None
         return self._truncated(S, spaces, 1.0, self.rule.structure)
 
-    def _truncated(
-        self, S: Small, spaces: tuple[Small, Small] | None, share: float, structure: Structure
-    ) -> Point:
+    def _truncated(self, S: Small, spaces: Spaces, share: float, structure: Structure) -> Point:
         rule, space = self.rule, None if spaces is None else spaces[0]
         spectrum = Spectrum(S if space is None else small.adjoint(space) @ S @ space, structure)
         u = spectrum.vectors if space is None else space @ spectrum.vectors

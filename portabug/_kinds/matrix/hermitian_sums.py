@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.conjugates import Conjugates
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, once_each
 from portabug._foundations.types import Small, Tall, double, epsilon
 from portabug.backend import small
+from portabug.operators._conjugates import Conjugates
 
 _SAME_COLUMNS = 16  # Samples this many ε apart come from equal columns.
 

@@ -4,30 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
-from portabug._foundations.random import Stream, gaussian
+from portabug._foundations.random import JITTER, Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon
-from portabug._kinds.frame import matrix_frame
+from portabug._kinds.matrix.dispatch import matrix_frame
 from portabug._kinds.matrix.probe import DIRECTIONS
-from portabug._state.members import Member, Plain
-from portabug._state.truncation import Truncation
+from portabug._kinds.matrix.rule import MatrixRule
 from portabug.backend import small
 
-_JITTER = 8  # In units of the machine epsilon.
 _NUDGE = 1e-3  # Beside the norm of the matrix.
 _ABOVE_ROUNDOFF = 16
 
 
-def jittered(Y: Member, is_hermitian: bool, seed: int = 0) -> Member:
-    rng, size = np.random.default_rng((seed, Stream.JITTER)), _JITTER * epsilon(Y.dtype)
-    if isinstance(Y, Plain):
-        return Plain(Y.entries * (1 + size * rng.uniform(-1, 1, len(Y.entries)))).like(Y)
+def jittered(Y: LowRank, is_hermitian: bool, seed: int) -> LowRank:
+    rng, size = np.random.default_rng((seed, Stream.JITTER)), JITTER * epsilon(Y.dtype)
     (U, core, W), backend = term_of(Y), backend_of(Y)
     noise = rng.standard_normal(core.shape)
     noise = noise + noise.T if is_hermitian else noise
@@ -43,31 +38,26 @@ def jittered(Y: Member, is_hermitian: bool, seed: int = 0) -> Member:
     return from_term(backend, FactoredTerm(U, core, W))
 
 
-class Nudged(NamedTuple):
-    y: LowRank
-    distance: float
-    #: The speed at which the slope moves the matrix that way.
-    speed: float
-
-
-def nudged(Y: LowRank, F: LazySum, h: float, rule: Truncation) -> Iterator[Nudged]:
+def nudged(
+    Y: LowRank, F: LazySum, h: float, rule: MatrixRule
+) -> Iterator[tuple[LowRank, float, float]]:
     """Along its slope F, however faint that is, and along all of its own directions alike."""
-    frame = matrix_frame(Y, h, replace(rule, probe=None, conserved=0), 2)
+    frame = matrix_frame(Y, h, replace(rule, is_probing=False, conserved=0), 2)
     slope = frame.absorb(F, frame.start)
-    if rule.probe is not None:
+    if rule.is_probing:
         rule.probe.enlarge(F, frame.growing, DIRECTIONS, 0.0)
     along = frame.coordinates(frame.point(frame.projected(slope), DIRECTIONS))
     size = _NUDGE * (Y.norm() or abs(h) * small.norm(along))
 
     def moved(direction: Small) -> LowRank:
         S = frame.origin + direction / small.norm(direction) * size
-        return frame.matrix(frame.point(S, max(frame.start.core.shape) + DIRECTIONS))
+        return frame.member(frame.point(S, max(frame.start.core.shape) + DIRECTIONS))
 
     if along.any():
-        yield Nudged(moved(along), size, small.norm(along))
+        yield moved(along), size, small.norm(along)
     own = frame.point(frame.origin)
     floor = _ABOVE_ROUNDOFF * rule.roundoff * Y.norm()
     if count := np.count_nonzero(np.abs(own.core.diagonal()) > floor):
         core = np.random.default_rng(Stream.JITTER).standard_normal((count, count))
         direction = own.left[:, :count] @ (core + core.T) @ own.right[:, :count].T
-        yield Nudged(moved(direction), size, 0.0)
+        yield moved(direction), size, 0.0

@@ -7,17 +7,14 @@ import weakref
 from collections import deque
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum, layout
 from portabug._bases.basis import Basis
 from portabug._bases.round_trips import together
-from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall
-from portabug._state.members import Plain
 from portabug.backend import Backend, small
 from portabug.operators import Operator
 from portabug.operators._base import solve_shifted
@@ -54,14 +51,14 @@ def samples_by_term(F: LazySum, dtype: DType, key: tuple[int, ...]) -> Small:
 
 class Probe:
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
-        self._backend, self._shape, self._dtype, self._seed = backend, shape, dtype, seed
+        self.backend, self._shape, self.dtype, self.seed = backend, shape, dtype, seed
         self._recent: deque[tuple[weakref.ref[LazySum], Tall]] = deque(maxlen=2)
 
     def _fixed_directions(self, rows: int, *key: int) -> Tall:
         # These never enlarge a basis. If they did, the basis would fit them, and they would
         # underestimate what it misses.
-        directions = gaussian(self._backend, rows, DIRECTIONS, self._dtype, (self._seed, *key))
-        computed: Tall = self._backend.evaluate([], [directions])[1][0]
+        directions = gaussian(self.backend, rows, DIRECTIONS, self.dtype, (self.seed, *key))
+        computed: Tall = self.backend.evaluate([], [directions])[1][0]
         return computed
 
     @cached_property
@@ -80,9 +77,32 @@ class Probe:
         self._recent.append((weakref.ref(F), F.times(self.right_directions)))
         return self._recent[-1][1]
 
+    def sketch(
+        self, F: LazySum, A: Operator | None = None, B: Operator | None = None, shift: float = 0.0
+    ) -> Small:
+        """A small matrix of about F's norm. With A or B, one for each side that they damp.
+
+        They act on the columns and on the rows, as (I − shift·A)⁻¹.
+        """
+        backend, left, right, grams = F.backend, self.left_directions, self.right_directions, []
+        if A is not None or B is None:
+            X = self.sample(F) if A is None else solve_shifted(A, backend, self.sample(F), shift)
+            grams.append(backend.gram([left], [X]))
+        if B is not None:
+            grams.append(backend.gram([right], [solve_shifted(B, backend, F.T.times(left), shift)]))
+        sketch: Small = np.array(backend.evaluate(grams)[0]) / DIRECTIONS
+        return sketch
+
+    def samples_in(self, left: Basis, right: Basis, E: Small) -> Small:
+        """The products with the directions of a matrix that is given in these bases."""
+        locating = left.locate([self.left_directions]), right.locate([self.right_directions])
+        (X,), (Z,) = together(self.backend, *locating)
+        samples: Small = small.adjoint(X.coordinates) @ E @ Z.coordinates.conj()
+        return samples
+
     def missed(self, sample: Tall, projected: Small, left: Basis, right: Basis) -> float:
         """An estimate of the distance between F and its projection on the bases."""
-        backend = self._backend
+        backend = self.backend
         ((directions,),) = together(backend, right.locate([self.right_directions]))
         seen = left.correction @ (projected @ directions.coordinates.conj())
         weights = np.concatenate([-seen, small.identity(DIRECTIONS)])
@@ -91,55 +111,8 @@ class Probe:
 
     def enlarge(self, F: LazySum, bases: Sequence[Basis], count: int, negligible: float) -> None:
         """Extend the bases by `count` random samples of the columns and rows of F."""
-        key, routines = (self._seed, Stream.ENLARGE, bases[0].width, bases[-1].width), []
+        key, routines = (self.seed, Stream.ENLARGE, bases[0].width, bases[-1].width), []
         for side, basis in enumerate(bases):
-            X = gaussian(self._backend, F.shape[1 - side], count, self._dtype, (*key, side))
+            X = gaussian(self.backend, F.shape[1 - side], count, self.dtype, (*key, side))
             routines.append(basis.include((F.T if side else F).times(X), negligible))
-        together(self._backend, *routines)
-
-
-class Gauge(NamedTuple):
-    """Estimates how far a slope moves the state in a step of length h, from a few numbers.
-
-    The numbers are linear in the slope, so differences of slopes need no further tall work.
-    """
-
-    h: float
-    probe: Probe
-    #: The stiff operators on the columns and on the rows, which damp a slope as (I − shift·A)⁻¹.
-    damping: tuple[Operator | None, Operator | None] = None, None
-    shift: float = 0.0
-
-    def samples(self, F: LazySum) -> Small:
-        """A small matrix for each side that damps, or one for none."""
-        backend, (A, B), grams = F.backend, self.damping, []
-        left, right = self.probe.left_directions, self.probe.right_directions
-        if A is not None or B is None:
-            grams.append(backend.gram([left], [self._damped(backend, A, self.probe.sample(F))]))
-        if B is not None:
-            grams.append(backend.gram([right], [self._damped(backend, B, F.T.times(left))]))
-        samples = np.array(backend.evaluate(grams)[0])
-        if not np.isfinite(samples).all():
-            raise NonFiniteError
-        return samples
-
-    def _damped(self, backend: Backend, A: Operator | None, X: Tall) -> Tall:
-        return X if A is None else solve_shifted(A, backend, X, self.shift)
-
-    def effect(self, samples: Small) -> float:
-        # Both sides damp at once, so each alone gives an upper estimate.
-        return abs(self.h) * min(map(small.norm, samples)) / DIRECTIONS
-
-
-class PlainGauge(NamedTuple):
-    """A `Gauge` for an array, whose entries are its samples."""
-
-    h: float
-
-    def samples(self, F: Plain) -> Small:
-        if not np.isfinite(F.entries).all():
-            raise NonFiniteError
-        return F.entries
-
-    def effect(self, samples: Small) -> float:
-        return abs(self.h) * small.norm(samples)
+        together(self.backend, *routines)

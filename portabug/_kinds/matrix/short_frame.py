@@ -11,13 +11,13 @@ from portabug._array.matrices import term_of
 from portabug._bases.short import ShortBasis
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small
-from portabug._kinds.matrix.coordinates import Point, Slope
-from portabug._kinds.matrix.frame import Frame
-from portabug._kinds.matrix.probe import DIRECTIONS, Probe
+from portabug._kinds.matrix.coordinates import FrameSlope, Point
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._kinds.matrix.probe import DIRECTIONS
 from portabug.backend import small
 
 
-class _JoinedSlope(Slope):
+class _JoinedSlope(FrameSlope):
     """F as A Bᵀ, plus the unfactored terms of `rest`."""
 
     def __init__(self, F: LazySum, point: Point) -> None:
@@ -39,15 +39,15 @@ class _JoinedSlope(Slope):
         return self._image
 
 
-class ShortFrame(Frame):
+class ShortFrame(MatrixFrame):
     left: ShortBasis
     right: ShortBasis
 
-    def slope(self, F: LazySum, point: Point) -> Slope:
+    def slope(self, F: LazySum, point: Point) -> FrameSlope:
         return _JoinedSlope(F, point)
 
-    def absorb(self, F: LazySum, point: Point) -> Slope:
-        slope, term = _JoinedSlope(F, point), term_of(self.matrix(point))
+    def absorb(self, F: LazySum, point: Point) -> FrameSlope:
+        slope, term = _JoinedSlope(F, point), term_of(self.member(point))
         U, W = np.asarray(term.left), np.asarray(term.right)
         # Conserved moments need F·W on the left, but add nothing on the right.
         U = (U[:, : self._rank(point)] if self.rule.conserved else U).conj()
@@ -61,21 +61,21 @@ class ShortFrame(Frame):
             columns = columns * emphasis
         self.left.widen(columns, self._negligible)
         self.right.widen(rows, self._negligible)
-        if self.rule.probe is not None:
-            self._capture(F, slope, self.rule.probe)
+        if self.rule.is_probing:
+            self._capture(F, slope)
         return slope
 
-    def _distance(self, F: LazySum, slope: Slope, probe: Probe) -> float:
+    def _distance(self, F: LazySum, slope: FrameSlope) -> float:
         if F.unfactored or not isinstance(slope, _JoinedSlope):
-            return super()._distance(F, slope, probe)
-        Z = np.asarray(probe.right_directions)
+            return super()._distance(F, slope)
+        Z = np.asarray(self.rule.probe.right_directions)
         seen = self.projected(slope).dot(self.right.columns.T.dot(Z))
         distance = small.norm(slope.A.dot(slope.B.T.dot(Z)) - self.left.columns.dot(seen))
         if not math.isfinite(distance):
             raise NonFiniteError
         return distance / math.sqrt(DIRECTIONS)
 
-    def _projection(self, slope: Slope) -> Small:
+    def _projection(self, slope: FrameSlope) -> Small:
         if not isinstance(slope, _JoinedSlope):
             return super()._projection(slope)
         Qh, Ph = self.left.adjoint, self.right.adjoint

@@ -7,30 +7,17 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra.components import astype
-from portabug._algebra.compress import ROUNDOFF, orthonormal_form, rank_for, tail_norms
+from portabug._algebra.compress import ROUNDOFF, orthonormal_form
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
-from portabug._array.matrices import LowRank, backend_of, from_term, term_of, value_of
+from portabug._array.matrices import LowRank, from_term
 from portabug._bases.basis import Basis
 from portabug._bases.round_trips import Routine, together
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Tall, absorbing, double, epsilon
 from portabug._state.truncation import Truncation
 from portabug.backend import _registry, small
-
-# A lazy backend forgets how the state came about after so many steps.
-_STEPS_REMEMBERED = 16
-
-
-def settled(Y: LowRank, steps: int) -> LowRank:
-    """The state after a number of steps, with its factors computed. Zero steps have no past."""
-    if not (backend := backend_of(Y)).lazy:
-        return Y
-    U, core, W = term_of(Y)
-    left, right = backend.settle([U, W], detach=steps % _STEPS_REMEMBERED == 0)
-    if left is U and right is W:
-        return Y
-    return from_term(backend, FactoredTerm(left, core, right), value_of(Y).is_orthonormal)
+from portabug.backend.small import rank_for, tail_norms
 
 
 def conserved_directions(W: Any, X: LazySum) -> Tall:
@@ -64,7 +51,7 @@ def filled(basis: Basis, width: int, key: tuple[int, ...]) -> Routine[None]:
 def as_state(
     X: LazySum, rule: Truncation, directions: Tall | None, seed: int
 ) -> tuple[LowRank, float]:
-    """An orthonormal state in the layout that `Frame` expects, and its distance from X."""
+    """An orthonormal state in the layout that `MatrixFrame` expects, and its distance from X."""
     backend, conserved = X.backend, rule.conserved
     left, right = (Basis(backend, n, X.dtype) for n in X.shape)
     remainder, moments, norm = X, None, 0.0

@@ -7,17 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.compress import tail_norms
 from portabug._foundations.errors import NonFiniteError, NotConverged
-from portabug._foundations.types import DType, Small, epsilon
+from portabug._foundations.types import Small
 from portabug.backend import small
-
-NAMES = ("hermitian", "positive", "density")
-
-
-def slack(dtype: DType) -> float:
-    """A relative departure from a structure that roundoff explains."""
-    return float(epsilon(dtype) ** (2 / 3))
+from portabug.backend.small import tail_norms
 
 
 class Structure(NamedTuple):

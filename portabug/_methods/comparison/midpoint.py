@@ -4,11 +4,10 @@ import numpy as np
 
 from portabug._array.matrices import LowRank
 from portabug._kinds.matrix.coordinates import Point
-from portabug._kinds.matrix.frame import Frame
-from portabug._methods.built_in import ForOneMatrix
-from portabug._methods.function import Function
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._kinds.matrix.rule import MatrixRule
+from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._state.outcome import Outcome
-from portabug._state.truncation import Truncation
 
 
 class MidpointBUG(ForOneMatrix):
@@ -25,14 +24,12 @@ class MidpointBUG(ForOneMatrix):
 
     order = 2
 
-    def _step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
-        frame = Frame(Y, h, rule, 3)
+    def _step(self, f: Function, t: float, Y: LowRank, h: float, rule: MatrixRule) -> Outcome:
+        frame = MatrixFrame(Y, h, rule, 3)
         first = frame.absorb(f(t, Y), frame.start)
         S = frame.origin + frame.increment([0.5], [first])
         half = Point(np.eye(S.shape[0]), S, np.eye(S.shape[1]))
-        middle = frame.absorb(f(t + h / 2, frame.matrix(half)), half)
+        middle = frame.absorb(f(t + h / 2, frame.member(half)), half)
         point = frame.truncate(frame.origin + frame.increment([1.0], [middle]))
         return frame.outcome(point, first)
 

@@ -4,14 +4,13 @@ import numpy as np
 
 from portabug._array.matrices import LowRank, backend_of, term_of
 from portabug._bases.round_trips import together
-from portabug._kinds.matrix.frame import Frame
-from portabug._methods.built_in import ForOneMatrix
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._kinds.matrix.rule import MatrixRule
+from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._methods.comparison.substeps import Substeps
 from portabug._methods.comparison.tangent import widened
-from portabug._methods.function import Function
 from portabug._methods.tableau import Tableau, as_tableau, describe
 from portabug._state.outcome import Outcome
-from portabug._state.truncation import Truncation
 
 
 class ParallelBUG(ForOneMatrix):
@@ -36,11 +35,9 @@ class ParallelBUG(ForOneMatrix):
     def __init__(self, *, substeps: str | Tableau = "heun") -> None:
         self.substeps = as_tableau("substeps", substeps)
 
-    def _step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
+    def _step(self, f: Function, t: float, Y: LowRank, h: float, rule: MatrixRule) -> Outcome:
         Y, neglected, missed = widened(f, t, Y, h, rule)
-        solve, frame = Substeps(f, backend_of(Y), self.substeps), Frame(Y, h, rule, 1)
+        solve, frame = Substeps(f, backend_of(Y), self.substeps), MatrixFrame(Y, h, rule, 1)
         columns, rows = solve.K(t, h, *term_of(Y)), solve.L(t, h, *term_of(Y))
         K, L = together(frame.backend, frame.left.include(columns), frame.right.include(rows))
         S, r = solve.S(t, h, *term_of(Y)), Y.rank
@@ -48,7 +45,7 @@ class ParallelBUG(ForOneMatrix):
         corner = np.zeros((len(K) - r, len(L) - r))
         point = frame.truncate(np.block([[S, L[r:].T], [K[r:], corner]]))
         return Outcome(
-            frame.matrix(point), point.dropped + neglected, missed, left_out=frame.left_out
+            frame.member(point), point.dropped + neglected, missed, left_out=frame.left_out
         )
 
     def __repr__(self) -> str:

@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 from portabug._array.matrices import LowRank
-from portabug._kinds.matrix.frame import Frame
-from portabug._methods.built_in import ForOneMatrix
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._kinds.matrix.rule import MatrixRule
+from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._methods.comparison.tangent import Widened, stage_tangent, widened
-from portabug._methods.function import Function
 from portabug._methods.tableau import Tableau, as_tableau, describe, stages_of
 from portabug._state.outcome import Outcome
-from portabug._state.truncation import Truncation
 from portabug.backend import small
 
 
@@ -35,21 +34,19 @@ class PRK(ForOneMatrix):
         self.tableau = as_tableau("tableau", tableau)
         self.order = self.tableau.order
 
-    def _step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
+    def _step(self, f: Function, t: float, Y: LowRank, h: float, rule: MatrixRule) -> Outcome:
         stages = stages_of(self.tableau)
-        Y, neglected, missed = Widened(Y) if rule.probe is None else widened(f, t, Y, h, rule)
-        frame = Frame(Y, h, replace(rule, probe=None), len(stages))
+        Y, neglected, missed = Widened(Y) if not rule.is_probing else widened(f, t, Y, h, rule)
+        frame = MatrixFrame(Y, h, replace(rule, is_probing=False), len(stages))
         point, slopes, tangents = frame.start, [], []
         for c, weights in stages:
-            slopes.append(frame.absorb(f(t + c * h, frame.matrix(point)), point))
+            slopes.append(frame.absorb(f(t + c * h, frame.member(point)), point))
             tangents.append(stage_tangent(frame.projected(slopes[-1]), point, frame.start, rule))
             S = frame.origin
             for weight, tangent in zip(weights, tangents, strict=True):
                 S = S + h * weight * small.padded(tangent, *S.shape)
             point = frame.truncate(S)
-        if rule.probe is None:
+        if not rule.is_probing:
             neglected = small.norm(frame.origin + frame.increment(weights, slopes) - S)
         outcome = frame.outcome(point, slopes[0])
         return outcome._replace(truncation_error=point.dropped + neglected, missed=missed)

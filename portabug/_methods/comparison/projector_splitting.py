@@ -4,13 +4,12 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations import checks
 from portabug._foundations.types import Small, Tall, double
-from portabug._methods.built_in import ForOneMatrix
+from portabug._kinds.matrix.rule import MatrixRule
+from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._methods.comparison.substeps import Substeps
 from portabug._methods.comparison.tangent import widened
-from portabug._methods.function import Function
 from portabug._methods.tableau import Tableau, as_tableau, describe
 from portabug._state.outcome import Outcome
-from portabug._state.truncation import Truncation
 
 
 class ProjectorSplitting(ForOneMatrix):
@@ -42,9 +41,7 @@ class ProjectorSplitting(ForOneMatrix):
         if self.substeps.order < self.order:
             raise ValueError(f"substeps must have order {self.order} or more")
 
-    def _step(
-        self, f: Function, t: float, Y: LowRank, h: float, rule: Truncation, estimate: bool
-    ) -> Outcome:
+    def _step(self, f: Function, t: float, Y: LowRank, h: float, rule: MatrixRule) -> Outcome:
         def qr(X: Tall) -> tuple[Tall, Small]:
             Q, R = backend_of(Y).qr(X)
             return Q, R.astype(double(R.dtype))

@@ -9,7 +9,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import from_term
 from portabug._foundations.types import Array, Small, Tall, absorbing
-from portabug._methods.function import Function
+from portabug._methods.comparison.base import Function
 from portabug._methods.tableau import Tableau, stages_of
 from portabug.backend import Backend
 

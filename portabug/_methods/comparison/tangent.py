@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from portabug._algebra.compress import rank_for, tail_norms
 from portabug._array.matrices import LowRank
 from portabug._foundations.types import Small
 from portabug._kinds.matrix.coordinates import Point
-from portabug._kinds.matrix.frame import Frame
-from portabug._methods.function import Function
-from portabug._state.truncation import Truncation
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._kinds.matrix.rule import MatrixRule
+from portabug._methods.comparison.base import Function
 from portabug.backend import small
+from portabug.backend.small import rank_for, tail_norms
 
 
 def _tangent_part(F: Small, point: Point) -> Small:
@@ -21,13 +21,13 @@ def _tangent_part(F: Small, point: Point) -> Small:
     return tangent
 
 
-def stage_tangent(F: Small, stage: Point, start: Point, rule: Truncation) -> Small:
+def stage_tangent(F: Small, stage: Point, start: Point, rule: MatrixRule) -> Small:
     """F on the tangent space of a stage, and on the directions by which `widened` grew the start.
 
     Those have no weight yet, so an adaptive rank has dropped them from the stage.
     """
     tangent = _tangent_part(F, stage)
-    if rule.probe is None or rule.is_fixed:
+    if not rule.is_probing or rule.is_fixed:
         return tangent
     both: Small = tangent + _tangent_part(F - tangent, start)
     return both
@@ -42,10 +42,10 @@ class Widened(NamedTuple):
     missed: float = 0.0
 
 
-def widened(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> Widened:
-    """Without a probe, the rank stays as it is, and the loss is only measured."""
+def widened(f: Function, t: float, Y: LowRank, h: float, rule: MatrixRule) -> Widened:
+    """Unless the rule is probing, the rank stays as it is, and the loss is only measured."""
     first = _widened_at(f, t, Y, h, rule, may_replace=True)
-    if rule.probe is None:
+    if not rule.is_probing:
         return first
     # A source may switch on within the step. The directions just added are not to be given up.
     second = _widened_at(f, t + h, first.y, h, rule, may_replace=first.y is Y)
@@ -53,9 +53,9 @@ def widened(f: Function, t: float, Y: LowRank, h: float, rule: Truncation) -> Wi
 
 
 def _widened_at(
-    f: Function, t: float, Y: LowRank, h: float, rule: Truncation, may_replace: bool
+    f: Function, t: float, Y: LowRank, h: float, rule: MatrixRule, may_replace: bool
 ) -> Widened:
-    frame, r = Frame(Y, h, rule, 1), Y.rank
+    frame, r = MatrixFrame(Y, h, rule, 1), Y.rank
     increment = frame.increment([1.0], [frame.absorb(f(t, Y), frame.start)])
     _, neglected, missed, *_ = frame.outcome(frame.start)
     if not increment[r:, r:].size:
@@ -63,7 +63,7 @@ def _widened_at(
     left, sigma, right = small.svd(increment[r:, r:])
     tails = tail_norms(sigma)
     tolerance = rule.tolerance(max(Y.norm(), small.norm(increment)))
-    wanted = 0 if rule.probe is None else rank_for(tails, tolerance)
+    wanted = 0 if not rule.is_probing else rank_for(tails, tolerance)
     count = min(wanted, rule.max_rank - r)
     u, S, w, _ = frame.start
     if count < wanted and may_replace:  # At the limit, directions of no weight make room.
@@ -74,7 +74,7 @@ def _widened_at(
         count, neglected = min(wanted, rule.max_rank - kept), neglected + float(losses[kept])
     if count:
         u, w = small.block_diagonal(u, left[:, :count]), small.block_diagonal(w, right[:, :count])
-        Y = frame.matrix(Point(u, small.padded(S, len(S) + count, len(S) + count), w))
+        Y = frame.member(Point(u, small.padded(S, len(S) + count, len(S) + count), w))
     if count < wanted:
         return Widened(Y, neglected, missed + float(tails[count]))
     return Widened(Y, neglected + float(tails[count]), missed)
