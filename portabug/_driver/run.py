@@ -1,7 +1,8 @@
-"""A run over a span: a loop over its stepper, which collects outputs and a history."""
+"""A run over a span: a loop over its stepper, with outputs, a history and a progress bar."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,9 +12,12 @@ from portabug._driver.history import History, assembled
 from portabug._driver.solution import IntegrationError, Solution, Step
 from portabug._driver.stepper import Stepper
 from portabug._foundations import checks
-from portabug._foundations.errors import LostDataError, StepFailure
+from portabug._foundations.errors import LostDataError, StepFailure, import_extra
 from portabug._state.layout import Layout
 from portabug.backend import Backend, _registry
+
+_LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+_OPEN_LAYOUT = "{elapsed}{postfix}"
 
 
 class Run:
@@ -105,3 +109,23 @@ class Run:
     def failure(self, cause: str) -> IntegrationError:
         message = f"stopped at t = {self.state.t:.10g}: {cause}"
         return IntegrationError(message, self.solution())
+
+
+def followed(run: Run, progress: bool) -> Iterator[Step]:
+    """The steps of a run, with a bar if `progress`."""
+    if not progress:
+        return iter(run)
+    return _with_bar(run, import_extra("tqdm.auto", "progress", "progress=True").tqdm)
+
+
+def _with_bar(run: Run, tqdm: Any) -> Iterator[Step]:
+    start, duration, before = run.settings.start, run.settings.duration, run.state.t
+    total, layout = (duration, _LAYOUT) if math.isfinite(duration) else (None, _OPEN_LAYOUT)
+    with tqdm(total=total, initial=abs(before - start), bar_format=layout) as bar:
+        for step in run:
+            ranks = [rank for rank in run.history[-1].ranks if rank]
+            rank, h = "/".join(map(str, ranks)), abs(step.t - before)
+            bar.set_postfix_str(f"t={step.t:.4g}, rank={rank}, dt={h:.2e}", refresh=False)
+            bar.n, before = abs(step.t - start), step.t
+            bar.update(0)
+            yield step

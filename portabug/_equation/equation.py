@@ -1,14 +1,45 @@
-"""The right-hand side as a method sees it."""
+"""The right-hand side as a method sees it, and what can be told of it without a call."""
 
+import dis
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from portabug._equation.parts import Semilinear, recognised, source_of
+from portabug._equation.parts import Semilinear, Split, source_of
 from portabug._state.kind import Members, Slopes
 from portabug._state.layout import Layout
 
+# These can read a variable that the code does not name, as numexpr's `evaluate` does.
+_INTROSPECTION = {"_getframe", "currentframe", "eval", "evaluate", "exec", "locals", "vars"}
 UsersFunction: TypeAlias = Callable[[float, Any], Any]
 SystemCall: TypeAlias = Callable[[float, Members], Slopes]
+
+
+def recognised(f: Any) -> tuple[Semilinear | None, Split | None]:
+    """f as one of the two. A subclass that has its own `__call__` may be any function."""
+    call = type(f).__call__
+    return f if call is Semilinear.__call__ else None, f if call is Split.__call__ else None
+
+
+def ignores_time(f: Any) -> bool:
+    """True only if f never reads its first argument. False means that it may."""
+    linear, split = recognised(f)
+    if linear is not None:
+        return not callable(f.g) or ignores_time(f.g)
+    if split is not None:
+        return all(ignores_time(part) for part in (f.stiff, f.rest, f.solve) if callable(part))
+    function, position = (f.__func__, 1) if inspect.ismethod(f) else (f, 0)
+    if not inspect.isfunction(function):
+        return False
+    code = function.__code__
+    if code.co_argcount <= position or _INTROSPECTION.intersection(code.co_names):
+        return False
+    name = code.co_varnames[position]
+    for instruction in dis.get_instructions(code):
+        operand = instruction.argval
+        if name in (operand if isinstance(operand, tuple) else (operand,)):
+            return False
+    return name not in code.co_cellvars
 
 
 class Equation:

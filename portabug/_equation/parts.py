@@ -154,9 +154,3 @@ def _sum(index: int, container: Container, stiff: Any, rest: Any) -> Any:
             f"but rest returned shape {shapes[1]}"
         )
     return stiff + rest
-
-
-def recognised(f: Any) -> tuple[Semilinear | None, Split | None]:
-    """f as one of the two. A subclass that has its own `__call__` may be any function."""
-    call = type(f).__call__
-    return f if call is Semilinear.__call__ else None, f if call is Split.__call__ else None

@@ -35,15 +35,16 @@ class RepeatWatch:
         self._calls = None
         return self._has_warned
 
-    def follow(
+    def is_due(self, name: str) -> bool:
+        """Count a call of this function, and tell whether it is to be repeated."""
+        if self._calls is None:
+            return False
+        self._calls[name] += 1
+        return self._calls[name] == 2
+
+    def compare(
         self, name: str, Y: Members, F: Slopes, again: Callable[[], Slopes], t: float
     ) -> None:
-        """Take note of a call at Y that gave F."""
-        if self._calls is None:
-            return
-        self._calls[name] += 1
-        if self._calls[name] != 2:
-            return
         duration = self._span.duration
         duration = duration if math.isfinite(duration) else abs(t - self._span.start)
         first = [kind.sketch(G, by_terms=True) for kind, G in zip(self._kinds, F, strict=True)]

@@ -10,8 +10,7 @@ from operator import is_
 from typing import Any, NamedTuple, TypeVar
 
 from portabug._algebra.finiteness import FiniteVectors
-from portabug._equation.autonomy import ignores_time
-from portabug._equation.equation import Equation, UsersFunction
+from portabug._equation.equation import Equation, UsersFunction, ignores_time
 from portabug._equation.repeats import RepeatWatch
 from portabug._equation.sampling import Learnt, RunSampling
 from portabug._foundations.errors import NonFiniteError
@@ -77,7 +76,7 @@ class RunningEquation(Equation):
         """Prepare for an attempt of length h from Y."""
         self._start, self._origin, self._h, self._end = start, Y, h, end
         self.start_time = start.t
-        self._earliest, self._last = self._span.smooth_interval(start, h)
+        self._earliest, self._last = map(Instant, self._span.smooth_interval(start, h))
 
     def stay(self, time: Instant, Y: Members) -> None:
         """Prepare for evaluations at one time, whose offset is zero."""
@@ -91,7 +90,7 @@ class RunningEquation(Equation):
         """Accept the latest attempt. Its outcomes come back with what sampling has cost."""
         latest, slope = self._latest, None
         if latest is not None and latest.offset == self._h:
-            is_inside = Instant(self._earliest) <= self._end <= Instant(self._last)
+            is_inside = self._earliest <= self._end <= self._last
             if is_inside and _are_same(latest.Y, tuple(outcome.y for outcome in outcomes)):
                 slope = latest._replace(offset=0.0)
         self._forget()
@@ -129,9 +128,12 @@ class RunningEquation(Equation):
         offset = self._snapped(t)
         time = self._end if offset == self._h else self._start.plus(offset)
         if min(0.0, self._h) <= offset <= max(0.0, self._h):  # A user's node may lie outside.
-            time = min(max(time, Instant(self._earliest)), Instant(self._last))
+            time = min(max(time, self._earliest), self._last)
         F = self._guarded(name, function, time.t, Y)
-        self.repeats.follow(name, Y, F, partial(self._again, name, function, time.t, Y), time.t)
+        if self.repeats.is_due(name):
+            self.repeats.compare(
+                name, Y, F, partial(self._again, name, function, time.t, Y), time.t
+            )
         if self.ignores_time or abs(time.lag) <= self._negligible_lag(time):
             return F
         # No float holds this time. After a late start, its neighbours are far apart.

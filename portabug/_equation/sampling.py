@@ -55,7 +55,8 @@ class RunSampling:
     def open(self, learnt: Learnt, step: int) -> None:
         self._before, self._blamed, self._records = learnt, learnt.blamed, dict(learnt.records)
         # What the calls of f are sampled for. No accuracies stand for roundoff.
-        self._step, self._accuracies = step, tuple[Accuracy, ...]()
+        self._accuracies: tuple[Accuracy, ...] = ()
+        self._step = step
         #: For each member, the error of the latest slope, and the largest in the present attempt.
         self.latest = self._largest = [0.0] * len(self._layout.kinds)
         self._faults: list[Callable[[], str | None]] = []
@@ -74,7 +75,7 @@ class RunSampling:
             self._blamed,
         )
         pairs = zip(outcomes, self._largest, strict=True)
-        return learnt, tuple(outcome._replace(sampling=h * error) for outcome, error in pairs)
+        return learnt, tuple(x._replace(sampling=h * error) if error else x for x, error in pairs)
 
     def _accuracy(self, index: int, norm: float, h: float, share: float) -> Accuracy:
         policy, losses = self._layout.kinds[index].policy, self._before.losses

@@ -7,8 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from portabug._driver.progress import followed
-from portabug._driver.run import Run
+from portabug._driver.run import Run, followed
 from portabug._driver.solution import IntegrationError, Solution, Step
 from portabug._methods.method import Method
 from portabug._methods.tableau import Tableau

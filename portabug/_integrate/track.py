@@ -17,10 +17,9 @@ from portabug._equation.equation import Equation, UsersFunction
 from portabug._foundations import checks
 from portabug._foundations.errors import StepFailure
 from portabug._foundations.types import absorbing
-from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._kinds.matrix.kind import MatrixKind
+from portabug._kinds.matrix.frame import MatrixRule
+from portabug._kinds.matrix.kind import MatrixKind, matrix_frame
 from portabug._kinds.matrix.probe import Probe
-from portabug._kinds.matrix.rule import MatrixRule
 from portabug._methods.scheme import Scheme
 from portabug._state.kind import Members
 from portabug._state.layout import Container, Layout
@@ -98,9 +97,9 @@ def _stepper(f: UsersFunction, first: LazySum, rank: int, backend: Backend, seed
 
 def _step(f: Equation, t: float, members: Members, h: float, rules: Rules, _: bool) -> Outcomes:
     """From zero, in the bases of Y, by the whole of the snapshot."""
-    Y, rule = cast(tuple[LowRank, MatrixRule], (*members, *rules))
+    Y, rule = cast(LowRank, members[0]), cast(MatrixRule, rules[0])
     A, (U, core, W) = f.of_one(t, Y), term_of(Y)
     # Without its singular values, a large Y does not set the scale of roundoff for a small A.
-    frame = MatrixFrame(from_term(backend_of(Y), FactoredTerm(U, 0 * core, W)), h, rule, 2)
+    frame = matrix_frame(from_term(backend_of(Y), FactoredTerm(U, 0 * core, W)), h, rule, 2)
     slope = frame.absorb(astype(A, absorbing(Y.dtype, A.dtype)), frame.start)
     return (Outcome(frame.member(frame.truncate(frame.projected(slope))), 0.0),)

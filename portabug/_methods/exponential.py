@@ -10,10 +10,8 @@ from portabug._equation.parts import Semilinear, Split
 from portabug._foundations import checks
 from portabug._foundations.types import Small, epsilon
 from portabug._kinds.matrix.coordinates import FrameSlope
-from portabug._kinds.matrix.dispatch import matrix_frame
-from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._kinds.matrix.kind import MatrixKind
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule
+from portabug._kinds.matrix.kind import MatrixKind, matrix_frame
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.scheme import Advice, Scheme
 from portabug._state.kind import AnyKind, Members
@@ -96,7 +94,8 @@ def _damped_sketch(f: Equation, kind: AnyKind, h: float, F: Any) -> Small:
 def _step(
     order: int, f: Equation, t: float, members: Members, h: float, rules: Rules, estimate: bool
 ) -> Outcomes:
-    Y, rule, linear = cast(tuple[LowRank, MatrixRule, Semilinear], (*members, *rules, f.linear))
+    Y, rule, linear = cast(LowRank, members[0]), cast(MatrixRule, rules[0]), f.linear
+    assert linear is not None
     nodes, frame = _NODES[order], matrix_frame(Y, h, rule, order + 2)
     flow, first = LinearFlow(frame, linear.A, linear.B), f.of_one(t, Y)
     point, slopes, unresolved = frame.start, [], 0.0

@@ -21,7 +21,7 @@ from portabug._equation.equation import Equation, SystemCall
 from portabug._equation.parts import value_at
 from portabug._foundations import checks
 from portabug._foundations.types import absorbing
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixRule
 from portabug._kinds.matrix.start import as_state
 from portabug._methods.method import Method
 from portabug._methods.scheme import Scheme

@@ -62,13 +62,14 @@ class RKBUG(BuiltIn):
 class _Step:
     def __init__(self, tableau: Tableau) -> None:
         self.tableau, self._stages = tableau, stages_of(tableau)
+        self._is_pair = error_order(tableau) is not None
         # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
         self._stage_share = min(0.4, 3 / max(1, *(sum(map(abs, row)) for row in tableau.a)))
 
     def __call__(
         self, f: Equation, t: float, Y: Members, h: float, rules: Rules, estimate: bool
     ) -> Outcomes:
-        shared, estimate = Shared(f, range(len(Y))), estimate and bool(error_order(self.tableau))
+        shared, estimate = Shared(f, range(len(Y))), estimate and self._is_pair
         return in_lockstep(
             self._of_member(partial(shared, i), t, Y[i], h, rule, estimate)
             for i, rule in enumerate(rules)

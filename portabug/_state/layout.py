@@ -48,9 +48,8 @@ class Container(NamedTuple):
         if _is_mapping(value):
             return Container(dict, tuple(value))
         if is_system(value):
-            return Container(
-                type(value) if hasattr(value, "_make") else tuple, tuple(range(len(value)))
-            )
+            holder = type(value) if hasattr(value, "_make") else tuple
+            return Container(holder, tuple(range(len(value))))
         return Container()
 
     def label(self, index: int, name: str = "y0") -> str:
@@ -60,16 +59,12 @@ class Container(NamedTuple):
         return name if self.type is None else f"{name}[{self.keys[index]!r}]"
 
     def packed(self, values: Sequence[Any]) -> Any:
-        if self.type is None:
-            return values[0]
         if self.type is dict:
             return dict(zip(self.keys, values, strict=True))
         return getattr(self.type, "_make", tuple)(values)
 
     def unpacked(self, name: str, value: Any) -> list[Any]:
         """What the function `name` has returned, by member."""
-        if self.type is None:
-            return [value]
         if value is None:
             raise TypeError(f"{name} returned None (is its return statement missing?)")
         if not isinstance(value, Mapping if self.type is dict else tuple | list):
@@ -135,6 +130,8 @@ class Layout(NamedTuple):
 
     def given(self, Y: Members) -> Any:
         """The members as the user holds them."""
+        if self.container.type is None:
+            return self.kinds[0].given(Y[0])
         return self.container.packed([kind.given(X) for kind, X in zip(self.kinds, Y, strict=True)])
 
     def presented(self, Y: Members) -> Members:
@@ -147,6 +144,8 @@ class Layout(NamedTuple):
         self, name: str, value: Any, Y: Members, sampled: Callable[[int, Any], Any] = lambda _, F: F
     ) -> Slopes:
         """What the function `name` has returned at Y. `sampled` is told each member's number."""
+        if self.container.type is None:
+            return (self.kinds[0].slope(value, Y[0], name, partial(sampled, 0)),)
         items = self.container.unpacked(name, value)
         return tuple(
             kind.slope(items[i], Y[i], name, partial(sampled, i))

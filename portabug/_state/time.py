@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 
@@ -33,11 +34,11 @@ class Span:
     #: In ascending order, and within the span.
     jumps: tuple[float, ...]
 
-    @property
+    @cached_property
     def direction(self) -> float:
         return math.copysign(1.0, self.end - self.start)
 
-    @property
+    @cached_property
     def duration(self) -> float:
         return abs(self.end - self.start)
 
@@ -50,6 +51,8 @@ class Span:
 
     def jumps_around(self, time: Instant) -> tuple[float, float]:
         """The jumps just below and just above a step that starts at `time`, or ∓inf."""
+        if not self.jumps:
+            return -math.inf, math.inf
         side = time.lag or self.direction
         i = (bisect.bisect_right if side > 0 else bisect.bisect_left)(self.jumps, time.t)
         return self.jumps[i - 1] if i else -math.inf, (*self.jumps[i : i + 1], math.inf)[0]

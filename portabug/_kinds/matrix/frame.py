@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 from typing import Any, TypeAlias
@@ -31,10 +32,10 @@ from portabug._kinds.matrix.coordinates import (
     with_moments,
     with_normal_part,
 )
-from portabug._kinds.matrix.probe import DIRECTIONS
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.probe import DIRECTIONS, Probe
+from portabug._kinds.matrix.structure import HERMITIAN, Structure
 from portabug._state.outcome import Estimate, Outcome, Removal
-from portabug._state.truncation import NEGLIGIBLE, PROBE_FLOOR
+from portabug._state.truncation import NEGLIGIBLE, PROBE_FLOOR, Truncation
 from portabug.backend import small
 from portabug.backend.small import tail_norms
 
@@ -42,6 +43,16 @@ _RANGE_FLOOR = 64  # In units of the machine epsilon.
 
 # A tall factor, and the basis of its side.
 Placed: TypeAlias = tuple[Basis, Tall]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatrixRule(Truncation):
+    probe: Probe
+    structure: Structure | None = None
+
+    def for_a_part(self, share: float) -> MatrixRule:
+        """Removing negative eigenvalues would spoil the smooth errors that are to cancel."""
+        return replace(self.scaled(share), structure=self.structure and HERMITIAN)
 
 
 def has_short_bases(Y: LowRank) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse
@@ -27,10 +27,13 @@ from portabug._array.matrices import (
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.schema import typed
 from portabug._foundations.types import DType, Small, Tall, default_rtol, epsilon
+from portabug._kinds.frame import frame_for
 from portabug._kinds.matrix import perturbations
+from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule, has_short_bases
 from portabug._kinds.matrix.hermitian import HermitianGuard, as_hermitian_state, checked_structure
+from portabug._kinds.matrix.hermitian_frame import HermitianFrame
 from portabug._kinds.matrix.probe import DIRECTIONS, Probe, samples_between, samples_by_term
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.short_frame import ShortFrame
 from portabug._kinds.matrix.start import as_state, conserved_directions
 from portabug._state.kind import Arrays, Kind, Request, wrong_shape
 from portabug._state.outcome import Outcome
@@ -38,6 +41,16 @@ from portabug._state.truncation import AdaptiveRank, RankPolicy, Truncation
 
 # A lazy backend forgets how the state came about after so many steps.
 _STEPS_REMEMBERED = 16
+
+
+def matrix_frame(
+    Y: LowRank, h: float, rule: MatrixRule, extensions: int, first: LazySum | None = None
+) -> MatrixFrame:
+    plain = ShortFrame if has_short_bases(Y) else MatrixFrame
+    return (plain if rule.structure is None else HermitianFrame)(Y, h, rule, extensions, first)
+
+
+frame_for.register(LowRank, matrix_frame)
 
 
 def _lazy(X: LowRank | LazySum) -> LazySum:
@@ -146,8 +159,9 @@ class MatrixKind(Kind[LowRank, LazySum]):
     def nudged(
         self, Y: LowRank, slope: Callable[[], LazySum], h: float
     ) -> Iterable[tuple[LowRank, float, float]]:
-        assert isinstance(self.policy.whole, MatrixRule)
-        return perturbations.nudged(Y, slope(), h, self.policy.whole)
+        rule = cast(MatrixRule, self.policy.whole)
+        F, rule = slope(), replace(rule, is_probing=False, conserved=0)
+        return perturbations.nudged(matrix_frame(Y, h, rule, 2), Y, F)
 
     def settled(self, Y: LowRank, steps: int) -> LowRank:
         if not (backend := backend_of(Y)).lazy:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +11,8 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations.random import JITTER, Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon
-from portabug._kinds.matrix.dispatch import matrix_frame
+from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._kinds.matrix.probe import DIRECTIONS
-from portabug._kinds.matrix.rule import MatrixRule
 from portabug.backend import small
 
 _NUDGE = 1e-3  # Beside the norm of the matrix.
@@ -38,16 +36,12 @@ def jittered(Y: LowRank, is_hermitian: bool, seed: int) -> LowRank:
     return from_term(backend, FactoredTerm(U, core, W))
 
 
-def nudged(
-    Y: LowRank, F: LazySum, h: float, rule: MatrixRule
-) -> Iterator[tuple[LowRank, float, float]]:
+def nudged(frame: MatrixFrame, Y: LowRank, F: LazySum) -> Iterator[tuple[LowRank, float, float]]:
     """Along its slope F, however faint that is, and along all of its own directions alike."""
-    frame = matrix_frame(Y, h, replace(rule, is_probing=False, conserved=0), 2)
-    slope = frame.absorb(F, frame.start)
-    if rule.is_probing:
-        rule.probe.enlarge(F, frame.growing, DIRECTIONS, 0.0)
+    slope, rule = frame.absorb(F, frame.start), frame.rule
+    rule.probe.enlarge(F, frame.growing, DIRECTIONS, 0.0)
     along = frame.coordinates(frame.point(frame.projected(slope), DIRECTIONS))
-    size = _NUDGE * (Y.norm() or abs(h) * small.norm(along))
+    size = _NUDGE * (Y.norm() or abs(frame.h) * small.norm(along))
 
     def moved(direction: Small) -> LowRank:
         S = frame.origin + direction / small.norm(direction) * size

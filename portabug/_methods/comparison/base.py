@@ -7,7 +7,7 @@ from typing import ClassVar, TypeAlias, cast
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank
 from portabug._equation.equation import Equation
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixRule
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.scheme import Scheme
 from portabug._state.kind import Members

@@ -4,8 +4,7 @@ import numpy as np
 
 from portabug._array.matrices import LowRank
 from portabug._kinds.matrix.coordinates import Point
-from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule
 from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._state.outcome import Outcome
 

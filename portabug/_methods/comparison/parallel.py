@@ -4,8 +4,7 @@ import numpy as np
 
 from portabug._array.matrices import LowRank, backend_of, term_of
 from portabug._bases.round_trips import together
-from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule
 from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._methods.comparison.substeps import Substeps
 from portabug._methods.comparison.tangent import widened

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from portabug._array.matrices import LowRank
-from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule
 from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._methods.comparison.tangent import Widened, stage_tangent, widened
 from portabug._methods.tableau import Tableau, as_tableau, describe, stages_of

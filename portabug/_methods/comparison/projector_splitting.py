@@ -4,7 +4,7 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
 from portabug._foundations import checks
 from portabug._foundations.types import Small, Tall, double
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixRule
 from portabug._methods.comparison.base import ForOneMatrix, Function
 from portabug._methods.comparison.substeps import Substeps
 from portabug._methods.comparison.tangent import widened

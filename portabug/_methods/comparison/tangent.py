@@ -7,8 +7,7 @@ import numpy as np
 from portabug._array.matrices import LowRank
 from portabug._foundations.types import Small
 from portabug._kinds.matrix.coordinates import Point
-from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._kinds.matrix.rule import MatrixRule
+from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule
 from portabug._methods.comparison.base import Function
 from portabug.backend import small
 from portabug.backend.small import rank_for, tail_norms
