@@ -23,6 +23,7 @@ nav:
       - api.md
       - performance.md
       - paper.md
+      - format.md
       - architecture.md
 
 theme:

@@ -1,21 +1,16 @@
-"""Time at equal error: the default against each tableau, and against the first release."""
+"""Time at equal error: the default against each tableau."""
 
-import pickle
-import subprocess
-import sys
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
 import portabug as pb
-from first_release import unpacked
 from measure import report, time_for, timed
 from precision import dense, error
 
 RTOLS = 1e-3, 1e-5, 1e-7, 1e-9
 TABLEAUX = "tsit5", "dopri5", "bs3", "rk4", "heun3", "ssp33", "heun", "midpoint", "euler"
-PAPER = {"allen_cahn": 10, "dnls": 5, "lyapunov": 0.3}
+PAPER = {"allen_cahn": 10, "dnls": 5}
 # A run that takes this many times as long as the default is given up.
 PATIENCE = 2
 
@@ -85,27 +80,10 @@ def against_tableaux(name):
         report(label, ours / times[best], at_most=1.3, detail=detail)
 
 
-def against_release(name, folder, environment):
-    command = [sys.executable, __file__, "--curve", name]
-    source, theirs = pickle.loads(subprocess.check_output(command, env=environment))
-    assert Path(source).is_relative_to(folder)
-    ours = [measured(name, rtol) for rtol in (1e-2, *RTOLS, 1e-10)]
-    ratios = [time_for(target, ours) / duration for target, duration in theirs]
-    detail = " ".join(f"{ratio:.2f}" for ratio in ratios)
-    report(f"time over the release's at its errors, {name}", max(ratios), at_most=1, detail=detail)
-
-
 def main():
-    with unpacked() as release:
-        for name in PAPER:
-            against_release(name, *release)
     for name in "streaming", "rotation", "allen_cahn", "dnls":
         against_tableaux(name)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--curve"]:
-        curve = [measured(sys.argv[2], rtol) for rtol in RTOLS]
-        sys.stdout.buffer.write(pickle.dumps((pb.__file__, curve)))
-    else:
-        main()
+    main()

@@ -8,7 +8,7 @@ import pytest
 
 import portabug as pb
 from oracles import distance
-from portabug._equation.autonomy import ignores_time
+from portabug._equation.equation import ignores_time
 
 X, C = np.diag([1.0, 0, 0]), np.diag([0, 1.0, 0])
 # The trial of RK4 with the next step's first stage. Its estimate is blind to any forcing.
