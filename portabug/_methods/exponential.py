@@ -72,15 +72,16 @@ class ExponentialBUG(BuiltIn):
         )  # fmt: skip
 
     def _prepare(self, f: Equation, t: float, Y: Members) -> None:
-        kind, start = f.kinds[0], cast(LowRank, Y[0])
-        if not isinstance(f.given, Semilinear | Split):
-            raise TypeError(
-                f"{self!r} needs f as a Semilinear(A, B, g) or a Split, got {f.given!r}"
-            )
-        if f.linear is not None and kind.guard:
-            require_adjoint_pair(f.linear, start)
-        # Of a subclass with its own `__call__`, only what that returns counts.
-        f.leave_out(f.linear or as_semilinear(f.split or Split(f.given), kind, t, start))
+        kind, start, given = f.kinds[0], cast(LowRank, Y[0]), f.given
+        if isinstance(given, Semilinear) and kind.guard:
+            require_adjoint_pair(given, start)
+        if f.linear is not None:
+            return f.leave_out(f.linear)
+        if not isinstance(given, Semilinear | Split):
+            raise TypeError(f"{self!r} needs f as a Semilinear(A, B, g) or a Split, got {given!r}")
+        # Whatever the `__call__` of a subclass adds belongs to g.
+        fast = given.stiff if isinstance(given, Split) else Semilinear(given.A, given.B)
+        return f.leave_out(as_semilinear(f.split or Split(given), fast, kind, t, start))
 
     def __repr__(self) -> str:
         return f"ExponentialBUG(order={self.order})"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from functools import partial
 from typing import Any, cast
@@ -18,7 +17,7 @@ from portabug._array.matrices import (
     orthonormal,
 )
 from portabug._equation.equation import Equation, SystemCall
-from portabug._equation.parts import value_at
+from portabug._equation.parts import Semilinear, Split, value_at
 from portabug._foundations import checks
 from portabug._foundations.types import absorbing
 from portabug._kinds.matrix.frame import MatrixRule
@@ -85,18 +84,22 @@ class _InAbsoluteTime:
         return getattr(self._f.given, name)
 
 
+def _is_taken_apart(f: Equation) -> bool:
+    """A subclass is not, since the method may read its attributes as the user has set them."""
+    return type(f.given) in (Semilinear, Split)
+
+
 def _given(f: Equation, t: float, h: float) -> Any:
     """A `Semilinear` or a `Split` stays one, whose parts are counted and checked."""
     called = partial(_InAbsoluteTime, f, t, h)
-    if f.linear is not None:
-        parts = {"g": called(f)}
-    elif f.split is not None:
-        named = {"stiff": f.split.stiff, "rest": f.split.rest}
-        parts = {k: called(f.part(k, partial(value_at, k, part))) for k, part in named.items()}
-    else:
+    if not _is_taken_apart(f):
         return called(f)
-    vars(given := copy.copy(f.given)).update(parts)
-    return given
+    if f.linear is not None:
+        return Semilinear(f.linear.A, f.linear.B, called(f))
+    assert f.split is not None
+    parts = {"stiff": f.split.stiff, "rest": f.split.rest}
+    stiff, rest = (called(f.part(k, partial(value_at, k, part))) for k, part in parts.items())
+    return Split(stiff, rest, f.split.solve)
 
 
 def own_scheme(method: Method) -> Scheme:
@@ -108,7 +111,7 @@ def own_scheme(method: Method) -> Scheme:
         )
 
     def prepare(f: Equation, t: float, Y: Members) -> None:
-        if f.linear is not None:
+        if f.linear is not None and _is_taken_apart(f):
             f.leave_out(f.linear)
 
     order = checks.integer(f"{type(method).__name__}.order", getattr(method, "order", None))

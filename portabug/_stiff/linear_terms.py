@@ -192,11 +192,11 @@ def require_adjoint_pair(f: Semilinear, Y: LowRank) -> None:
         )
 
 
-def as_semilinear(f: Split, kind: AnyKind, t: float, Y: LowRank) -> Semilinear:
-    """A and B are the terms of `stiff` at (t, Y) that act on one side. g is all the rest."""
+def as_semilinear(f: Split, fast: Any, kind: AnyKind, t: float, Y: LowRank) -> Semilinear:
+    """A and B are the terms of `fast` at (t, Y) that act on one side. g is all the rest of f."""
 
-    def stiff(t: float, Z: LowRank) -> LazySum:
-        value = value_at("stiff", f.stiff, t, Z)
+    def stiff(function: Any, t: float, Z: LowRank) -> LazySum:
+        value = value_at("stiff", function, t, Z)
         F: LazySum = kind.slope(value, Z, "stiff", current_reading().to_roundoff)
         return with_plain_terms(F, False) if kind.guard else F
 
@@ -204,14 +204,14 @@ def as_semilinear(f: Split, kind: AnyKind, t: float, Y: LowRank) -> Semilinear:
         terms = traced(function, Y)[0]
         return tuple(w for w in terms if w.is_plain and (w.left is None or w.right is None))
 
-    terms = one_sided(partial(stiff, t))
+    terms = one_sided(partial(stiff, fast, t))
     if kind.guard and not keep_hermitian(terms, Y):
-        terms = one_sided(lambda Z: with_plain_terms(stiff(t, Z), True))
+        terms = one_sided(lambda Z: with_plain_terms(stiff(fast, t, Z), True))
     lefts = [(w.weight, w.left or Identity(Y.shape[0])) for w in terms if w.right is None]
     rights = [(w.weight, w.right.T) for w in terms if w.right is not None]
 
     def g(t: float, Z: LowRank) -> Any:
-        found, rest = traced(partial(stiff, t), Z)
+        found, rest = traced(partial(stiff, f.stiff, t), Z)
         G = expression(rest.plus(applied(difference(found, terms), Z)))
         return G if f.rest is None else G + value_at("rest", f.rest, t, Z)
 
