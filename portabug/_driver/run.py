@@ -57,14 +57,17 @@ class Run:
         )  # fmt: skip
         self.stepper = Stepper(f, self.layout, starts, settings, place)
         self.save, self.given_method = save, options["method"]
-        #: The exceptions that mean that work was lost.
-        self.failures: tuple[type[BaseException], ...] = LostDataError, *place.failures()
         self.outputs: list[Any] = []
         self.history: History = []
 
     @property
     def state(self) -> State:
         return self.stepper.state
+
+    @property
+    def failures(self) -> tuple[type[BaseException], ...]:
+        """The exceptions that mean that work was lost."""
+        return LostDataError, *self.stepper.backend.failures()
 
     def __iter__(self) -> Iterator[Step]:
         stepper, layout = self.stepper, self.layout

@@ -75,7 +75,7 @@ def extreme_stiffness(frame: MatrixFrame) -> float:
     return max(_VERY_STIFF, min(allowed, _FELT_ROUNDOFF) / epsilon(frame.left.dtype))
 
 
-class Equation(NamedTuple):
+class StageEquation(NamedTuple):
     """Z − γ (L(Z) + hidden(Z)) = R, where R is in the frame's coordinates."""
 
     L: LinearMap
@@ -120,7 +120,7 @@ class Solver:
         self._images[i] = images
         return images
 
-    def _modes(self, i: int, equation: Equation) -> Routine[Modes]:
+    def _modes(self, i: int, equation: StageEquation) -> Routine[Modes]:
         L, is_exact = equation.L, equation.hidden is None
         side, weights = (L.right, L.right_weights) if i else (L.left, L.left_weights)
         # The moments are read off the right basis, which needs an orthogonal projection.
@@ -131,16 +131,16 @@ class Solver:
         extreme = extreme_stiffness(self._frame) if is_exact else math.inf
         return (yield from modes_of(self._bases[i], images, weights, stiffness, extreme))
 
-    def system(self, equation: Equation) -> Galerkin:
+    def system(self, equation: StageEquation) -> Galerkin:
         """The equation's projection on the present bases."""
         left, right = together(self._frame.backend, *(self._modes(i, equation) for i in (0, 1)))
         return Galerkin(left, right, equation.gamma)
 
-    def _is_real(self, equation: Equation) -> bool:
+    def _is_real(self, equation: StageEquation) -> bool:
         kinds = equation.R.dtype.kind + self._frame.left.dtype.kind
         return not (equation.L.is_complex or "c" in kinds)
 
-    def projected_solution(self, equation: Equation) -> Small:
+    def projected_solution(self, equation: StageEquation) -> Small:
         """Roughly the Galerkin solution in the present bases, which stay as they are."""
         system, R, is_real = self.system(equation), equation.R, self._is_real(equation)
         tolerance = _ROUGHLY * small.norm(system.rough_solution(system.entering(R)))
@@ -178,7 +178,7 @@ class Solver:
             yield from defect_of(own, other, S.T if i else S, system.gamma, samples, extra, coupled)
         )
 
-    def _round(self, equation: Equation, guess: Small | None, is_real: bool) -> _Round:
+    def _round(self, equation: StageEquation, guess: Small | None, is_real: bool) -> _Round:
         frame, system = self._frame, self.system(equation)
         shape, hidden = (frame.left.width, frame.right.width), None
         given = small.padded(equation.R, *shape)
@@ -207,7 +207,7 @@ class Solver:
         inside = R - system.product(S) if frame.rule.conserved else R
         return _Round(system, S, inside, defects, scale)
 
-    def solve(self, equation: Equation) -> Small:
+    def solve(self, equation: StageEquation) -> Small:
         """Z in the frame's coordinates."""
         frame, L, is_real = self._frame, equation.L, self._is_real(equation)
         if L.left.may_change or L.right.may_change:
@@ -280,7 +280,7 @@ class Solver:
         together(self._frame.backend, *routines)
 
     def _with_moments(
-        self, S: Small, found: _Round, tolerance: float, equation: Equation, is_real: bool
+        self, S: Small, found: _Round, tolerance: float, equation: StageEquation, is_real: bool
     ) -> Small | None:
         """S with the moments of the exact solution, or None if that would spoil its accuracy."""
         frame, system, count = self._frame, found.system, self._frame.rule.conserved

@@ -16,7 +16,7 @@ from portabug._stiff.feedback import Parts
 from portabug._stiff.linear_map import LinearMaps
 from portabug._stiff.linear_terms import applied, without_zeros
 from portabug._stiff.partition import Stiff
-from portabug._stiff.solver import Equation, Solver
+from portabug._stiff.solver import Solver, StageEquation
 from portabug.backend import small
 
 #: What a stage may truncate before a function sees it, as a share of what the step may.
@@ -54,12 +54,12 @@ class _MatrixSolver:
     def unresolved(self) -> float:
         return self._solver.unresolved
 
-    def _equation(self, stiff: Stiff, gamma: float, R: Small) -> Equation:
+    def _equation(self, stiff: Stiff, gamma: float, R: Small) -> StageEquation:
         frame, plain = self._frame, [term for term in stiff.terms if term.is_plain]
         shape = frame.left.rows, frame.right.rows
         L = self._maps.of(plain or [LinearTerm(0.0)], frame.backend, shape, frame.left.dtype)
         if len(plain) == len(stiff.terms) and stiff.hidden is None:
-            return Equation(L, gamma, R)
+            return StageEquation(L, gamma, R)
 
         def hidden(point: Point) -> LazySum:
             Z = frame.member(point)
@@ -67,13 +67,12 @@ class _MatrixSolver:
             return F if stiff.hidden is None else F.plus(stiff.hidden(Z))
 
         is_complex = hidden(frame.start).dtype.kind == "c"
-        return Equation(L, gamma, R.astype(complex) if is_complex else R, hidden)
+        return StageEquation(L, gamma, R.astype(complex) if is_complex else R, hidden)
 
     def absorbed(self, F: LazySum, point: Point) -> FrameSlope:
-        F = without_zeros(F)
-        return (
-            self._frame.absorb(F, point) if F.factored or F.unfactored else FrameSlope(point, [], F)
-        )
+        if (F := without_zeros(F)).factored or F.unfactored:
+            return self._frame.absorb(F, point)
+        return FrameSlope(point, [], F)
 
     def is_zero(self, slope: FrameSlope) -> bool:
         """As the stages saw it: the last solve has grown the bases, and projecting anew is dear."""
