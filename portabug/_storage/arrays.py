@@ -183,13 +183,13 @@ class StoredArray:
             checksums[name] = folder.read(name, size) if is_read_later else b""
         self._files = _CheckedFiles(folder, text, checksums)
 
-    def _opened(self) -> Any:
-        return _zarr_store().opened(self._files)
+    def _read(self, key: Any) -> Small:
+        # Zarr spells out the byte order, and compiled code would take that for another type.
+        values = np.asarray(_zarr_store().opened(self._files)[key], self.dtype)
+        return values.view(self.dtype)
 
     def rows(self, start: int, stop: int) -> Small:
-        return np.asarray(self._opened()[start:stop])
+        return self._read(slice(start, stop))
 
     def whole(self) -> Small:
-        return (
-            np.zeros(self.shape, self.dtype) if 0 in self.shape else np.asarray(self._opened()[...])
-        )
+        return np.zeros(self.shape, self.dtype) if 0 in self.shape else self._read(...)

@@ -145,3 +145,14 @@ def test_missing_extra_gives_the_install_line(rng, tmp_path, monkeypatch, module
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
         use(random_lowrank(rng, 9, 7, 2), tmp_path / "y")
+
+
+@pytest.mark.parametrize("dtype", [float, complex, np.float32])
+def test_loaded_factors_take_the_same_products_as_computed_ones(rng, tmp_path, dtype):
+    def step(Y):
+        return pb.RKBUG().step(lambda t, Y: rates * Y, 0, Y, 0.1, lambda Z: Z)
+
+    rates = np.linspace(0, 1, 1500)[:, None]  # Too long for the short path.
+    Y = step(random_lowrank(rng, 1500, 40, 3, dtype))
+    pb.save(tmp_path, Y)
+    assert np.array_equal(step(pb.load(tmp_path)).U, step(Y).U)
