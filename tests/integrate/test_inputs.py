@@ -3,6 +3,7 @@
 import functools
 import inspect
 import io
+import os
 import subprocess
 import sys
 
@@ -244,6 +245,7 @@ def test_far_end_stands_for_an_open_one(end):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Other systems ignore the limit.")
+@pytest.mark.skipif("ASAN_OPTIONS" in os.environ, reason="the sanitizer maps terabytes")
 def test_what_cannot_fit_in_the_granted_memory_is_refused_by_name():
     script = """
 import resource, numpy as np, scipy.sparse, portabug as pb
