@@ -15,6 +15,7 @@ from portabug._bases.basis import Basis
 from portabug._bases.round_trips import together
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall
+from portabug._kinds.matrix.hermitian_sums import HermitianSum
 from portabug.backend import Backend, small
 from portabug.operators import Operator
 from portabug.operators._base import solve_shifted
@@ -25,9 +26,10 @@ DIRECTIONS = 4
 
 def samples_between(F: LazySum, X: Tall, Z: Tall) -> Small:
     """Xᵀ T Z for each term T of F, and real X and Z."""
-    backend = F.backend
-    lefts, rows, _ = layout(term.left for term in F.factored)
-    rights, columns, _ = layout(term.right for term in F.factored)
+    # Conjugating the samples of a Hermitian sum spares tall copies of its right factors.
+    backend, terms = F.backend, F.one_sided if isinstance(F, HermitianSum) else F.factored
+    lefts, rows, _ = layout(term.left for term in terms)
+    rights, columns, _ = layout(term.right for term in terms)
     grams = [backend.gram([X], [F.only(unfactored=(term,)).times(Z)]) for term in F.unfactored]
     for directions, factors in (X, lefts), (Z, rights):
         if factors:
@@ -35,9 +37,10 @@ def samples_between(F: LazySum, X: Tall, Z: Tall) -> Small:
                 backend.gram([directions], [backend.as_tall(A, directions) for A in factors])
             )
     found = backend.evaluate(grams)[0]
+    if terms and isinstance(F, HermitianSum):
+        found[-1] = found[-1].conj()
     samples = [
-        found[-2][:, rows[id(A)]] @ core @ found[-1][:, columns[id(B)]].T
-        for A, core, B in F.factored
+        found[-2][:, rows[id(A)]] @ core @ found[-1][:, columns[id(B)]].T for A, core, B in terms
     ]
     return np.array([*samples, *found[: len(F.unfactored)]] or [np.zeros((DIRECTIONS, DIRECTIONS))])
 
