@@ -1,49 +1,64 @@
-"""How the tolerance of a whole run is shared among its steps.
+"""The model of a run's error.
 
-Each step may make an error of some share of the tolerance. The share falls with k, the number of
-steps before it, each counted by the part of its own allowance that it used. It falls as
-(1 + k/45)^(−4/3), so all shares add up to 135 times the first, however long the run is. With the
-first shares below, that is just under ten tolerances, and short runs stay far from it.
+The error of a run is at most the sum of the errors of its steps, less what the flow has damped
+since. That sum is its *debt*, in units of the tolerance. A step may add a share that falls to zero
+as the debt nears a limit, so the limit holds however long the run is. Time stepping and truncation
+each have a debt, and their limits add up to less than the ten tolerances that are promised.
 
-Time does not enter. So the start, the end, the outputs and the unit of time change nothing, and a
-step that is short because it crosses a jump in f is allowed as much as any other.
+Time enters only through damping. So the start, the end, the outputs and the unit of time change
+nothing, and a step that is short because it crosses a jump in f is allowed as much as any other.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-FIRST_STEP_SHARE = 0.03
-FIRST_TRUNCATION_SHARE = 0.04
-START_SHARE = 0.07  # For truncating y0.
+from portabug._control.tuning import TUNING
 
 
-def _decline(steps: float) -> float:
-    return float((1 + steps / 45) ** (-4 / 3))
+class Damping(NamedTuple):
+    """What the flow was last seen to do to the error of a step."""
+
+    #: The part that it may never forget, and the rate at which it forgets the rest.
+    lasting: float = 1.0
+    rate: float = 0.0
+    #: The step after which that is measured again.
+    due: int = TUNING.damping_interval // 2
+
+
+def _left(debt: float, limit: float, thrift: float) -> float:
+    return float((1 - debt / limit) ** thrift)
 
 
 class Budget(NamedTuple):
-    """The allowances that time stepping and truncation have used, in steps."""
-
-    stepping: float = 0.0
+    #: The debt of time stepping, in a part that stays and one that is being damped.
+    lasting: float = 0.0
+    fading: float = 0.0
     truncation: float = 0.0
+    damping: Damping = Damping()
     #: Whether the run has warned that it cannot meet the tolerance. Each step may then use it all.
     is_waived: bool = False
 
     @property
     def step_share(self) -> float:
-        """The share of the tolerance that the next step's estimated error may reach."""
-        return 1.0 if self.is_waived else FIRST_STEP_SHARE * _decline(self.stepping)
+        """The share of the tolerance that the next step's error may reach."""
+        left = _left(self.lasting + self.fading, TUNING.step_debt, TUNING.step_thrift)
+        return 1.0 if self.is_waived else TUNING.step_share * left
 
     @property
     def truncation_share(self) -> float:
-        """The share of the tolerance that the next step may truncate.
+        """That for its truncation. Above `step_share`, it would show in the error's estimate."""
+        left = _left(self.truncation, TUNING.truncation_debt, TUNING.truncation_thrift)
+        return min(TUNING.truncation_share * (1.0 if self.is_waived else left), self.step_share)
 
-        It falls with `step_share`, because truncation far above that would show in the estimate.
-        """
-        steps = 0.0 if self.is_waived else max(self.truncation, self.stepping)
-        return FIRST_TRUNCATION_SHARE * _decline(steps)
+    def after_step(self, used: float, h: float) -> Budget:
+        """After a step of length h, whose error was this part of its share."""
+        error, (lasting, rate, _) = 0.0 if self.is_waived else used * self.step_share, self.damping
+        return self._replace(
+            lasting=self.lasting + lasting * error,
+            fading=self.fading * math.exp(-rate * h) + (1 - lasting) * error,
+        )
 
-    def after(self, stepping: float = 0.0, truncation: float = 0.0) -> Budget:
-        """The budget after a step that used these parts of its two allowances."""
-        return Budget(self.stepping + stepping, self.truncation + truncation, self.is_waived)
+    def after_truncation(self, loss: float) -> Budget:
+        return self._replace(truncation=self.truncation + (0.0 if self.is_waived else loss))

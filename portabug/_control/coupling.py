@@ -8,6 +8,7 @@ accurate than the roundoff that the others pass on to its slope.
 from __future__ import annotations
 
 import contextlib
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,10 +33,11 @@ _CLEARLY, _PERSISTENT = 4.0, 3
 def rules_for(kinds: tuple[AnyKind, ...], state: State, h: float, share: float) -> Rules:
     """How each member truncates in a step of length h, with a share of its tolerance."""
     rules = []
-    for kind, ledger in zip(kinds, state.ledgers, strict=True):
+    for kind, Y, ledger in zip(kinds, state.y, state.ledgers, strict=True):
         rule = kind.policy.rule(h, share * ledger.strictness)
-        is_noisy = h * ledger.noise > rule.absolute
-        rules.append(replace(rule, absolute=h * ledger.noise) if is_noisy else rule)
+        before = math.inf if kind.policy.paper else Y.norm()
+        absolute = max(rule.absolute, h * ledger.noise)
+        rules.append(replace(rule, absolute=absolute, norm_before=before))
     return tuple(rules)
 
 

@@ -1,4 +1,4 @@
-"""The first, the longest and the shortest step, and how closely a step looks at f."""
+"""The first, the longest and the shortest step."""
 
 from __future__ import annotations
 
@@ -6,16 +6,17 @@ import math
 
 from portabug._control.settings import SHORTEST_STEP, Settings
 from portabug._control.state import Control, State
+from portabug._control.tuning import TUNING
 from portabug._state.kind import AnyKind
 
-# The longest step is this fraction of a time called the horizon, so that it does not jump over a
-# source that acts for a while. It is a little off a tenth, because periods tend to be round too.
-_LONGEST_STEP = 0.0955
+# The longest step is a part of a time called the horizon, so that it does not jump over a source
+# that acts for a while.
 # The horizon is the whole span, unless the start changes by its own size in this share of it.
 _NEAR_END = 0.01
 # If it does, the end may only stand for "a long time". The horizon is then one unit of time at
 # first, and later this many times what has elapsed.
 _HORIZON_GROWTH = 2.5
+_TIME_BLUR = 32  # A time is uncertain by this many units in its last place.
 
 
 def opening(
@@ -34,17 +35,15 @@ def opening(
             steps.append(scale * min(1.0, allowed / Y.norm()) ** exponent)
     is_slow = min(scales, default=0.0) >= _NEAR_END * settings.duration
     horizon = settings.duration if is_slow else 1.0
-    h = _LONGEST_STEP * min(horizon, settings.duration) / 3
+    h = TUNING.longest_step * min(horizon, settings.duration) / 3
     if steps:  # A member that is all but zero changes by its own size in no time.
         h = min(3 * h, max(min(steps), 1e-6 * max(steps)))
     return Control(settings.first_step or max(h, 1e4 * shortest(settings, state)), horizon=horizon)
 
 
-def with_onsets(settings: Settings, state: State, until_stop: float) -> State:
-    """Give each member of a system that is zero the longest step planned so far to leave zero."""
-    if len(state.y) == 1:
-        return state
-    elapsed, planned = settings.elapsed(state.time), min(state.control.h, longest(settings, state))
+def with_onsets(state: State, elapsed: float, h: float, until_stop: float) -> State:
+    """Give each member that is zero the longest step planned so far to leave zero."""
+    planned = h
     ledgers = (
         ledger
         if Y.norm()
@@ -62,19 +61,14 @@ def longest(settings: Settings, state: State) -> float:
     limit = settings.max_step
     if limit is None and not state.control.last_h:
         limit = settings.first_step
-    if limit is None:
-        limit = _default_limit(settings, state)
-    return min(limit, state.control.surprise.longest_step(settings.elapsed(state.time)))
+    return default_longest(settings, state) if limit is None else limit
 
 
-def _default_limit(settings: Settings, state: State) -> float:
+def default_longest(settings: Settings, state: State) -> float:
     horizon = max(state.control.horizon, _HORIZON_GROWTH * settings.elapsed(state.time))
-    return _LONGEST_STEP * min(horizon, settings.duration)
+    return TUNING.longest_step * min(horizon, settings.duration)
 
 
-def is_wary(settings: Settings, state: State, h: float) -> bool:
-    """Whether f has jumped lately, or the step is long and no error has set its length."""
-    control = state.control
-    is_long = h > _default_limit(settings, state) / 3 or h > 3 * control.last_h
-    has_jumped = control.surprise.is_recent(settings.elapsed(state.time))
-    return has_jumped or (is_long and control.is_unchecked)
+def time_blur(settings: Settings, state: State) -> float:
+    """How uncertain the present time is."""
+    return _TIME_BLUR * math.ulp(settings.elapsed(state.time) or 1e-6 * state.control.h)

@@ -34,7 +34,7 @@ def charged(
         ledger = with_forced(ledger, kind, settings, outcome, state.t, h, share)
         ledger = _with_roundoff(ledger, kind, outcome, share)
         ledgers.append(_with_removed(ledger, f, i, settings, state, outcome, h))
-    return state._replace(ledgers=tuple(ledgers), budget=state.budget.after(truncation=used))
+    return state._replace(ledgers=tuple(ledgers), budget=state.budget.after_truncation(used * share))
 
 
 def with_forced(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from portabug._control.budget import Budget
-from portabug._control.forcing import Surprise
 from portabug._equation.running import Memory
 from portabug._foundations.errors import warn
 from portabug._foundations.types import Small
@@ -13,20 +12,17 @@ from portabug._state.kind import Members
 from portabug._state.time import Instant
 
 
-class Choice(NamedTuple):
-    """Which of the run's methods takes the next step, and how near a change is."""
+class Outlook(NamedTuple):
+    """What the scans of f have found, in elapsed time."""
 
-    method: int = 0
-    #: The number of steps that favour a change, and the number that is needed for one.
-    votes: int = 0
-    wait: int = 2
-    #: After a change: the steps left until it is judged, the other method's time per work, and the
-    #: product of this one's ratios to that.
-    trial: int = 0
-    rival: float = 0.0
-    margin: float = 1.0
-    #: The steps in a row in which the weak directions were quiet, less those still to wait.
-    quiet: int = 0
+    #: Until here f is smooth. If `rough` is later, f switches between the two.
+    clear: float = 0.0
+    rough: float = 0.0
+    #: The length of the last window.
+    width: float = 0.0
+    #: The last switch, and the time since the one before. Where one is, more may be.
+    switch: float = 0.0
+    interval: float = 0.0
 
 
 class Control(NamedTuple):
@@ -34,20 +30,19 @@ class Control(NamedTuple):
 
     #: The next step to try, or 0 if there has been none.
     h: float = 0.0
-    #: The last error, in units of what was allowed.
-    last_error: float = 1.0
-    #: The last step's length, samples of each member's error in it, and their relative change.
+    #: The last error, in units of the target.
+    last_error: float = 0.0
+    #: The last step's length, samples of each member's estimate in it, and their relative change.
     last_h: float = 0.0
     last_samples: tuple[Small, ...] | None = None
+    last_sizes: tuple[float, ...] = ()
     last_turn: float = 0.0
-    #: Whether that error was too small to have set the step.
-    is_unchecked: bool = True
-    #: Whether its norm set the step, and the weak directions were far from doing so.
-    is_smooth: bool = False
     #: The time of which a step may take a tenth at first.
     horizon: float = 0.0
-    choice: Choice = Choice()
-    surprise: Surprise = Surprise()
+    #: Which of the run's methods takes the next step, and how many steps speak for the other.
+    method: int = 0
+    votes: int = 0
+    outlook: Outlook = Outlook()
 
 
 class Ledger(NamedTuple):
@@ -66,7 +61,7 @@ class Ledger(NamedTuple):
     noise: float = 0.0
     #: The examinations in a row at which that roundoff was too much for its tolerance.
     swamped: int = 0
-    #: In a system: the last elapsed time at which it was zero, and the time given to leave zero.
+    #: The last elapsed time at which it was zero, and the time given to leave zero.
     zero_until: float = 0.0
     onset: float = 0.0
     #: The roundoff of all steps, in units of the tolerance.

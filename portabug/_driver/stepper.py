@@ -10,10 +10,10 @@ import numpy as np
 
 from portabug._control import losses
 from portabug._control.adaptive import AdaptiveSteps
-from portabug._control.budget import START_SHARE
 from portabug._control.fixed import FixedSteps
 from portabug._control.settings import Settings
 from portabug._control.state import Control, Ledger, State
+from portabug._control.tuning import TUNING
 from portabug._driver.history import History, Record
 from portabug._equation.equation import UsersFunction
 from portabug._equation.running import RunningEquation
@@ -27,7 +27,7 @@ from portabug.backend import Backend
 from portabug.backend._work import within
 
 # Until a step has shown what the other members need of a matrix, it keeps nearly all of its start.
-_SYSTEM_START_SHARE = 1e-6 * START_SHARE
+_START_OF_SYSTEM = 1e-6
 
 
 class Stepper:
@@ -56,8 +56,8 @@ class Stepper:
             )
 
         h = settings.dt or 1e-3 * (settings.duration if 0 < settings.duration < math.inf else 1.0)
-        share = START_SHARE if len(starts) == 1 else _SYSTEM_START_SHARE
-        rules = (kind.policy.rule(h, share) for kind in self.kinds)
+        share, part = TUNING.start_share, 1.0 if len(starts) == 1 else _START_OF_SYSTEM
+        rules = (kind.policy.rule(h, part * share) for kind in self.kinds)
         first = list(map(self.truncated, range(len(starts)), starts, rules))
         Y = tuple(outcome.y for outcome in first)
         self._lost_at_start = [outcome.truncation_error for outcome in first]
@@ -68,7 +68,7 @@ class Stepper:
             else FixedSteps(self.f, settings, settings.dt)
         )
         ledgers = tuple(
-            losses.with_forced(Ledger(), kind, settings, outcome, settings.start, h, START_SHARE)
+            losses.with_forced(Ledger(), kind, settings, outcome, settings.start, h, share)
             for kind, outcome in zip(self.kinds, first, strict=True)
         )
         self.state = losses.warned(self.kinds, settings, State(Y, settings.start, ledgers))

@@ -1,7 +1,5 @@
-"""The right-hand side as a method sees it, and what can be told of it without a call."""
+"""The right-hand side as a method sees it."""
 
-import dis
-import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,8 +7,6 @@ from portabug._equation.parts import Semilinear, Split, source_of
 from portabug._state.kind import Members, Slopes
 from portabug._state.layout import Layout
 
-# These can read a variable that the code does not name, as numexpr's `evaluate` does.
-_INTROSPECTION = {"_getframe", "currentframe", "eval", "evaluate", "exec", "locals", "vars"}
 UsersFunction: TypeAlias = Callable[[float, Any], Any]
 SystemCall: TypeAlias = Callable[[float, Members], Slopes]
 
@@ -21,33 +17,11 @@ def recognised(f: Any) -> tuple[Semilinear | None, Split | None]:
     return f if call is Semilinear.__call__ else None, f if call is Split.__call__ else None
 
 
-def ignores_time(f: Any) -> bool:
-    """True only if f never reads its first argument. False means that it may."""
-    linear, split = recognised(f)
-    if linear is not None:
-        return not callable(f.g) or ignores_time(f.g)
-    if split is not None:
-        return all(ignores_time(part) for part in (f.stiff, f.rest, f.solve) if callable(part))
-    function, position = (f.__func__, 1) if inspect.ismethod(f) else (f, 0)
-    if not inspect.isfunction(function):
-        return False
-    code = function.__code__
-    if code.co_argcount <= position or _INTROSPECTION.intersection(code.co_names):
-        return False
-    name = code.co_varnames[position]
-    for instruction in dis.get_instructions(code):
-        operand = instruction.argval
-        if name in (operand if isinstance(operand, tuple) else (operand,)):
-            return False
-    return name not in code.co_cellvars
-
-
 class Equation:
     """The user's `f`, from members to checked slopes. `RunningEquation` adds what a run needs."""
 
     #: The time from which `t` counts.
     start_time = 0.0
-    ignores_time = False
 
     def __init__(self, f: UsersFunction, layout: Layout) -> None:
         self.given = self._evaluated = f

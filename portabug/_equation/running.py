@@ -9,8 +9,10 @@ from functools import partial
 from operator import is_
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from portabug._algebra.finiteness import FiniteVectors
-from portabug._equation.equation import Equation, UsersFunction, ignores_time
+from portabug._equation.equation import Equation, UsersFunction
 from portabug._equation.repeats import RepeatWatch
 from portabug._equation.sampling import Learnt, RunSampling
 from portabug._foundations.errors import NonFiniteError
@@ -61,7 +63,6 @@ class RunningEquation(Equation):
         self._span, self._backend, self.sampling = span, backend, sampling
         self._rtol = min(kind.rtol or 1e-6 for kind in self.kinds)
         self._guards = {i: kind.guard for i, kind in enumerate(self.kinds) if kind.guard}
-        self.ignores_time = ignores_time(f)
 
     def open(self, memory: Memory, step: int, calls: int) -> None:
         """Prepare for the step with this number, counted from 1."""
@@ -75,7 +76,7 @@ class RunningEquation(Equation):
     def begin(self, start: Instant, Y: Members, h: float, end: Instant) -> None:
         """Prepare for an attempt of length h from Y."""
         self._start, self._origin, self._h, self._end = start, Y, h, end
-        self.start_time = start.t
+        self.start_time, self._blind_to_lag = start.t, set[str]()
         self._earliest, self._last = map(Instant, self._span.smooth_interval(start, h))
 
     def stay(self, time: Instant, Y: Members) -> None:
@@ -134,12 +135,16 @@ class RunningEquation(Equation):
             self.repeats.compare(
                 name, Y, F, partial(self._again, name, function, time.t, Y), time.t
             )
-        if self.ignores_time or abs(time.lag) <= self._negligible_lag(time):
+        if name in self._blind_to_lag or abs(time.lag) <= self._negligible_lag(time):
             return F
         # No float holds this time. After a late start, its neighbours are far apart.
         beyond = math.nextafter(time.t, math.copysign(math.inf, time.lag))
         weight = time.lag / (beyond - time.t)
-        pairs = zip(F, self._guarded(name, function, beyond, Y), strict=True)
+        pairs = list(zip(F, self._guarded(name, function, beyond, Y), strict=True))
+        sketches = (map(kind.sketch, pair) for kind, pair in zip(self.kinds, pairs, strict=True))
+        if all(np.array_equal(*pair) for pair in sketches):
+            self._blind_to_lag.add(name)
+            return F
         return tuple(here.scaled(1 - weight).plus(there.scaled(weight)) for here, there in pairs)
 
     def _negligible_lag(self, time: Instant) -> float:

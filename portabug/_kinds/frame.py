@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import singledispatch
 from typing import Any, Protocol, TypeAlias, TypeVar
 
@@ -86,6 +86,23 @@ AnyFrame: TypeAlias = Frame[Any, Any]
 def frame_for(Y: Member, h: float, rule: Any, extensions: int, first: Any = None) -> AnyFrame:
     """It will grow about `extensions` times, and `first` is the first slope if that is known."""
     raise NotImplementedError(f"no frame is registered for {type(Y).__name__}")
+
+
+def estimate_in(
+    frame: AnyFrame,
+    E: Small,
+    result: Any,
+    outside: float,
+    samples: Callable[[], Small],
+    distortion: Callable[[float], float],
+) -> Estimate:
+    def moved(change: Small) -> Member:
+        return frame.member(frame.point(frame.coordinates(result) + change.reshape(E.shape)))
+
+    def projected(F: Any) -> Small:
+        return frame.projected(frame.slope(F, result))
+
+    return Estimate(E, outside, samples, distortion, moved, projected)
 
 
 def has_overshot(start: Small, F: Small, h: float, reached: float) -> bool:

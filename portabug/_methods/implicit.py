@@ -95,7 +95,7 @@ class ImplicitBUG(BuiltIn):
         return Scheme(
             method, method.order, _Step(method.order, is_controlled),
             error_order=2 if is_controlled else None,
-            conserves=True, keeps_structure=True, takes_systems=True,
+            blindness=10.0, conserves=True, keeps_structure=True, takes_systems=True,
             distortion_limit=1.0,  # Errors in the weak directions are damped, and do not feed them.
             most_growth=100.0,  # After an initial layer, the step has far to grow.
             advice=_ADVICE, prepare=_prepare, watched=_watched,
@@ -169,7 +169,7 @@ class _Step:
         gamma, first = tableau.gamma, partition.explicit(t, Y)
         # A source that balances stiff terms costs accuracy if it is explicit. So under control,
         # what the explicit part does in time alone is implicit.
-        moves_sources = self._is_pair and not f.ignores_time
+        moves_sources = self._is_pair
 
         slopes = [solver.absorbed(first.only() if moves_sources else first, frame.start)]
         stages: list[Small] = []

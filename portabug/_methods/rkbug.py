@@ -13,6 +13,7 @@ from portabug._methods.tableau import (
     Tableau,
     Weights,
     as_tableau,
+    blindness,
     describe,
     error_order,
     has_nodes_at_both_ends,
@@ -51,6 +52,7 @@ class RKBUG(BuiltIn):
         return Scheme(
             self, self.order, _Step(self.tableau),
             error_order=error_order(self.tableau),
+            blindness=blindness(self.tableau) if error_order(self.tableau) else 1.0,
             has_nodes_at_both_ends=has_nodes_at_both_ends(self.tableau),
             conserves=True, keeps_structure=True, takes_systems=True,
         )  # fmt: skip
@@ -116,8 +118,8 @@ class _Step:
             else:
                 slopes.append(frame.slope(F, point))
                 outside = abs(differences[i]) * frame.beyond(F, slopes[i])
-        if c[-1] == 1:
-            outside += _incoherence(frame, slopes[0], slopes[-1], frame.increment(b, slopes))
+        if at_end := [slope for node, slope in zip(c, slopes, strict=True) if node == 1]:
+            outside += _incoherence(frame, slopes[0], at_end[-1], frame.increment(b, slopes))
         return frame.local_error(frame.increment(differences, slopes), result, outside)
 
 

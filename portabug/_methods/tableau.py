@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+import itertools
+import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, TypeAlias
@@ -134,16 +136,25 @@ class Tableau:
             object.__setattr__(self, name, value)
 
 
+def blindness(tableau: Tableau) -> float:
+    """How many times larger than its estimate the error of a step across a jump in f can be."""
+    c, b = np.array(tableau.c), np.array(tableau.b)
+    differences, ratios = b - np.array(tableau.embedded), []
+    for ends in itertools.pairwise(sorted({0.0, 1.0, *c[(c > 0) & (c < 1)]})):
+        before = c <= ends[0]
+        if (seen := abs(differences[before].sum())) < _BLIND:
+            return math.inf
+        ratios.append(float(np.abs(b[before].sum() - ends).max() / seen))
+    return max(ratios)
+
+
 @lru_cache
 def error_order(tableau: Tableau) -> int | None:
     """The order of the embedded estimate, or None if it is missing or of no use.
 
     It must see a jump anywhere in the step. And with order 1, steps would be as short as √rtol.
     """
-    if tableau.embedded is None:
-        return None
-    c, differences = np.array(tableau.c), np.subtract(tableau.b, tableau.embedded)
-    if any(abs(differences[c > node].sum()) < _BLIND for node in c if 0 <= node < 1):
+    if tableau.embedded is None or math.isinf(blindness(tableau)):
         return None
     order = min(tableau.order, _order(np.array(tableau.a), np.array(tableau.embedded)))
     return order if order > 1 else None

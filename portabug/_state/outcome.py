@@ -1,7 +1,7 @@
 """What a step reports to the driver."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from portabug._foundations.types import DType, Small, Tall
 
@@ -21,13 +21,16 @@ class Member(Protocol):
 class Estimate(NamedTuple):
     """The local error of a step."""
 
-    #: The norms of its part within the step's frame, and of a further one.
-    inside: float
+    #: Its part within the step's frame, and the norm of a further one.
+    coordinates: Small
     outside: float
     #: Numbers that are linear in it, and that can be compared between steps.
     samples: Callable[[], Small]
     #: Its size relative to the singular values that it disturbs, or to a floor if that is larger.
     distortion: Callable[[float], float]
+    #: The result, moved by as many numbers as `coordinates` has, and the coordinates of a slope.
+    moved: Callable[[Small], Member]
+    projected: Callable[[Any], Small]
 
 
 class Feedback(NamedTuple):

@@ -18,6 +18,7 @@ PROMISE = 10
 NEGLIGIBLE = 0.01
 # A step never has to hold h·F more closely than so many ε of its size.
 PROBE_FLOOR = 256
+_FOR_GROWTH = 3
 _ABOVE_ROUNDOFF, _FELT, _SPARE_DIRECTIONS = 16, 1e5, 2
 
 
@@ -29,6 +30,8 @@ class Truncation:
     max_rank: int
     absolute: float = 0.0
     relative: float = 0.0
+    #: The norm before the step. What the step adds to it is new, as y0 is, and may lose more.
+    norm_before: float = math.inf
     #: Up to this many directions below the tolerance are kept while they outlast the others.
     spare: int = 0
     #: This many directions below the tolerance are kept in any case, unless they are roundoff.
@@ -57,6 +60,8 @@ class Truncation:
         return self.scaled(share)
 
     def tolerance(self, norm: float, share: float = 1.0) -> float:
+        if norm > self.norm_before:
+            share *= 1 + _FOR_GROWTH * (1 - self.norm_before / norm)
         return max(share * self.absolute, share * self.relative * norm, self.roundoff * norm)
 
     def feels_roundoff(self, norm: float) -> bool:

@@ -82,7 +82,7 @@ class _Traced(Partition):
 
     def __init__(self, f: Equation, Y: Members, index: int, function: SystemCall) -> None:
         super().__init__(f, Y, index)
-        self._function, self._ignores_time = function, f.ignores_time
+        self._function = function
         self._is_hermitian = self._kind.guard is not None
         self._known: dict[float, tuple[Linearised, bool]] = {}
 
@@ -95,14 +95,13 @@ class _Traced(Partition):
 
     def _linearised(self, t: float) -> tuple[Linearised, bool]:
         """Also whether the terms had to be symmetrised."""
-        key = 0.0 if self._ignores_time else t
-        if key not in self._known:
+        if t not in self._known:
             known = Linearised(self._at(t, self._Y, False), self._own)
             symmetrised = self._is_hermitian and not keep_hermitian(known.terms, self._own)
             if symmetrised:
                 known = Linearised(self._at(t, self._Y, True), self._own)
-            self._known[key] = known, symmetrised
-        return self._known[key]
+            self._known[t] = known, symmetrised
+        return self._known[t]
 
     def _others_moved(self, Z: Members) -> bool:
         return not all(map(is_, replaced(Z, self._index, self._own), self._Y))

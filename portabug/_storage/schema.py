@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from portabug._control.budget import Budget
-from portabug._control.forcing import Surprise
+from portabug._control.budget import Budget, Damping
 from portabug._control.settings import Settings
-from portabug._control.state import Choice, Control, Ledger, Pace, State, Stretch
+from portabug._control.state import Control, Ledger, Outlook, Pace, State, Stretch
 from portabug._equation.running import Memory
 from portabug._equation.sampling import LEARNT
 from portabug._foundations.schema import COUNT, FLAG, REAL, Field, each, plain, record, typed
@@ -24,16 +23,17 @@ _LEDGER = record(
     Ledger, forced=REAL, by_structure=REAL, removed=REAL, excused=REAL, strictness=REAL, noise=REAL,
     swamped=COUNT, zero_until=REAL, onset=REAL, roundoff=REAL,
 )  # fmt: skip
-_CHOICE = record(
-    Choice, method=COUNT, votes=COUNT, wait=COUNT, trial=COUNT, rival=REAL, margin=REAL, quiet=COUNT
-)
 _SAMPLES = plain(
     tuple | None, lambda arrays: arrays and tuple(typed(x, np.ndarray) for x in arrays)
 )
 _CONTROL = record(
     Control, h=REAL, last_error=REAL, last_h=REAL, last_samples=_SAMPLES, last_turn=REAL,
-    is_unchecked=FLAG, is_smooth=FLAG, horizon=REAL, choice=_CHOICE,
-    surprise=record(Surprise, elapsed=REAL, h=REAL),
+    last_sizes=each(REAL), horizon=REAL, method=COUNT, votes=COUNT,
+    outlook=record(Outlook, clear=REAL, rough=REAL, width=REAL, switch=REAL, interval=REAL),
+)  # fmt: skip
+_BUDGET = record(
+    Budget, lasting=REAL, fading=REAL, truncation=REAL, is_waived=FLAG,
+    damping=record(Damping, lasting=REAL, rate=REAL, due=COUNT),
 )  # fmt: skip
 # The anchor of the pace would double a checkpoint's size. A resumed run takes a new one.
 _PACE = record(Pace, steps=COUNT, length=REAL, last_length=REAL)
@@ -44,8 +44,7 @@ _SAMPLING = Field(
 # Warnings are left out, so that whoever resumes a run sees them too.
 _STATE = record(
     State, y=plain(object), t=REAL, lag=REAL, steps=COUNT, rejected=COUNT, nfev=COUNT,
-    grid_index=COUNT, overshoots=COUNT, overshoot_growth=REAL,
-    budget=record(Budget, stepping=REAL, truncation=REAL, is_waived=FLAG),
+    grid_index=COUNT, overshoots=COUNT, overshoot_growth=REAL, budget=_BUDGET,
     ledgers=each(_LEDGER), control=_CONTROL, pace=_PACE, stretch=_STRETCH, sampling=_SAMPLING,
 )  # fmt: skip
 
@@ -83,6 +82,6 @@ def _shapes(layout: Layout) -> list[tuple[type, tuple[int, ...]]]:
 def check_fit(state: State, stored: Layout, settings: Settings, layout: Layout) -> None:
     """Raise unless a run with these settings and this layout can have reached the state."""
     first, last = sorted([settings.start, settings.end])
-    is_known_method = 0 <= state.control.choice.method < len(settings.methods)
+    is_known_method = 0 <= state.control.method < len(settings.methods)
     if _shapes(stored) != _shapes(layout) or not first <= state.t <= last or not is_known_method:
         raise ValueError("its state does not fit its settings")

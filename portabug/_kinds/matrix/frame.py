@@ -23,7 +23,7 @@ from portabug._bases.round_trips import Routine, together
 from portabug._bases.short import ShortBasis, is_short
 from portabug._bases.sketched import SketchedBasis
 from portabug._foundations.types import Small, Tall, epsilon
-from portabug._kinds.frame import Spaces, has_overshot
+from portabug._kinds.frame import Spaces, estimate_in, has_overshot
 from portabug._kinds.matrix.coordinates import (
     FrameSlope,
     LocatedTerm,
@@ -406,7 +406,7 @@ class MatrixFrame:
 
     def local_error(self, E: Small, result: Point, outside: float = 0.0) -> Estimate:
         samples = partial(self.rule.probe.samples_in, self.left, self.right, E)
-        return Estimate(small.norm(E), outside, samples, partial(distortion, E, result))
+        return estimate_in(self, E, result, outside, samples, partial(distortion, E, result))
 
     def outcome(
         self, point: Point, first: FrameSlope | None = None, error: Estimate | None = None
