@@ -51,6 +51,12 @@ def heat(rng):
     return Problem(lambda t, Y: k * (L @ Y + Y @ L) + C, rng.uniform(2, 10), bump(rng))
 
 
+def fast_heat(rng):
+    """Stability sets the step."""
+    C, k = source(rng), 10 ** rng.uniform(1, 1.7)
+    return Problem(lambda t, Y: k * (L @ Y + Y @ L) + C, rng.uniform(1, 3), bump(rng))
+
+
 def reaction(rng):
     return Problem(lambda t, Y: L @ Y + Y @ L + Y - Y**3, rng.uniform(1, 4), bump(rng))
 
@@ -176,7 +182,7 @@ def threshold(rng):
 FAMILIES = (
     heat, reaction, rotation, schroedinger, burgers, long_wave, forced, modulated, half_damped,
     limit_cycle, growth, slow_spectrum, switch, kink, pulse, smooth_pulse, train, fast_forcing,
-    threshold,
+    threshold, fast_heat,
 )  # fmt: skip
 
 

@@ -53,7 +53,10 @@ class AdaptiveSteps:
         full = min(proposal, limits.longest(settings, state))
         self._f.sampling.plan(state.y, full, state.shares(share))
         state, target = self._scanned(state, full, Instant(stop))
-        remaining, longest = abs(state.time.since(target.t) - target.lag), limits.longest(settings, state)
+        remaining, longest = (
+            abs(state.time.since(target.t) - target.lag),
+            limits.longest(settings, state),
+        )
         while True:
             # Two even steps are better than a full one and a sliver.
             arrives = remaining <= min(1.01 * proposal, (1 + 1e-12) * longest)
@@ -74,12 +77,14 @@ class AdaptiveSteps:
             self._check_length(state, proposal, finite=attempt.error < math.inf)
 
         control, is_cut = self._learned(state.control, attempt, h, proposal, retried)
+        if len(self._methods) > 1 and state.control.trends:
+            control = chosen(control, attempt, is_cut, state.steps)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
             pace = watched_for_stalls(self._f.kinds, settings, state, attempt.outcomes, h)
             state = state._replace(pace=pace)
         budget, elapsed = state.budget.after_step(attempt.size, h), settings.elapsed(end)
-        if state.steps >= budget.damping.due:
+        if budget.needs_damping(state.steps):
             seen = damping.measured(self._f, attempt.outcomes, direction * h, elapsed, state.steps)
             budget = budget._replace(damping=seen)
         state = state._replace(control=control, budget=budget)
@@ -118,11 +123,14 @@ class AdaptiveSteps:
         """The memory after an accepted step, and whether something else than its error set it."""
         method = self._methods[control.method]
         exponent, slight = _exponent(method), TUNING.slight
-        error, is_first = max(attempt.error / TUNING.target, 1e-10), control.last_samples is None
+        error, is_first = max(attempt.error / TUNING.target, 1e-10), not control.trends
         if is_first or max(error, control.last_error) < slight:
             factor = error**-exponent
         else:
-            gain = max(error, slight) ** -CURRENT_GAIN * max(control.last_error, slight) ** PREVIOUS_GAIN
+            gain = (
+                max(error, slight) ** -CURRENT_GAIN
+                * max(control.last_error, slight) ** PREVIOUS_GAIN
+            )
             factor = gain**exponent
         factor = min(max(factor, MIN_FACTOR), 1.0 if retried else method.most_growth)
         # If an output or a limit shortened a good step, the next keeps its planned length.
@@ -131,13 +139,8 @@ class AdaptiveSteps:
             h=max(proposal, h * factor) if is_cut else h * factor,
             last_error=error,
             last_h=h,
-            last_samples=attempt.samples,
-            last_sizes=attempt.sizes,
-            last_turn=0.0 if is_first else min(attempt.turn, 2.0),
+            trends=attempt.trends,
         )
-        if len(self._methods) > 1 and not is_first:
-            errors = attempt.size / TUNING.target, attempt.distortion / TUNING.target
-            control = chosen(control, *errors, is_cut)
         return control, is_cut
 
     def _check_length(self, state: State, h: float, finite: bool) -> None:

@@ -24,11 +24,12 @@ class Damping(NamedTuple):
     lasting: float = 1.0
     rate: float = 0.0
     #: The step after which that is measured again.
-    due: int = TUNING.damping_interval // 2
+    due: int = 0
 
 
-def _left(debt: float, limit: float, thrift: float) -> float:
-    return float((1 - debt / limit) ** thrift)
+def _left(debt: float, limit: float) -> float:
+    """The part of its first share that a step gets. After k steps, it is about k^(−4/3)."""
+    return (1 - debt / limit) ** 4
 
 
 class Budget(NamedTuple):
@@ -41,16 +42,23 @@ class Budget(NamedTuple):
     is_waived: bool = False
 
     @property
+    def _left_for_steps(self) -> float:
+        return _left(self.lasting + self.fading, TUNING.step_debt)
+
+    @property
     def step_share(self) -> float:
         """The share of the tolerance that the next step's error may reach."""
-        left = _left(self.lasting + self.fading, TUNING.step_debt, TUNING.step_thrift)
-        return 1.0 if self.is_waived else TUNING.step_share * left
+        return 1.0 if self.is_waived else TUNING.step_share * self._left_for_steps
 
     @property
     def truncation_share(self) -> float:
-        """That for its truncation. Above `step_share`, it would show in the error's estimate."""
-        left = _left(self.truncation, TUNING.truncation_debt, TUNING.truncation_thrift)
-        return min(TUNING.truncation_share * (1.0 if self.is_waived else left), self.step_share)
+        """That for its truncation. It falls with `step_share`, or it would show in the estimate."""
+        left = min(_left(self.truncation, TUNING.truncation_debt), self._left_for_steps)
+        return TUNING.truncation_share * (1.0 if self.is_waived else left)
+
+    def needs_damping(self, step: int) -> bool:
+        """Whether to measure it. That costs calls, which only a debt that shortens steps repays."""
+        return step >= self.damping.due and self.step_share < TUNING.step_share / 2
 
     def after_step(self, used: float, h: float) -> Budget:
         """After a step of length h, whose error was this part of its share."""

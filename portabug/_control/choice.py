@@ -1,10 +1,12 @@
 """The method of a run that names none: a pair of order 4 or 5, chosen as the run goes.
 
-Where accuracy sets the step, the fifth order takes the longest steps for its stages. Where
-stability does, the fourth order does, and it damps the fast waves that the fifth amplifies.
+Where accuracy sets the step, the fifth order covers the most time with its stages. Where stability
+or an output does, the fourth order does, and it damps the fast waves that the fifth amplifies.
 """
 
+from portabug._control.error import Attempt
 from portabug._control.state import Control
+from portabug._control.tuning import TUNING
 from portabug._methods.method import Method
 from portabug._methods.rkbug import RKBUG
 from portabug._methods.tableau import Tableau
@@ -18,42 +20,51 @@ _THREE_EIGHTHS = Tableau(
     [*_B, 0],
     embedded=[1 / 9, 5 / 12, 1 / 3, 1 / 12, 1 / 18],
 )
-_FOURTH, _FIFTH = range(2)
-_SMOOTH, _ROUGH = 0.7, 1.2
-_LOW_DISTORTION = 0.3
-_VOTES = 2
-_SHORT = 0.4
-_WAIT = 8
-_TIGHT = 5e-5
-FIFTH = Tableau(
+# Cash and Karp, ACM Transactions on Mathematical Software 16 (1990), 201–222. For the same step on
+# a smooth solution, its estimate sees a jump in f 8 times as clearly as that of Dormand and Prince.
+_CASH_KARP = Tableau(
     [
-        [], [1 / 5], [3 / 40, 9 / 40], [3 / 10, -9 / 10, 6 / 5], [-11 / 54, 5 / 2, -70 / 27, 35 / 27],
+        [],
+        [1 / 5],
+        [3 / 40, 9 / 40],
+        [3 / 10, -9 / 10, 6 / 5],
+        [-11 / 54, 5 / 2, -70 / 27, 35 / 27],
         [1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096],
     ],
     [37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771],
     embedded=[2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4],
-)  # fmt: skip
-
-
-def first_method(kinds: tuple[AnyKind, ...], Y: Members) -> int:
-    tolerances = (kind.tolerance(X.norm()) / X.norm() if X.norm() else kind.rtol for kind, X in zip(kinds, Y, strict=True))
-    return _FIFTH if min(tolerances) < _TIGHT else _FOURTH
+)
+_FOURTH, _FIFTH = range(2)
+_WORK = 1.5  # Of a step of the fifth order. It is not timed, so that a run can be repeated exactly.
+_VOTES = 3  # A change takes so many more steps that speak for it than against it.
 
 
 def automatic_methods() -> tuple[Method, ...]:
-    return RKBUG(_THREE_EIGHTHS), RKBUG(FIFTH)
+    return RKBUG(_THREE_EIGHTHS), RKBUG(_CASH_KARP)
 
 
-def chosen(control: Control, size: float, distortion: float, is_cut: bool) -> Control:
-    """Choose the pair for the next step, from the errors of the last in units of the target."""
-    turn = control.last_turn
+def first_method(kinds: tuple[AnyKind, ...], Y: Members) -> int:
+    norms = (X.norm() or 1.0 for X in Y)
+    tightest = min(kind.tolerance(norm) / norm for kind, norm in zip(kinds, norms, strict=True))
+    return _FIFTH if tightest < TUNING.fifth_order_below else _FOURTH
+
+
+def chosen(control: Control, seen: Attempt, is_cut: bool, steps: int) -> Control:
+    """Choose the pair for the next step. The fifth order stays only while it outpaces its rival."""
+    is_accuracy = seen.size > seen.spill and not is_cut
     if control.method == _FOURTH:
-        is_other_better = turn < _SMOOTH and distortion < _LOW_DISTORTION and not is_cut
+        is_other_better = is_accuracy
     else:
-        is_other_better = turn > _ROUGH or distortion > max(size, _LOW_DISTORTION) or (is_cut and size < _SHORT**5)
-    votes = control.votes + 1 if is_other_better else max(min(control.votes + 1, 0), control.votes - 1)
+        is_idle = is_cut and seen.error * _WORK**6 < TUNING.target * TUNING.slight
+        is_slow = control.h < _WORK * control.rival
+        is_other_better = is_idle or is_slow or seen.spill > max(seen.size, TUNING.target / 2)
+    votes = control.votes + (1 if is_other_better or control.votes < 0 else -min(1, control.votes))
     if votes < _VOTES:
-        return control._replace(votes=votes)
+        # Once it has won, what shortens its steps would shorten the rival's too.
+        has_won = control.method == _FIFTH and not votes
+        return control._replace(votes=votes, rival=0.0 if has_won else control.rival)
     if control.method == _FOURTH:
-        return control._replace(h=control.h * 1.5, last_samples=None, method=_FIFTH, votes=0)
-    return control._replace(h=control.h / 1.5, last_samples=None, method=_FOURTH, votes=-_WAIT)
+        h, rival = _WORK * control.h, control.h
+        return control._replace(h=h, trends=(), method=_FIFTH, votes=1, rival=rival)
+    h = max(control.h / _WORK, control.rival)
+    return control._replace(h=h, trends=(), method=_FOURTH, votes=-steps // 2, rival=0.0)

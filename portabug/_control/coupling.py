@@ -8,8 +8,9 @@ accurate than the roundoff that the others pass on to its slope.
 from __future__ import annotations
 
 import contextlib
-import math
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 from portabug._control.settings import Settings
@@ -18,7 +19,8 @@ from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import OUTSIDE_DOMAIN, warn
 from portabug._foundations.types import Small
 from portabug._methods.scheme import Gauge
-from portabug._state.kind import AnyKind, Members, replaced
+from portabug._state.kind import AnyKind, Members, Nudge
+from portabug._state.outcome import Member
 from portabug._state.truncation import Rules
 
 # The members are examined before each of the first steps, and then before one in so many.
@@ -33,12 +35,30 @@ _CLEARLY, _PERSISTENT = 4.0, 3
 def rules_for(kinds: tuple[AnyKind, ...], state: State, h: float, share: float) -> Rules:
     """How each member truncates in a step of length h, with a share of its tolerance."""
     rules = []
-    for kind, Y, ledger in zip(kinds, state.y, state.ledgers, strict=True):
+    for kind, ledger in zip(kinds, state.ledgers, strict=True):
         rule = kind.policy.rule(h, share * ledger.strictness)
-        before = math.inf if kind.policy.paper else Y.norm()
-        absolute = max(rule.absolute, h * ledger.noise)
-        rules.append(replace(rule, absolute=absolute, norm_before=before))
+        is_noisy = h * ledger.noise > rule.absolute
+        rules.append(replace(rule, absolute=h * ledger.noise) if is_noisy else rule)
     return tuple(rules)
+
+
+def _groups(members: list[int]) -> list[list[int]]:
+    """Those to disturb together. Any member is in a group that lacks any given other.
+
+    Many members make two groups for each binary digit, so that a few calls of f examine them all.
+    """
+    digits = range((len(members) - 1).bit_length())
+    if len(members) <= max(1, 2 * len(digits)):
+        return [[i] for i in members]
+    return [
+        [i for place, i in enumerate(members) if place >> digit & 1 == value]
+        for digit in digits
+        for value in (0, 1)
+    ]
+
+
+def _mixed(Y: Members, changed: Mapping[int, Member]) -> Members:
+    return tuple(changed.get(i, X) for i, X in enumerate(Y))
 
 
 class Coupling(NamedTuple):
@@ -53,12 +73,7 @@ class Coupling(NamedTuple):
         # The step reports an f that fails, unless only a disturbance has made it fail.
         with contextlib.suppress(*OUTSIDE_DOMAIN):
             clean = self._samples(state.y, h)
-            state = self._with_noise(state, h, clean)
-            ledgers = (
-                ledger._replace(strictness=self._strictness(state, j, h, clean))
-                for j, ledger in enumerate(state.ledgers)
-            )
-            state = state._replace(ledgers=tuple(ledgers))
+            state = self._with_strictness(self._with_noise(state, h, clean), h, clean)
         return state
 
     def _gauges(self) -> list[Gauge]:
@@ -70,11 +85,16 @@ class Coupling(NamedTuple):
         return [gauge.samples(F) for gauge, F in zip(self._gauges(), slopes, strict=True)]
 
     def _with_noise(self, state: State, h: float, clean: list[Small]) -> State:
-        Y, ledgers, others = state.y, [], self.f.layout.jittered(state.y)
-        for i, (gauge, ledger) in enumerate(zip(self._gauges(), state.ledgers, strict=True)):
-            noise = gauge.effect(self._samples(replaced(others, i, Y[i]), h)[i] - clean[i])
-            swamped = self._swamped(state, i, h, noise)
-            ledgers.append(ledger._replace(noise=_NOISE_MARGIN * noise, swamped=swamped))
+        Y, gauges, noises = state.y, self._gauges(), [0.0] * len(state.y)
+        jittered = self.f.layout.jittered(Y)
+        for group in _groups(list(range(len(Y)))):
+            seen = self._samples(_mixed(jittered, {i: Y[i] for i in group}), h)
+            for i in group:
+                noises[i] = max(noises[i], gauges[i].effect(seen[i] - clean[i]))
+        ledgers = (
+            ledger._replace(noise=_NOISE_MARGIN * noise, swamped=self._swamped(state, i, h, noise))
+            for i, (ledger, noise) in enumerate(zip(state.ledgers, noises, strict=True))
+        )
         return state._replace(ledgers=tuple(ledgers))
 
     def _swamped(self, state: State, i: int, h: float, noise: float) -> int:
@@ -94,23 +114,43 @@ class Coupling(NamedTuple):
             )
         return count + 1
 
-    def _strictness(self, state: State, j: int, h: float, clean: list[Small]) -> float:
-        """The share of its tolerance by which member j may err, and spoil no other member."""
-        Y, own, span = state.y, self.f.kinds[j], _STEPS_FELT * abs(h)
-        tolerance, measures = own.tolerance(Y[j].norm()), self._gauges()
-        if not (own.policy.whole.relative and tolerance):
-            return 1.0
-        speeds = [gauge.effect(G) for gauge, G in zip(measures, clean, strict=True)]
-        strictness = 1.0
-        for nudged, distance, speed in own.nudged(Y[j], lambda: self.f(0.0, Y)[j], h):
-            seen = self._samples(replaced(Y, j, nudged), h)
-            for k, other in enumerate(self.f.kinds):
-                effect, noise = measures[k].effect(seen[k] - clean[k]), state.ledgers[k].noise
-                if k == j or not other.rtol or effect <= noise:
+    def _with_strictness(self, state: State, h: float, clean: list[Small]) -> State:
+        """Find the share of its tolerance by which each member may err, and spoil no other."""
+        Y, kinds, slopes = state.y, self.f.kinds, cache(lambda: self.f(0.0, state.y))
+        nudges = {
+            j: list(kind.nudged(Y[j], partial(lambda j: slopes()[j], j), h))
+            for j, kind in enumerate(kinds)
+            if kind.policy.whole.relative and kind.tolerance(Y[j].norm())
+        }
+        shares, groups = [1.0] * len(Y), _groups([j for j in nudges if nudges[j]])
+        for group in groups:
+            share = self._harmless_share(state, {j: nudges[j] for j in group}, h, clean)
+            for j in group:
+                least = (
+                    kinds[j].policy.whole.roundoff * Y[j].norm() / kinds[j].tolerance(Y[j].norm())
+                )
+                shares[j] = min(shares[j], max(share, least))
+        pairs = zip(state.ledgers, shares, strict=True)
+        return state._replace(ledgers=tuple(ledger._replace(strictness=x) for ledger, x in pairs))
+
+    def _harmless_share(
+        self, state: State, nudges: dict[int, list[Nudge]], h: float, clean: list[Small]
+    ) -> float:
+        """For a group of members, from how the slopes of all others react to their nudges."""
+        Y, kinds, gauges, span = state.y, self.f.kinds, self._gauges(), _STEPS_FELT * abs(h)
+        share, speeds = 1.0, [gauge.effect(G) for gauge, G in zip(gauges, clean, strict=True)]
+        for turn in range(max(map(len, nudges.values()))):
+            moved = {j: each[turn] for j, each in nudges.items() if turn < len(each)}
+            seen = self._samples(_mixed(Y, {j: x.y for j, x in moved.items()}), h)
+            # In units of the nudges: the members' tolerances, and how far they are about to move.
+            error = max(kinds[j].tolerance(Y[j].norm()) / x.distance for j, x in moved.items())
+            reach = min(min(span * x.speed, Y[j].norm()) / x.distance for j, x in moved.items())
+            for k, other in enumerate(kinds):
+                effect, noise = gauges[k].effect(seen[k] - clean[k]), state.ledgers[k].noise
+                if k in nudges or not other.rtol or effect <= noise:
                     continue
                 # A slope that is zero now is judged by what it is about to become.
-                gain = effect / distance
-                speeds[k] = max(speeds[k], gain * min(span * speed, Y[j].norm()))
+                speeds[k] = max(speeds[k], effect * reach)
                 allowed = max(other.rtol * speeds[k], other.tolerance(Y[k].norm()) / span, noise)
-                strictness = min(strictness, allowed / gain / tolerance)
-        return max(strictness, min(1.0, own.policy.whole.roundoff * Y[j].norm() / tolerance))
+                share = min(share, allowed / effect / error)
+        return share

@@ -27,7 +27,9 @@ _ENOUGH = 1e-3  # A lasting part that is not worth lowering.
 _DECAYS, _MOST_TIMES = 8, 400  # An error is followed for so many e-folds, at so many times.
 
 
-def measured(f: RunningEquation, outcomes: Outcomes, h: float, elapsed: float, step: int) -> Damping:
+def measured(
+    f: RunningEquation, outcomes: Outcomes, h: float, elapsed: float, step: int
+) -> Damping:
     """After the step of length h with this number, for which `f` is still prepared."""
     lasting, rate = 1.0, 0.0
     with contextlib.suppress(*OUTSIDE_DOMAIN):

@@ -1,4 +1,9 @@
-"""Trying one step, and measuring its error against what the tolerance allows."""
+"""One trial step, and its error against what the tolerance allows.
+
+A pair's estimate is the error of its solution of lower order. The one that is kept has one order
+more, so its error is about as large as the change of the estimate from one step to the next. That
+is held to the step's share of the tolerance, but never below the noise that is in the state anyway.
+"""
 
 from __future__ import annotations
 
@@ -8,25 +13,21 @@ from typing import NamedTuple
 from portabug._control import limits
 from portabug._control.coupling import rules_for
 from portabug._control.settings import Settings
-from portabug._control.state import Control, State
+from portabug._control.state import State, Trend
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import NonFiniteError, NotConverged
-from portabug._foundations.types import Small, epsilon
+from portabug._foundations.types import epsilon
 from portabug._methods.scheme import Scheme
 from portabug._state.kind import AnyKind
-from portabug._state.outcome import Member, Outcome, Outcomes
+from portabug._state.outcome import Estimate, Member, Outcome, Outcomes
 from portabug.backend import small
 
-_STEEP = 2.5  # A power of t from which an onset is hard to follow.
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
-# Directions below this many times what is truncated are judged as if they had that size.
-_WEAKEST_DIRECTION = 4
+_STEEP = 2.5  # A power of t from which an onset is hard to follow.
 # If a limit on the rank loses a norm d in a step, the step may err by this share of d as well.
 _SHARE_OF_FORCED = 0.01
-_MEMORY = 0.8
-_TURN_MEMORY = 0.7
-C5, C4, JUMP, STEEP = 0.8, 2.0, 25.0, 1.5
+_MEMORY = 0.8  # Of the size of an estimate, from one step to the next.
 
 
 class Attempt(NamedTuple):
@@ -34,24 +35,54 @@ class Attempt(NamedTuple):
 
     #: None if the step was not taken, or was not finite.
     outcomes: Outcomes | None
-    #: The norm of the error, which decides the accuracy.
+    #: The error that goes into the debt.
     size: float
-    #: The error relative to the small singular values. If it is large, the rank grows to hold it.
-    distortion: float = 0.0
-    #: Above 1, the step is too long for its error estimate to mean anything.
-    invalidity: float = 0.0
-    #: Random samples of each member's estimate, and |hλ| for the mode that dominates the largest.
-    samples: tuple[Small, ...] | None = None
-    turn: float = 1.0
-    sizes: tuple[float, ...] = ()
+    #: Its part in new directions. If that is large, the rank grows to hold it.
+    spill: float = 0.0
+    #: The error that the step could have if f or the solution is not as smooth as it seems.
+    doubt: float = 0.0
+    trends: tuple[Trend, ...] = ()
 
     @property
     def error(self) -> float:
-        return max(self.size, self.distortion, self.invalidity)
+        return max(self.size, self.spill, self.doubt)
 
 
 # A step with an implicit equation that could not be solved.
 UNSOLVED = Attempt(None, 50.0)
+
+
+class _Comparison(NamedTuple):
+    """An estimate beside the last ones. All are norms."""
+
+    now: float
+    #: Its recent size, which does not vanish where it changes sign.
+    recent: float
+    #: Its distance from the last one, and from where their trend has led to expect it.
+    change: float
+    surprise: float
+
+    @property
+    def turn(self) -> float:
+        """About |hλ|, for the mode that dominates the estimate, and at most 1."""
+        return self.change / self.recent if self.recent else 1.0
+
+
+def _compared(
+    error: Estimate, last: Trend | None, ratio: float, power: int
+) -> tuple[_Comparison, Trend]:
+    """`ratio` is that of the step to the last one, and the estimate grows as its `power`."""
+    now, samples, size = small.norm(error.coordinates), error.samples, small.norm(error.samples)
+    if last is None or not size:
+        return _Comparison(now, now, now, now), Trend(samples, 0 * samples, 0.0)
+    scale = min(ratio, 1e3) ** power
+    moved, recent = samples - scale * last.samples, max(size, _MEMORY * scale * last.size)
+    change = min(recent, small.norm(moved))
+    surprise = min(change, small.norm(moved - scale * last.slope * (1 + ratio) / 2))
+    # An estimate that is all new may be a single event, which does not grow with the step.
+    is_smooth = change < recent
+    trend = Trend(samples, moved * (is_smooth * 2 * ratio / (1 + ratio)), is_smooth * recent)
+    return _Comparison(now, *(now * (x / size) for x in (recent, change, surprise))), trend
 
 
 def roundoff(Y: Member) -> float:
@@ -65,17 +96,6 @@ def allowed_error(
     ledger = state.ledgers[index]
     share = state.budget.step_share * ledger.strictness * kind.tolerance(norm)
     return max(share, gain * roundoff(state.y[index]) * norm, h * ledger.noise, 5e-324)
-
-
-def _compared(control: Control, index: int, samples: Small, h: float, power: int) -> tuple[float, float]:
-    """How far the samples of an estimate have moved since the last step, and their recent size."""
-    size = small.norm(samples)
-    if control.last_samples is None:
-        return size, size
-    scale = min(h / control.last_h, 1e3) ** power
-    change = small.norm(samples - scale * control.last_samples[index])
-    recent = max(size, _MEMORY * scale * control.last_sizes[index])
-    return min(change, 2 * recent), recent
 
 
 class Judge(NamedTuple):
@@ -96,65 +116,63 @@ class Judge(NamedTuple):
             return Attempt(None, math.inf)
         except NotConverged:
             return UNSOLVED
-        return max(verdicts, key=lambda verdict: verdict.size)._replace(
-            outcomes=tuple(each for verdict in verdicts for each in verdict.outcomes or ()),
-            distortion=max(verdict.distortion for verdict in verdicts),
-            invalidity=max(verdict.invalidity for verdict in verdicts),
-            sizes=tuple(verdict.sizes[0] for verdict in verdicts),
-            samples=tuple(samples for verdict in verdicts for samples in verdict.samples or ()),
-        )
+        taken, *errors, trends = zip(*verdicts, strict=True)
+        size, spill, doubt = map(max, errors)
+        return Attempt(tuple(x for (x,) in taken), size, spill, doubt, tuple(x for (x,) in trends))
 
-    def _onset_blur(self, state: State, index: int, h: float, growth: float) -> float:
-        """The same for a member that has left zero as a high power of t, and has grown by a factor.
+    def _blur(self, state: State, index: int, h: float, outcome: Outcome, estimate: float) -> float:
+        """What a member's norm changes by in the time to which its past is uncertain.
 
-        A chain of couplings gives such powers, and only steps far shorter than t would follow them.
-        So the onset may be late or early by the tolerance's share of the time that it takes.
+        That matters where it leaves zero: there no step, however short, has a small relative error.
+        Any time is rounded. And if the member grows as a high power of t, its onset may be early
+        or late by the tolerance's share of the time that it takes.
         """
-        ledger = state.ledgers[index]
-        onset, elapsed = ledger.onset, self.settings.elapsed(state.time) - ledger.zero_until
-        if elapsed >= onset or (elapsed and growth ** (1 / _STEEP) < 1 + h / elapsed):
-            return 0.0
-        return min(1.0, state.budget.step_share * self.f.kinds[index].rtol * onset / h)
+        ledger, blur = state.ledgers[index], limits.time_blur(self.settings, state)
+        before, after = state.y[index].norm(), outcome.y.norm()
+        since = self.settings.elapsed(state.time) - ledger.zero_until
+        if since < ledger.onset and (not since or after > before * (1 + h / since) ** _STEEP):
+            blur = max(blur, state.budget.step_share * self.f.kinds[index].rtol * ledger.onset)
+        if h <= blur and not before:  # The stages may not have reached this member yet.
+            return max(after, 2 * estimate)
+        return min(1.0, blur / h) * abs(after - before)
 
     def _judged(
         self, method: Scheme, state: State, h: float, index: int, outcome: Outcome
     ) -> Attempt:
         """The step as one member sees it."""
-        kind, ledger, before = self.f.kinds[index], state.ledgers[index], state.y[index]
-        error, norms = outcome.error, (before.norm(), outcome.y.norm())
+        kind, ledger, error = self.f.kinds[index], state.ledgers[index], outcome.error
         assert error is not None
-        estimate, norm = small.norm(error.coordinates), max(norms)
-        if not math.isfinite(estimate + error.outside):
+        last = state.control.trends[index] if state.control.trends else None
+        ratio, power = h / (state.control.last_h or h), (method.error_order or 0) + 1
+        seen, trend = _compared(error, last, ratio, power)
+        if not math.isfinite(seen.now + error.outside):
             raise NonFiniteError
-        onset = self._onset_blur(state, index, h, norms[1] / norms[0] if norms[0] else math.inf)
-        blur = max(min(1.0, limits.time_blur(self.settings, state) / h), onset) * (norm - min(norms))
-        if onset == 1 and not norms[0]:  # The stages may not have reached this member yet.
-            blur = max(blur, 2 * (estimate + error.outside))
+        norm = max(state.y[index].norm(), outcome.y.norm())
         tolerance = kind.tolerance(norm) * ledger.strictness
+        droppable = state.budget.truncation_share * outcome.shares * tolerance
 
-        droppable, limit = state.budget.truncation_share * tolerance, method.distortion_limit
+        floor = method.roundoff_gain * roundoff(outcome.y) * norm
+        blur = self._blur(state, index, h, outcome, seen.now + error.outside)
         # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
         forced = max(0.0, outcome.truncation_error - 2 * droppable)
-        noise = forced + roundoff(before) * norm + blur + h * ledger.noise
-        weakest = max(_WEAKEST_DIRECTION * droppable, noise / limit)
-        distortion = error.distortion(weakest) / limit if estimate and weakest else 0.0
+        noise = floor + blur + h * ledger.noise + forced
+        allowed = allowed_error(kind, state, index, norm, h, method.roundoff_gain) + blur
+        allowed += min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
 
-        samples = error.samples()
-        change, recent = _compared(state.control, index, samples, h, (method.error_order or 0) + 1)
-        size = small.norm(samples)
-        turn, unit = (change / recent, estimate / size) if size else (1.0, 0.0)
-        turn = max(turn, _TURN_MEMORY * state.control.last_turn, outcome.feedback.stiffness)
-        discount = min(1.0, max(turn * max(C5 if method.order >= 5 else C4, STEEP * turn), TUNING.least_discount))
-        kept = discount * (recent * unit if size else estimate)
-        jump = method.blindness / JUMP * math.hypot(min(change, size) * unit, error.outside)
-        slack = blur + min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
-        allowed = allowed_error(kind, state, index, norm, h, method.roundoff_gain)
-        floor = method.roundoff_gain * roundoff(before) * norm
-        size = math.hypot(kept, error.outside) / (allowed + slack)
+        turn = min(1.0, max(seen.turn, outcome.feedback.stiffness, TUNING.least_turn))
+        # From y' = λy: the error is 0.2 to 1.3 times the change for the pairs of order 5.
+        kept = (1.0 if method.order >= 5 else 2.0) * turn * seen.recent
+        size = math.hypot(kept, error.outside) / allowed
+        spill = turn * error.spill / max(method.spill_limit * droppable, noise, 5e-324)
+        jump = method.blindness * max(0.0, math.hypot(seen.surprise, error.outside) - noise)
+        doubt = max(
+            jump / TUNING.jump_shares / allowed,
+            # A mode at the limit of stability adds an estimate that does not change.
+            seen.now / TUNING.largest_estimate / max(tolerance, allowed),
+            min(outcome.feedback.freezing, 1e3) ** method.order,
+        )
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
-        outcome = outcome._replace(roundoff=excused)
-        size = max(0.0, size - floor / 4 / (allowed + slack))  # A shorter step would not lower it.
-        invalidity = min(outcome.feedback.freezing, 1e3) ** method.order
-        invalidity = max(invalidity, (jump - method.blindness / JUMP * floor) / (allowed + slack))
-        return Attempt((outcome,), size, distortion, invalidity, (samples,), turn, (recent * (change < 0.9 * recent),))
+        size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
+        outcomes = (outcome._replace(roundoff=excused),)
+        return Attempt(outcomes, size, spill, doubt, (trend,))

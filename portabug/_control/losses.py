@@ -30,11 +30,13 @@ def charged(
         # A loss beyond the allowance is due to a rank limit. Later steps do not repay it.
         if allowed := kind.policy.tolerance(h, share * ledger.strictness, outcome.y.norm()):
             lost = outcome.truncation_error + outcome.left_out + outcome.sampling
-            used = max(used, min(2.0, lost / allowed))
+            used = max(used, min(2 * outcome.shares, lost / allowed))
         ledger = with_forced(ledger, kind, settings, outcome, state.t, h, share)
         ledger = _with_roundoff(ledger, kind, outcome, share)
         ledgers.append(_with_removed(ledger, f, i, settings, state, outcome, h))
-    return state._replace(ledgers=tuple(ledgers), budget=state.budget.after_truncation(used * share))
+    return state._replace(
+        ledgers=tuple(ledgers), budget=state.budget.after_truncation(used * share)
+    )
 
 
 def with_forced(
@@ -48,7 +50,7 @@ def with_forced(
 ) -> Ledger:
     """Add what the rank limit and the structure have forced out of a step that ends at t."""
     policy, norm, lost, removed = kind.policy, outcome.y.norm(), outcome.missed, 0.0
-    allowed = policy.tolerance(h, share * ledger.strictness, norm)
+    allowed = policy.tolerance(h, share * outcome.shares * ledger.strictness, norm)
     if outcome.removal is not None and outcome.removal.size > allowed:
         removed = outcome.removal.size
     if kind.rank(outcome.y) == policy.whole.max_rank and outcome.truncation_error > allowed:

@@ -25,6 +25,14 @@ class Outlook(NamedTuple):
     interval: float = 0.0
 
 
+class Trend(NamedTuple):
+    """Samples of a member's error estimate, their change in a step, and their recent size."""
+
+    samples: Small
+    slope: Small
+    size: float
+
+
 class Control(NamedTuple):
     """What step control remembers. It starts afresh after a jump."""
 
@@ -32,16 +40,16 @@ class Control(NamedTuple):
     h: float = 0.0
     #: The last error, in units of the target.
     last_error: float = 0.0
-    #: The last step's length, samples of each member's estimate in it, and their relative change.
+    #: The last step's length, and each member's estimate in it, unless the method has changed.
     last_h: float = 0.0
-    last_samples: tuple[Small, ...] | None = None
-    last_sizes: tuple[float, ...] = ()
-    last_turn: float = 0.0
+    trends: tuple[Trend, ...] = ()
     #: The time of which a step may take a tenth at first.
     horizon: float = 0.0
     #: Which of the run's methods takes the next step, and how many steps speak for the other.
     method: int = 0
     votes: int = 0
+    #: The other method's last step, while this one is on trial.
+    rival: float = 0.0
     outlook: Outlook = Outlook()
 
 

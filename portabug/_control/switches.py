@@ -99,7 +99,9 @@ class _Scan:
         if (seen := self._look(time)) is None:
             return math.inf
         nodes, part = self._nodes, min(1.0, duration / self._h)
-        weights = np.array([math.prod((time - b) / (a - b) for b in nodes if b != a) for a in nodes])
+        weights = np.array(
+            [math.prod((time - b) / (a - b) for b in nodes if b != a) for a in nodes]
+        )
         known = zip(*(self._looks[node] or () for node in nodes), strict=True)
         return max(
             lookout.surprise(x, np.array(samples), weights, part)
@@ -157,7 +159,9 @@ def scanned(f: RunningEquation, settings: Settings, state: State, h: float) -> O
     remaining = abs(state.time.since(end))
     window = remaining if remaining < window + 2 * h else window
     reach = settings.direction * window
-    f.begin(state.time, state.y, reach, Instant(end) if window == remaining else state.time.plus(reach))
+    f.begin(
+        state.time, state.y, reach, Instant(end) if window == remaining else state.time.plus(reach)
+    )
 
     widest = TUNING.look_spacing * h
     if state.control.last_error < TUNING.slight:

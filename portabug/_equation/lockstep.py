@@ -36,7 +36,8 @@ def in_lockstep(steps: Iterable[Stages[T]]) -> tuple[T, ...]:
                 stages.append(step.send(answer))
             except StopIteration as finished:
                 results.append(finished.value)
-        answers = [[tuple(stages)] for _ in running]
+        together = tuple(stages)
+        answers = [[together] for _ in running]
     return tuple(results)
 
 
@@ -45,13 +46,13 @@ class Shared:
 
     def __init__(self, call: SystemCall, takers: Iterable[int]) -> None:
         self._call, self._takers = call, list(takers)
-        # By time and ids. Each entry holds its state, so that the ids are not given to others.
-        self._untaken: dict[tuple[float, ...], tuple[Members, dict[int, Any]]] = {}
+        # By time and id. Each entry holds its state, so that the id is not given to another.
+        self._untaken: dict[tuple[float, int], tuple[Members, dict[int, Any]]] = {}
 
     def __call__(self, index: int, t: float, Y: Members) -> Any:
         if len(self._takers) == 1:
             return self._call(t, Y)[index]
-        key = t, *map(id, Y)
+        key = t, id(Y)
         _, parts = self._untaken.pop(key, (Y, {}))
         if index not in parts:
             F = self._call(t, Y)

@@ -141,8 +141,8 @@ class RunningEquation(Equation):
         beyond = math.nextafter(time.t, math.copysign(math.inf, time.lag))
         weight = time.lag / (beyond - time.t)
         pairs = list(zip(F, self._guarded(name, function, beyond, Y), strict=True))
-        sketches = (map(kind.sketch, pair) for kind, pair in zip(self.kinds, pairs, strict=True))
-        if all(np.array_equal(*pair) for pair in sketches):
+        each = zip(self.kinds, pairs, strict=True)
+        if all(np.array_equal(kind.sketch(a), kind.sketch(b)) for kind, (a, b) in each):
             self._blind_to_lag.add(name)
             return F
         return tuple(here.scaled(1 - weight).plus(there.scaled(weight)) for here, there in pairs)

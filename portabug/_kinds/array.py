@@ -182,7 +182,7 @@ class ArrayFrame(Frame[Vector, Small]):
     result = truncate
 
     def local_error(self, E: Small, result: Vector, outside: float = 0.0) -> Estimate:
-        return estimate_in(self, E, result, outside, lambda: E, lambda floor: 0.0)
+        return estimate_in(self, E, result, outside, E)
 
     def outcome(
         self, point: Vector, first: Small | None = None, error: Estimate | None = None

@@ -59,6 +59,14 @@ class Call(NamedTuple):
     conjugates: Conjugates
 
 
+class Nudge(NamedTuple):
+    """A member that has been moved a little, by what distance, and its own speed that way."""
+
+    y: Member
+    distance: float
+    speed: float
+
+
 class Guard(Protocol):
     """The checks that f keeps a member's structure. Each raises if it does not."""
 
@@ -157,8 +165,8 @@ class Kind(ABC, Generic[M, F]):
     def jittered(self, Y: M, seed: int = 0) -> M:
         """The same with other roundoff."""
 
-    def nudged(self, Y: M, slope: Callable[[], F], h: float) -> Iterable[tuple[M, float, float]]:
-        """Y, moved where its rank may make it err. With the distance, and its speed that way."""
+    def nudged(self, Y: M, slope: Callable[[], F], h: float) -> Iterable[Nudge]:
+        """Y, moved where its rank may make it err."""
         return ()
 
     # Accepting and storing a result

@@ -25,9 +25,9 @@ class Estimate(NamedTuple):
     coordinates: Small
     outside: float
     #: Numbers that are linear in it, and that can be compared between steps.
-    samples: Callable[[], Small]
-    #: Its size relative to the singular values that it disturbs, or to a floor if that is larger.
-    distortion: Callable[[float], float]
+    samples: Small
+    #: The norm of its part in new directions, for which the rank would grow.
+    spill: float
     #: The result, moved by as many numbers as `coordinates` has, and the coordinates of a slope.
     moved: Callable[[Small], Member]
     projected: Callable[[Any], Small]
@@ -85,6 +85,8 @@ class Outcome(NamedTuple):
     roundoff: float = 0.0
     #: An estimate of what sampling the entrywise terms of f has changed in the step.
     sampling: float = 0.0
+    #: How many times its share of the tolerance the step could truncate.
+    shares: float = 1.0
 
     def without_frame(self) -> "Outcome":
         """The same, less all that would keep the bases of the step in memory."""

@@ -18,7 +18,8 @@ PROMISE = 10
 NEGLIGIBLE = 0.01
 # A step never has to hold h·F more closely than so many ε of its size.
 PROBE_FLOOR = 256
-_FOR_GROWTH = 3
+# A step that moves the state by this part of its norm is one of few, and may lose so many shares.
+_FAR, _MOST_SHARES = 0.1, 12
 _ABOVE_ROUNDOFF, _FELT, _SPARE_DIRECTIONS = 16, 1e5, 2
 
 
@@ -30,8 +31,6 @@ class Truncation:
     max_rank: int
     absolute: float = 0.0
     relative: float = 0.0
-    #: The norm before the step. What the step adds to it is new, as y0 is, and may lose more.
-    norm_before: float = math.inf
     #: Up to this many directions below the tolerance are kept while they outlast the others.
     spare: int = 0
     #: This many directions below the tolerance are kept in any case, unless they are roundoff.
@@ -42,6 +41,8 @@ class Truncation:
     conserved: int = 0
     #: Whether a frame is enlarged until it holds each F to within the tolerance.
     is_probing: bool = False
+    #: Whether `absolute` and `relative` are a share of the run's tolerance.
+    follows_tolerance: bool = False
     #: Whether a solve will damp the slopes, so that h·F says nothing of the state's size.
     is_damped: bool = False
 
@@ -60,9 +61,13 @@ class Truncation:
         return self.scaled(share)
 
     def tolerance(self, norm: float, share: float = 1.0) -> float:
-        if norm > self.norm_before:
-            share *= 1 + _FOR_GROWTH * (1 - self.norm_before / norm)
         return max(share * self.absolute, share * self.relative * norm, self.roundoff * norm)
+
+    def shares(self, moved: float, norm: float) -> float:
+        """How many times the tolerance a step may lose that moves the state so far."""
+        if not (self.follows_tolerance and norm):
+            return 1.0
+        return 1 + (_MOST_SHARES - 1) * min(1.0, moved / (_FAR * norm))
 
     def feels_roundoff(self, norm: float) -> bool:
         """Whether the roundoff of many steps could add up to the tolerance."""
@@ -150,7 +155,9 @@ class RankPolicy:
             return RankPolicy(rule, rank, (rank.alpha, order, dt))
         spare = 0 if rule.is_fixed else _SPARE_DIRECTIONS
         is_probing = bool(rule.relative or rule.absolute)
-        return RankPolicy(replace(rule, spare=spare, is_probing=is_probing), rank)
+        return RankPolicy(
+            replace(rule, spare=spare, is_probing=is_probing, follows_tolerance=is_probing), rank
+        )
 
     def rule(self, h: float, share: float) -> Truncation:
         """The rule for a step of length h."""

@@ -73,7 +73,7 @@ def _progress(
     with stores.reporting_damage(folder):
         if (contents := entry.contents(backend)) is None:
             return None
-        layout, state = schema.from_fields(migrations.LATER_ENTRIES | contents.state)
+        layout, state = schema.from_fields(migrations.present_state(contents.state))
         outputs = contents.outputs
         history, settings = from_table(contents.history, len(state.y)), entry.call["settings"]
         if state.steps != len(history) or len(outputs) > len(settings["t_eval"]):

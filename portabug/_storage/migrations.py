@@ -6,11 +6,13 @@ list of outputs.
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import replace
 from typing import Any
 
 from portabug._driver.run import Run
+from portabug._foundations.schema import typed
 from portabug._state.layout import Layout
 from portabug._state.outcome import Outcome
 from portabug._storage import stores
@@ -25,18 +27,17 @@ _KEPT_FROM_FORMAT_1 = (
 )  # fmt: skip
 # What a run starts with, for the entries that a format lacks.
 _BUDGET = {"stepping": 0.0, "truncation": 0.0, "is_waived": False}
-_CHOICE = {"method": 0, "votes": 0, "wait": 2, "trial": 0, "rival": 0.0, "margin": 1.0, "quiet": 0}
-_CONTROL = {
-    "h": 0.0, "last_error": 1.0, "last_h": 0.0, "last_samples": None, "last_turn": 0.0,
-    "is_unchecked": True, "is_smooth": False, "horizon": 0.0, "choice": _CHOICE,
-    "surprise": {"elapsed": 0.0, "h": 0.0},
+_CONTROL: dict[str, Any] = {
+    "h": 0.0, "last_error": 0.0, "last_h": 0.0, "trends": [], "horizon": 0.0, "method": 0,
+    "votes": 0, "rival": 0.0,
+    "outlook": {"clear": 0.0, "rough": 0.0, "width": 0.0, "switch": 0.0, "interval": 0.0},
 }  # fmt: skip
 _LEDGER = {
     "forced": 0.0, "by_structure": 0.0, "removed": 0.0, "excused": 0.0, "strictness": 1.0,
     "noise": 0.0, "swamped": 0, "zero_until": 0.0, "onset": 0.0, "roundoff": 0.0,
 }  # fmt: skip
-#: The entries of a state that came with formats 6 and 7.
-LATER_ENTRIES = {
+# The entries of a state that came with formats 6 and 7.
+_LATER_ENTRIES = {
     "sampling": {"records": {}, "absolute": [], "relative": [], "losses": []},
     "pace": {"steps": 0, "length": 0.0, "last_length": 0.0},
     "stretch": {"elapsed": 0.0, "steps": -1, "rejected": 0, "length": 0.0, "share": 0.0},
@@ -48,16 +49,33 @@ def _upgraded_state(fields: dict[str, Any], version: int) -> dict[str, Any]:
         # Its controller had other aims, so control starts afresh. It counted in half tolerances.
         kept = {name: fields[name] for name in _KEPT_FROM_FORMAT_1}
         fields = kept | {"forced": fields["forced"] / 2, "lag": 0.0, "budget": {}, "control": {}}
-    control = _CONTROL | fields["control"]
-    control["choice"] = _CHOICE | control["choice"]
     ledgers = fields["ledgers"] if version == 4 else [{"forced": fields["forced"]}]
-    if version < 4 and control["last_samples"] is not None:  # These had one member.
-        control["last_samples"] = (control["last_samples"],)
-    return fields | {
-        "budget": _BUDGET | fields["budget"],
-        "control": control,
-        "ledgers": [_LEDGER | ledger for ledger in ledgers],
+    return fields | {"ledgers": [_LEDGER | ledger for ledger in ledgers]}
+
+
+def _debt(first_share: float, steps: float) -> float:
+    """The sum of so many shares of formats 2 to 7, which fell as (1 + k/45)^(−4/3)."""
+    return 135 * first_share * (1 - math.cbrt(45 / (45 + steps)))
+
+
+def present_state(fields: dict[str, Any]) -> dict[str, Any]:
+    """Before format 8, a budget counted steps. Of control, the next step and its order are kept."""
+    if "damping" in typed(fields["budget"], dict):
+        return fields
+    budget, control = _BUDGET | fields["budget"], typed(fields["control"], dict)
+    kept = {name: control[name] for name in ("h", "last_h", "horizon") if name in control}
+    method = min(1, control.get("choice", {}).get("method", 0))
+    surprise = control.get("surprise", {"elapsed": 0.0, "h": 0.0})
+    outlook = _CONTROL["outlook"] | {"switch": surprise["elapsed"], "interval": surprise["h"] / 10}
+    debts = {
+        "lasting": _debt(0.03, budget["stepping"]),
+        "fading": 0.0,
+        # Their truncations could approach 5.4 tolerances, which is beyond the present limit.
+        "truncation": _debt(0.037, budget["truncation"]),
+        "damping": {"lasting": 1.0, "rate": 0.0, "due": 0},
     }
+    control = _CONTROL | kept | {"method": method, "outlook": outlook}
+    return _LATER_ENTRIES | fields | {"budget": budget | debts, "control": control}
 
 
 def _upgraded_slope(slope: Any) -> Any:

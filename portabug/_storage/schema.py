@@ -12,10 +12,10 @@ import numpy as np
 
 from portabug._control.budget import Budget, Damping
 from portabug._control.settings import Settings
-from portabug._control.state import Control, Ledger, Outlook, Pace, State, Stretch
+from portabug._control.state import Control, Ledger, Outlook, Pace, State, Stretch, Trend
 from portabug._equation.running import Memory
 from portabug._equation.sampling import LEARNT
-from portabug._foundations.schema import COUNT, FLAG, REAL, Field, each, plain, record, typed
+from portabug._foundations.schema import COUNT, FLAG, REAL, Field, each, plain, record
 from portabug._state.kind import Members, is_member
 from portabug._state.layout import Layout
 
@@ -23,12 +23,10 @@ _LEDGER = record(
     Ledger, forced=REAL, by_structure=REAL, removed=REAL, excused=REAL, strictness=REAL, noise=REAL,
     swamped=COUNT, zero_until=REAL, onset=REAL, roundoff=REAL,
 )  # fmt: skip
-_SAMPLES = plain(
-    tuple | None, lambda arrays: arrays and tuple(typed(x, np.ndarray) for x in arrays)
-)
+_TREND = record(Trend, samples=plain(np.ndarray), slope=plain(np.ndarray), size=REAL)
 _CONTROL = record(
-    Control, h=REAL, last_error=REAL, last_h=REAL, last_samples=_SAMPLES, last_turn=REAL,
-    last_sizes=each(REAL), horizon=REAL, method=COUNT, votes=COUNT,
+    Control, h=REAL, last_error=REAL, last_h=REAL, trends=each(_TREND), horizon=REAL, method=COUNT,
+    votes=COUNT, rival=REAL,
     outlook=record(Outlook, clear=REAL, rough=REAL, width=REAL, switch=REAL, interval=REAL),
 )  # fmt: skip
 _BUDGET = record(
@@ -59,7 +57,7 @@ def from_fields(fields: dict[str, Any]) -> tuple[Layout, State]:
     layout, Y = members_in(fields["y"])
     state: State = _STATE.read(fields | {"y": Y})
     learnt = state.memory.sampling
-    by_member = state.control.last_samples, learnt.absolute, learnt.relative, learnt.losses
+    by_member = state.control.trends, learnt.absolute, learnt.relative, learnt.losses
     if {len(state.ledgers), *(len(values or Y) for values in by_member)} != {len(Y)}:
         raise ValueError("its state does not fit its members")
     return layout, state

@@ -8,7 +8,6 @@ import pytest
 
 import portabug as pb
 from oracles import distance
-from portabug._equation.equation import ignores_time
 
 X, C = np.diag([1.0, 0, 0]), np.diag([0, 1.0, 0])
 # The trial of RK4 with the next step's first stage. Its estimate is blind to any forcing.
@@ -116,27 +115,19 @@ def test_late_start_with_a_forcing(start, sign):
 
 
 class Model:
-    def steady(self, t, Y):
-        return -Y
-
-    def forced(self, time, Y):
-        return time * Y
-
-    __call__ = forced
+    def __call__(self, time, Y):
+        return 1j * Y + C
 
 
-def test_only_code_that_cannot_read_t_is_spared_the_looks():
-    def forced(t, Y):
-        return sum(t * Y for _ in range(2))
+@pytest.mark.parametrize("options", [{}, {"method": pb.ImplicitBUG()}], ids=str)
+def test_how_f_is_wrapped_does_not_change_the_run(options):
+    def f(t, Y):
+        return 1j * Y + C
 
-    may_read = [
-        forced, Model(), Model().forced, functools.partial(Model.forced, None), np.multiply,
-        lambda *given: given[0] * given[1], lambda t, Y: eval("t * Y"), lambda t, Y: (Y, t)[1] * Y,
-        functools.wraps(lambda t, Y: Y)(lambda *given: forced(*given)), driven(np.cos),
-    ]  # fmt: skip
-    cannot = [lambda t, Y: -Y, Model().steady, pb.Semilinear(None, None, C), pb.problems.dnls(4).f]
-    assert [f for f in may_read if ignores_time(f)] == []
-    assert [f for f in cannot if not ignores_time(f)] == []
+    wrapped = [lambda t, Y: f(t, Y), lambda *given: f(*given), functools.partial(f), Model()]
+    plain, *others = (pb.solve(g, (0, 3), X, rtol=1e-4, **options).stats for g in [f, *wrapped])
+    for stats in others:
+        assert (stats.nfev, stats.times.tolist()) == (plain.nfev, plain.times.tolist())
 
 
 def test_outputs_a_few_floats_apart():

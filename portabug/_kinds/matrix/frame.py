@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Any, TypeAlias
 
@@ -28,7 +27,7 @@ from portabug._kinds.matrix.coordinates import (
     FrameSlope,
     LocatedTerm,
     Point,
-    distortion,
+    spill,
     with_moments,
     with_normal_part,
 )
@@ -81,6 +80,8 @@ class MatrixFrame:
         # What the bases left out of h·F: by the tolerance, and because of the rank limit.
         self._neglected = self._missed = 0.0
         self._all_held = True
+        #: How many times the rule's tolerance the latest truncation could lose.
+        self._shares = 1.0
         #: What they have left out of other states, or of the solutions of equations.
         self.left_out = 0.0
         # Weaker directions of F stay out of the bases. That keeps the bases narrow, and keeps out
@@ -270,8 +271,10 @@ class MatrixFrame:
         added, h = 0, abs(self.h)
         while True:
             missed, projected = h * self._distance(F, slope), self.projected(slope)
-            size = max(self._norm, h * small.norm(projected))
-            tolerance = self.rule.tolerance((self._norm or size) if self.rule.is_damped else size)
+            size = max(self._norm, moved := h * small.norm(projected))
+            norm = (self._norm or size) if self.rule.is_damped else size
+            shares = 1.0 if self.rule.is_damped else self.rule.shares(moved, norm)
+            tolerance = self.rule.tolerance(norm, shares)
             if missed <= max(tolerance, PROBE_FLOOR * self._eps * size):
                 missed = min(missed, tolerance) if self.rule.is_damped else missed
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
@@ -370,7 +373,12 @@ class MatrixFrame:
         space = small.column_space(joined, _RANGE_FLOOR * self._eps)
         return small.block_diagonal(small.identity(rank), space)
 
-    # MatrixRule
+    # Truncation
+
+    def _tolerance(self, S: Small, norm: float, share: float) -> float:
+        if self.rule.follows_tolerance:
+            self._shares = self.rule.shares(small.norm(S - self.origin), norm)
+        return self.rule.tolerance(norm, share * self._shares)
 
     def truncate(self, S: Small, spaces: Spaces = None, share: float = 1.0) -> Point:
         rule = self.rule
@@ -380,7 +388,7 @@ class MatrixFrame:
         left, sigma, right = small.svd(remainder)
         tails = tail_norms(sigma)
         norm = math.hypot(tails[0], small.norm(moments)) if rule.conserved else tails[0]
-        rank = rule.rank(tails, rule.tolerance(norm, share))
+        rank = rule.rank(tails, self._tolerance(S, norm, share))
         if rule.spare and spaces is None and norm < self._norm:
             rank = self._outlasting(rank, left, sigma, right, norm)
         left, right = left[:, :rank], right[:, :rank]
@@ -405,8 +413,8 @@ class MatrixFrame:
         return rank
 
     def local_error(self, E: Small, result: Point, outside: float = 0.0) -> Estimate:
-        samples = partial(self.rule.probe.samples_in, self.left, self.right, E)
-        return estimate_in(self, E, result, outside, samples, partial(distortion, E, result))
+        samples = self.rule.probe.samples_in(self.left, self.right, E)
+        return estimate_in(self, E, result, outside, samples, spill(E, result))
 
     def outcome(
         self, point: Point, first: FrameSlope | None = None, error: Estimate | None = None
@@ -423,6 +431,7 @@ class MatrixFrame:
             overshot,
             removal=self.removal,
             left_out=self.left_out,
+            shares=self._shares,
         )
 
 

@@ -35,7 +35,7 @@ from portabug._kinds.matrix.hermitian_frame import HermitianFrame
 from portabug._kinds.matrix.probe import DIRECTIONS, Probe, samples_between, samples_by_term
 from portabug._kinds.matrix.short_frame import ShortFrame
 from portabug._kinds.matrix.start import as_state, conserved_directions
-from portabug._state.kind import Arrays, Kind, Request, wrong_shape
+from portabug._state.kind import Arrays, Kind, Nudge, Request, wrong_shape
 from portabug._state.outcome import Outcome
 from portabug._state.truncation import AdaptiveRank, RankPolicy, Truncation
 
@@ -156,9 +156,7 @@ class MatrixKind(Kind[LowRank, LazySum]):
     def jittered(self, Y: LowRank, seed: int = 0) -> LowRank:
         return perturbations.jittered(Y, self.guard is not None, seed)
 
-    def nudged(
-        self, Y: LowRank, slope: Callable[[], LazySum], h: float
-    ) -> Iterable[tuple[LowRank, float, float]]:
+    def nudged(self, Y: LowRank, slope: Callable[[], LazySum], h: float) -> Iterable[Nudge]:
         rule = cast(MatrixRule, self.policy.whole)
         F, rule = slope(), replace(rule, is_probing=False, conserved=0)
         return perturbations.nudged(matrix_frame(Y, h, rule, 2), Y, F)

@@ -13,6 +13,7 @@ from portabug._foundations.random import JITTER, Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._kinds.matrix.probe import DIRECTIONS
+from portabug._state.kind import Nudge
 from portabug.backend import small
 
 _NUDGE = 1e-3  # Beside the norm of the matrix.
@@ -36,7 +37,7 @@ def jittered(Y: LowRank, is_hermitian: bool, seed: int) -> LowRank:
     return from_term(backend, FactoredTerm(U, core, W))
 
 
-def nudged(frame: MatrixFrame, Y: LowRank, F: LazySum) -> Iterator[tuple[LowRank, float, float]]:
+def nudged(frame: MatrixFrame, Y: LowRank, F: LazySum) -> Iterator[Nudge]:
     """Along its slope F, however faint that is, and along all of its own directions alike."""
     slope, rule = frame.absorb(F, frame.start), frame.rule
     rule.probe.enlarge(F, frame.growing, DIRECTIONS, 0.0)
@@ -48,10 +49,10 @@ def nudged(frame: MatrixFrame, Y: LowRank, F: LazySum) -> Iterator[tuple[LowRank
         return frame.member(frame.point(S, max(frame.start.core.shape) + DIRECTIONS))
 
     if along.any():
-        yield moved(along), size, small.norm(along)
+        yield Nudge(moved(along), size, small.norm(along))
     own = frame.point(frame.origin)
     floor = _ABOVE_ROUNDOFF * rule.roundoff * Y.norm()
     if count := np.count_nonzero(np.abs(own.core.diagonal()) > floor):
         core = np.random.default_rng(Stream.JITTER).standard_normal((count, count))
         direction = own.left[:, :count] @ (core + core.T) @ own.right[:, :count].T
-        yield moved(direction), size, 0.0
+        yield Nudge(moved(direction), size, 0.0)
