@@ -17,17 +17,16 @@ from portabug._control.state import State, Trend
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import NonFiniteError, NotConverged
-from portabug._foundations.types import epsilon
+from portabug._foundations.types import Small, epsilon
 from portabug._methods.scheme import Scheme
 from portabug._state.kind import AnyKind
-from portabug._state.outcome import Estimate, Member, Outcome, Outcomes
+from portabug._state.outcome import Member, Outcome, Outcomes
 from portabug.backend import small
 
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
 _STEEP = 2.5  # A power of t from which an onset is hard to follow.
 # If a limit on the rank loses a norm d in a step, the step may err by this share of d as well.
 _SHARE_OF_FORCED = 0.01
-_MEMORY = 0.8  # Of the size of an estimate, from one step to the next.
 
 
 class Attempt(NamedTuple):
@@ -52,37 +51,20 @@ class Attempt(NamedTuple):
 UNSOLVED = Attempt(None, 50.0)
 
 
-class _Comparison(NamedTuple):
-    """An estimate beside the last ones. All are norms."""
+def _followed(samples: Small, last: Trend | None, ratio: float, power: int) -> tuple[Trend, float]:
+    """The trend of an estimate, and the part of it that the last trend has not foretold.
 
-    now: float
-    #: Its recent size, which does not vanish where it changes sign.
-    recent: float
-    #: Its distance from the last one, and from where their trend has led to expect it.
-    change: float
-    surprise: float
-
-    @property
-    def turn(self) -> float:
-        """About |hλ|, for the mode that dominates the estimate, and at most 1."""
-        return self.change / self.recent if self.recent else 1.0
-
-
-def _compared(
-    error: Estimate, last: Trend | None, ratio: float, power: int
-) -> tuple[_Comparison, Trend]:
-    """`ratio` is that of the step to the last one, and the estimate grows as its `power`."""
-    now, samples, size = small.norm(error.coordinates), error.samples, small.norm(error.samples)
-    if last is None or not size:
-        return _Comparison(now, now, now, now), Trend(samples, 0 * samples, 0.0)
+    `ratio` is that of the step to the last one, and the estimate grows as its `power`.
+    """
+    if last is None or not (size := small.norm(samples)):
+        return Trend(samples, 0 * samples, 1.0), 1.0
     scale = min(ratio, 1e3) ** power
-    moved, recent = samples - scale * last.samples, max(size, _MEMORY * scale * last.size)
-    change = min(recent, small.norm(moved))
-    surprise = min(change, small.norm(moved - scale * last.slope * (1 + ratio) / 2))
-    # An estimate that is all new may be a single event, which does not grow with the step.
-    is_smooth = change < recent
-    trend = Trend(samples, moved * (is_smooth * 2 * ratio / (1 + ratio)), is_smooth * recent)
-    return _Comparison(now, *(now * (x / size) for x in (recent, change, surprise))), trend
+    moved = samples - scale * last.samples
+    turn = min(1.0, small.norm(moved) / size)
+    surprise = min(turn, small.norm(moved - scale * last.slope * (1 + ratio) / 2) / size)
+    # An estimate that is all new may be a single event, and foretells nothing.
+    slope = moved * (2 * ratio / (1 + ratio) if turn < 1 else 0.0)
+    return Trend(samples, slope, max(turn, TUNING.turn_memory * last.turn)), surprise
 
 
 def roundoff(Y: Member) -> float:
@@ -142,33 +124,33 @@ class Judge(NamedTuple):
         """The step as one member sees it."""
         kind, ledger, error = self.f.kinds[index], state.ledgers[index], outcome.error
         assert error is not None
+        if not math.isfinite((estimate := small.norm(error.coordinates)) + error.outside):
+            raise NonFiniteError
         last = state.control.trends[index] if state.control.trends else None
         ratio, power = h / (state.control.last_h or h), (method.error_order or 0) + 1
-        seen, trend = _compared(error, last, ratio, power)
-        if not math.isfinite(seen.now + error.outside):
-            raise NonFiniteError
+        trend, surprise = _followed(error.samples, last, ratio, power)
         norm = max(state.y[index].norm(), outcome.y.norm())
         tolerance = kind.tolerance(norm) * ledger.strictness
         droppable = state.budget.truncation_share * outcome.shares * tolerance
 
         floor = method.roundoff_gain * roundoff(outcome.y) * norm
-        blur = self._blur(state, index, h, outcome, seen.now + error.outside)
+        blur = self._blur(state, index, h, outcome, estimate + error.outside)
         # A limit on the rank cuts the stages as hard as the result, and that shows in the error.
         forced = max(0.0, outcome.truncation_error - 2 * droppable)
         noise = floor + blur + h * ledger.noise + forced
         allowed = allowed_error(kind, state, index, norm, h, method.roundoff_gain) + blur
         allowed += min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
 
-        turn = min(1.0, max(seen.turn, outcome.feedback.stiffness, TUNING.least_turn))
+        turn = min(1.0, max(trend.turn, outcome.feedback.stiffness, TUNING.least_turn))
         # From y' = λy: the error is 0.2 to 1.3 times the change for the pairs of order 5.
-        kept = (1.0 if method.order >= 5 else 2.0) * turn * seen.recent
+        kept = (1.0 if method.order >= 5 else 2.0) * turn * estimate
         size = math.hypot(kept, error.outside) / allowed
         spill = turn * error.spill / max(method.spill_limit * droppable, noise, 5e-324)
-        jump = method.blindness * max(0.0, math.hypot(seen.surprise, error.outside) - noise)
+        jump = method.blindness * max(0.0, math.hypot(surprise * estimate, error.outside) - noise)
         doubt = max(
             jump / TUNING.jump_shares / allowed,
             # A mode at the limit of stability adds an estimate that does not change.
-            seen.now / TUNING.largest_estimate / max(tolerance, allowed),
+            estimate / TUNING.largest_estimate / max(tolerance, allowed),
             min(outcome.feedback.freezing, 1e3) ** method.order,
         )
         # The part of the error that only the allowance for roundoff has let through.

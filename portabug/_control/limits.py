@@ -41,9 +41,8 @@ def opening(
     return Control(settings.first_step or max(h, 1e4 * shortest(settings, state)), horizon=horizon)
 
 
-def with_onsets(state: State, elapsed: float, h: float, until_stop: float) -> State:
+def with_onsets(state: State, elapsed: float, planned: float, until_stop: float) -> State:
     """Give each member that is zero the longest step planned so far to leave zero."""
-    planned = h
     ledgers = (
         ledger
         if Y.norm()
@@ -61,7 +60,9 @@ def longest(settings: Settings, state: State) -> float:
     limit = settings.max_step
     if limit is None and not state.control.last_h:
         limit = settings.first_step
-    return default_longest(settings, state) if limit is None else limit
+    if limit is None:
+        limit = default_longest(settings, state)
+    return min(limit, state.control.outlook.longest)
 
 
 def default_longest(settings: Settings, state: State) -> float:

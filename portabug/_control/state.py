@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from portabug._control.budget import Budget
@@ -18,19 +19,21 @@ class Outlook(NamedTuple):
     #: Until here f is smooth. If `rough` is later, f switches between the two.
     clear: float = 0.0
     rough: float = 0.0
-    #: The length of the last window.
+    #: The length of the last window, and the longest step that follows f in it.
     width: float = 0.0
+    longest: float = math.inf
     #: The last switch, and the time since the one before. Where one is, more may be.
     switch: float = 0.0
     interval: float = 0.0
 
 
 class Trend(NamedTuple):
-    """Samples of a member's error estimate, their change in a step, and their recent size."""
+    """Samples of a member's error estimate, and their change in a step."""
 
     samples: Small
     slope: Small
-    size: float
+    #: That change over their size, up to 1. It is about |hλ| for the mode that dominates them.
+    turn: float
 
 
 class Control(NamedTuple):

@@ -25,8 +25,9 @@ from portabug._methods.scheme import Gauge
 from portabug._state.kind import Slopes
 from portabug._state.time import Instant
 
-_MOST_NODES = 28
+_MOST_NODES, _NODES_IN_A_STEP = 28, 8
 _SHRINKING = 4
+_UNEVEN = math.sqrt(1.03)  # Even parts of a round time would meet the zeros of a periodic source.
 # The looks in a longest step if no error has set it, and in the time since the last switch.
 _IDLE_LOOKS, _WARY_LOOKS = 6, 30
 # If f differs from its prediction by d, a step errs by about h·d over this number.
@@ -82,6 +83,12 @@ class _Scan:
             width /= _SHRINKING
         return (window, 0.0) if width == window else self._extended(width)
 
+    @property
+    def longest_step(self) -> float:
+        """A longer one could span a whole period, and miss it in all its stages."""
+        count = len(self._nodes)
+        return max(self._nodes) * _NODES_IN_A_STEP / count if count > _NODES_IN_A_STEP else math.inf
+
     def _sampled(self, time: float) -> list[Small]:
         pairs = zip(self._lookouts, self._f(time), strict=True)
         return [lookout.gauge.samples(F) for lookout, F in pairs]
@@ -116,7 +123,11 @@ class _Scan:
                 return False
             is_predicted = self._surprise(time, width) <= 1
             self._nodes.append(time)
-            if is_predicted and all(self._surprise(s, width) <= 1 for s in self._checks(width)):
+            if (
+                is_predicted
+                and point < 1
+                and all(self._surprise(s, width) <= 1 for s in self._checks(width))
+            ):
                 return True
         return False
 
@@ -125,7 +136,7 @@ class _Scan:
         last = 0.0
         for time in sorted(time for time in self._looks if 0 < time <= end):
             while (parts := math.ceil((time - last) / self._spacing(last))) > 1:
-                yield (last := last + (time - last) / parts)
+                yield (last := last + _UNEVEN * (time - last) / parts)
             yield (last := time)
 
     def _extended(self, clear: float) -> tuple[float, float]:
@@ -137,7 +148,7 @@ class _Scan:
                 break
             clear = max(clear, rough)
         while rough - clear > self._blur and self._surprise(rough, rough - clear) > 1:
-            middle = (clear + rough) / 2
+            middle = clear + _UNEVEN * (rough - clear) / 2
             is_rough = self._surprise(middle, middle) > 1
             clear, rough = (clear, middle) if is_rough else (middle, rough)
         is_switch = self._surprise(rough, rough) > _SHRINKING
@@ -151,7 +162,7 @@ def scanned(f: RunningEquation, settings: Settings, state: State, h: float) -> O
     if now + h <= seen.clear + blur or now + blur < seen.clear < seen.rough:
         return seen
     if now + blur < seen.rough:  # The switch is so near that the step across it cannot matter.
-        return Outlook(seen.rough, 0.0, 0.0, seen.rough, seen.rough - seen.switch)
+        return Outlook(seen.rough, 0.0, 0.0, math.inf, seen.rough, seen.rough - seen.switch)
 
     below, above = settings.jumps_around(state.time)
     end = min(settings.end, above) if settings.direction > 0 else max(settings.end, below)
@@ -164,7 +175,7 @@ def scanned(f: RunningEquation, settings: Settings, state: State, h: float) -> O
     )
 
     widest = TUNING.look_spacing * h
-    if state.control.last_error < TUNING.slight:
+    if state.control.last_error < TUNING.idle:
         widest = min(widest, limits.default_longest(settings, state) / _IDLE_LOOKS)
 
     def spacing(time: float) -> float:
@@ -180,4 +191,4 @@ def scanned(f: RunningEquation, settings: Settings, state: State, h: float) -> O
     scan = _Scan(lambda time: watched(settings.direction * time), lookouts, h, blur, spacing)
     clear, rough = scan.smooth_until(window)
     width = clear if clear == window else clear / 2
-    return seen._replace(clear=now + clear, rough=rough and now + rough, width=width)
+    return Outlook(now + clear, rough and now + rough, width, scan.longest_step, *seen[-2:])

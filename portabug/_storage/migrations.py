@@ -30,7 +30,10 @@ _BUDGET = {"stepping": 0.0, "truncation": 0.0, "is_waived": False}
 _CONTROL: dict[str, Any] = {
     "h": 0.0, "last_error": 0.0, "last_h": 0.0, "trends": [], "horizon": 0.0, "method": 0,
     "votes": 0, "rival": 0.0,
-    "outlook": {"clear": 0.0, "rough": 0.0, "width": 0.0, "switch": 0.0, "interval": 0.0},
+    "outlook": {
+        "clear": 0.0, "rough": 0.0, "width": 0.0, "longest": math.inf, "switch": 0.0,
+        "interval": 0.0,
+    },
 }  # fmt: skip
 _LEDGER = {
     "forced": 0.0, "by_structure": 0.0, "removed": 0.0, "excused": 0.0, "strictness": 1.0,

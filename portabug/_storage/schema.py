@@ -23,11 +23,13 @@ _LEDGER = record(
     Ledger, forced=REAL, by_structure=REAL, removed=REAL, excused=REAL, strictness=REAL, noise=REAL,
     swamped=COUNT, zero_until=REAL, onset=REAL, roundoff=REAL,
 )  # fmt: skip
-_TREND = record(Trend, samples=plain(np.ndarray), slope=plain(np.ndarray), size=REAL)
+_TREND = record(Trend, samples=plain(np.ndarray), slope=plain(np.ndarray), turn=REAL)
 _CONTROL = record(
     Control, h=REAL, last_error=REAL, last_h=REAL, trends=each(_TREND), horizon=REAL, method=COUNT,
     votes=COUNT, rival=REAL,
-    outlook=record(Outlook, clear=REAL, rough=REAL, width=REAL, switch=REAL, interval=REAL),
+    outlook=record(
+        Outlook, clear=REAL, rough=REAL, width=REAL, longest=REAL, switch=REAL, interval=REAL
+    ),
 )  # fmt: skip
 _BUDGET = record(
     Budget, lasting=REAL, fading=REAL, truncation=REAL, is_waived=FLAG,

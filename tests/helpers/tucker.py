@@ -103,6 +103,9 @@ class TuckerFrame(ArrayFrame):
 
     result = truncate
 
+    def point(self, S, rank=None):
+        return Tucker.of(S.reshape(self.start.shape))
+
     def outcome(self, point, first=None, error=None):
         return Outcome(point, point.dropped, error=error)
 
