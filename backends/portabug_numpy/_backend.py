@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -139,6 +140,14 @@ class NumPyBackend(Backend):
         if n <= 2 * height:
             return function(*arrays)
         result = empty(n, width, dtype)
+
+        def multiply(rows: Sequence[int]) -> None:
+            some = slice(rows[0], rows[-1] + 1)
+            np.multiply(arrays[0][some], arrays[1][some], out=result[some])
+
+        if function is operator.mul:  # It has no temporaries.
+            _threads.spread(multiply, range(n))
+            return result
 
         def fill(starts: Sequence[int]) -> None:
             for rows in (slice(start, start + height) for start in starts):

@@ -1,6 +1,7 @@
 """Products of tall blocks in one pass over their rows, by the compiled kernel or by BLAS."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,12 +42,29 @@ def _width(blocks: Sequence[Small]) -> int:
     return sum(X.shape[1] for X in blocks)
 
 
+def _narrow_parts(blocks: Sequence[Small]) -> list[Blocks]:
+    """Their columns, in the fewest even parts that the kernel takes."""
+    width = _width(blocks)
+    count = -(-width * blocks[0].itemsize // _WIDEST_COMPILED)
+    if count < 2 or _kernel.variant is None:
+        return [tuple(blocks)]
+    starts, size = np.cumsum([0, *(X.shape[1] for X in blocks)]).tolist(), -(-width // count)
+    return [
+        tuple(
+            X[:, max(0, first - start) : first + size - start]
+            for X, start in zip(blocks, starts, strict=False)
+            if start < first + size and first < start + X.shape[1]
+        )
+        for first in range(0, width, size)
+    ]
+
+
 def gram(blocks: Sequence[Small], others: Sequence[Small]) -> Small:
     # The narrower side is the one to keep in the cache.
     is_swapped = len(others) > 1 and _width(others) > _width(blocks)
     near, far = (blocks, others) if is_swapped else (others, blocks)
-    product = sweep(tuple(near), None, None, tuple(far))
-    assert product is not None
+    products: list[Any] = [sweep(part, None, None, tuple(far)) for part in _narrow_parts(near)]
+    product: Small = products[0] if len(products) == 1 else np.concatenate(products, axis=1)
     return product.conj().T if is_swapped else product
 
 

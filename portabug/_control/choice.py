@@ -52,14 +52,14 @@ def first_method(kinds: tuple[AnyKind, ...], Y: Members) -> int:
 def chosen(control: Control, seen: Attempt, is_cut: bool, steps: int) -> Control:
     """Choose the pair for the next step. The fifth order stays only while it outpaces its rival."""
     is_smooth = any(trend.turn < 1 for trend in seen.trends)
-    is_accuracy = is_smooth and seen.size > seen.spill and not is_cut
     if control.method == _FOURTH:
-        is_other_better = is_accuracy
+        is_other_better = is_smooth and seen.size > seen.distortion and not is_cut
     else:
-        is_idle = is_cut and seen.error < TUNING.target * TUNING.idle
-        is_slow = control.h < _WORK * control.rival
         is_other_better = (
-            is_idle or is_slow or not is_smooth or seen.spill > max(seen.size, TUNING.target / 2)
+            not is_smooth
+            or seen.distortion > max(seen.size, TUNING.target / 2)
+            or (is_cut and seen.error < TUNING.target * TUNING.idle)
+            or control.h < _WORK * control.rival
         )
     votes = control.votes + (1 if is_other_better or control.votes < 0 else -min(1, control.votes))
     if votes < _VOTES:

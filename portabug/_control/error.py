@@ -36,15 +36,15 @@ class Attempt(NamedTuple):
     outcomes: Outcomes | None
     #: The error that goes into the debt.
     size: float
-    #: Its part in new directions. If that is large, the rank grows to hold it.
-    spill: float = 0.0
+    #: Its size beside the small singular values. If that is large, the rank grows to hold it.
+    distortion: float = 0.0
     #: The error that the step could have if f or the solution is not as smooth as it seems.
     doubt: float = 0.0
     trends: tuple[Trend, ...] = ()
 
     @property
     def error(self) -> float:
-        return max(self.size, self.spill, self.doubt)
+        return max(self.size, self.distortion, self.doubt)
 
 
 # A step with an implicit equation that could not be solved.
@@ -99,8 +99,10 @@ class Judge(NamedTuple):
         except NotConverged:
             return UNSOLVED
         taken, *errors, trends = zip(*verdicts, strict=True)
-        size, spill, doubt = map(max, errors)
-        return Attempt(tuple(x for (x,) in taken), size, spill, doubt, tuple(x for (x,) in trends))
+        size, distortion, doubt = map(max, errors)
+        return Attempt(
+            tuple(x for (x,) in taken), size, distortion, doubt, tuple(x for (x,) in trends)
+        )
 
     def _blur(self, state: State, index: int, h: float, outcome: Outcome, estimate: float) -> float:
         """What a member's norm changes by in the time to which its past is uncertain.
@@ -145,7 +147,8 @@ class Judge(NamedTuple):
         # From y' = λy: the error is 0.2 to 1.3 times the change for the pairs of order 5.
         kept = (1.0 if method.order >= 5 else 2.0) * turn * estimate
         size = math.hypot(kept, error.outside) / allowed
-        spill = turn * error.spill / max(method.spill_limit * droppable, noise, 5e-324)
+        weakest = max(TUNING.weakest * droppable, noise / method.distortion_limit, 5e-324)
+        distortion = turn * error.distortion(weakest) / method.distortion_limit
         jump = method.blindness * max(0.0, math.hypot(surprise * estimate, error.outside) - noise)
         doubt = max(
             jump / TUNING.jump_shares / allowed,
@@ -157,4 +160,4 @@ class Judge(NamedTuple):
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
         outcomes = (outcome._replace(roundoff=excused),)
-        return Attempt(outcomes, size, spill, doubt, (trend,))
+        return Attempt(outcomes, size, distortion, doubt, (trend,))

@@ -121,13 +121,10 @@ class _Scan:
         for point in _leja_points()[1:]:
             if self._look(time := point * width) is None:
                 return False
-            is_predicted = self._surprise(time, width) <= 1
+            # The ends alone may both be zeros of a periodic source.
+            is_predicted = point < 1 and self._surprise(time, width) <= 1
             self._nodes.append(time)
-            if (
-                is_predicted
-                and point < 1
-                and all(self._surprise(s, width) <= 1 for s in self._checks(width))
-            ):
+            if is_predicted and all(self._surprise(s, width) <= 1 for s in self._checks(width)):
                 return True
         return False
 

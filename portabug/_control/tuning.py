@@ -7,7 +7,7 @@ class Tuning(NamedTuple):
     # The shares of the tolerance that y0 and the first step may take.
     start_share: float = 0.07
     step_share: float = 0.3
-    truncation_share: float = 0.025
+    truncation_share: float = 0.03
     # The debts that the steps and their truncations approach.
     step_debt: float = 4.5
     truncation_debt: float = 5.0
@@ -22,6 +22,8 @@ class Tuning(NamedTuple):
     turn_memory: float = 0.7
     #: The estimate itself stays within so many tolerances.
     largest_estimate: float = 2.0
+    #: Directions below so many times what is truncated are judged as if they had that size.
+    weakest: float = 4.0
     #: A step across a jump that nothing has announced may err by so many of its shares.
     jump_shares: float = 20.0
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import singledispatch
 from typing import Any, Protocol, TypeAlias, TypeVar
 
@@ -89,7 +89,12 @@ def frame_for(Y: Member, h: float, rule: Any, extensions: int, first: Any = None
 
 
 def estimate_in(
-    frame: AnyFrame, E: Small, result: Any, outside: float, samples: Small, spill: float = 0.0
+    frame: AnyFrame,
+    E: Small,
+    result: Any,
+    outside: float,
+    samples: Small,
+    distortion: Callable[[float], float] = lambda floor: 0.0,
 ) -> Estimate:
     def moved(change: Small) -> Member:
         return frame.member(frame.point(frame.coordinates(result) + change.reshape(E.shape)))
@@ -97,7 +102,7 @@ def estimate_in(
     def projected(F: Any) -> Small:
         return frame.projected(frame.slope(F, result))
 
-    return Estimate(E, outside, samples, spill, moved, projected)
+    return Estimate(E, outside, samples, distortion, moved, projected)
 
 
 def has_overshot(start: Small, F: Small, h: float, reached: float) -> bool:

@@ -34,7 +34,7 @@ def extrapolated(method: Scheme) -> Scheme:
     step = _Step(method)
     return replace(
         method, order=step.order, step=step, error_order=step.order - 1, blindness=1 / _JUMP_WEIGHT,
-        spill_limit=0.4,  # The parts are truncated separately, which leaves more noise.
+        distortion_limit=0.1,  # The parts are truncated separately, which leaves more noise.
         roundoff_gain=step.roundoff_gain,
     )  # fmt: skip
 

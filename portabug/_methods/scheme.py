@@ -73,8 +73,8 @@ class Scheme:
     keeps_structure: bool = False
     takes_systems: bool = False
     adapts_rank: bool = True
-    #: The part of what a step may truncate that its error may put into new directions.
-    spill_limit: float = 0.055
+    #: The estimated relative error in weak directions above which a step would feed them.
+    distortion_limit: float = 0.02
     #: The roundoff in its error estimate, in units of that of one plain step.
     roundoff_gain: float = 1.0
     #: The largest ratio of a step to the one before.

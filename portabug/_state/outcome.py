@@ -26,8 +26,8 @@ class Estimate(NamedTuple):
     outside: float
     #: Numbers that are linear in it, and that can be compared between steps.
     samples: Small
-    #: The norm of its part in new directions, for which the rank would grow.
-    spill: float
+    #: Its size relative to the singular values that it disturbs, or to a floor if that is larger.
+    distortion: Callable[[float], float]
     #: The result, moved by as many numbers as `coordinates` has, and the coordinates of a slope.
     moved: Callable[[Small], Member]
     projected: Callable[[Any], Small]

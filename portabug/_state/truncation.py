@@ -19,7 +19,7 @@ NEGLIGIBLE = 0.01
 # A step never has to hold h·F more closely than so many ε of its size.
 PROBE_FLOOR = 256
 # A step that moves the state by this part of its norm is one of few, and may lose so many shares.
-_FAR, _MOST_SHARES = 0.1, 12
+_FAR, _MOST_SHARES = 0.1, 10
 _ABOVE_ROUNDOFF, _FELT, _SPARE_DIRECTIONS = 16, 1e5, 2
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from portabug._foundations.types import Array, DType, Small
+from portabug._foundations.types import Array, DType, Small, in_precision
 from portabug.backend import Backend
 from portabug.operators._base import Action, Fraction, Operator
-from portabug.operators._matrices import as_operator, wrap
+from portabug.operators._matrices import Dense, as_operator, wrap
 from portabug.operators._multipliers import multiplier_action
 from portabug.operators._spectral import Fourier, Identity
 from portabug.operators._spectrum import Spectrum, merged
@@ -22,6 +22,7 @@ from portabug.operators._spectrum import Spectrum, merged
 _MOST_ENTRIES = 2**22
 _MOST_ENTRIES_IN_A_ROW = 64
 _LARGEST_FACTOR_MADE_DENSE = 256
+_SHORT_AXIS = 64  # Up to this length, a dense matrix is faster than an FFT.
 
 
 def _along_axis(backend: Backend, action: Action, before: int, length: int, X: Array) -> Array:
@@ -33,6 +34,14 @@ def _along_axis(backend: Backend, action: Action, before: int, length: int, X: A
     length = result.shape[0]
     grid = xp.permute_dims(xp.reshape(result.T, (lines, after, length)), (0, 2, 1))
     return xp.reshape(grid, (width, before * length * after)).T
+
+
+def _dense_along_axis(matrix: Small, before: int, X: Small) -> Small:
+    """The same for a matrix on the host, with no copy to reorder."""
+    after = len(X) // (before * matrix.shape[1])
+    grid = X.T.reshape(X.shape[1] * before, matrix.shape[1], after)
+    result: Small = grid[..., 0] @ matrix.T if after == 1 else matrix @ grid
+    return result.reshape(X.shape[1], before * len(matrix) * after).T
 
 
 class Kronecker(Operator):
@@ -58,7 +67,10 @@ class Kronecker(Operator):
         steps: list[Action] = []
         rows = self.shape[1]
         for before, A in self._acting():
-            if isinstance(A, Fourier):  # An FFT works along any axis, with no copy to reorder.
+            if backend.is_host and isinstance(A, Dense | Fourier) and max(A.shape) <= _SHORT_AXIS:
+                matrix = A.to_dense().astype(in_precision(A.dtype, dtype))
+                steps.append(partial(_dense_along_axis, matrix, before))
+            elif isinstance(A, Fourier):  # An FFT works along any axis, with no copy to reorder.
                 steps.append(
                     multiplier_action(backend, A._spectrum().behind(before), rows, dtype, A.dtype)
                 )

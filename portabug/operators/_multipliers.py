@@ -1,5 +1,6 @@
 """Applying an operator that is diagonal, on the grid or after a Fourier transform."""
 
+import operator
 from collections.abc import Callable
 from functools import partial
 
@@ -12,7 +13,7 @@ from portabug.operators._spectrum import Spectrum
 
 def scale_rows(backend: Backend, column: Array, X: Array) -> Array:
     dtype = np.result_type(backend.dtype(X), backend.dtype(column))
-    return backend.rowwise(lambda block, scale: block * scale, [X, column], X.shape[1], dtype)
+    return backend.rowwise(operator.mul, [X, column], X.shape[1], dtype)
 
 
 def multiplier_action(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -64,11 +65,21 @@ def with_moments(remainder: Point, moments: Small) -> Point:
     return Point(left, core, small.block_diagonal(np.eye(conserved), w), dropped)
 
 
-def spill(E: Small, result: Point) -> float:
-    """The norm of the part of an error that is orthogonal to both factors of the result.
+def distortion(E: Small, result: Point, floor: float) -> float:
+    """An error relative to the singular values that it disturbs, or to `floor` if that is larger.
 
-    The other parts only change or turn its directions. This one is new, and would raise the rank.
+    An error along a strong direction only turns that direction. One among the weak directions is
+    new to the matrix, and the rank would grow to hold it.
     """
-    u, w = small.padded(result.left, len(E)), small.padded(result.right, E.shape[1])
-    E = E - u @ (small.adjoint(u) @ E)
-    return small.norm(E - (E @ w.conj()) @ w.T)
+    u, sigma, w = small.svd(result.core)
+    u, w = small.padded(result.left @ u, len(E)), small.padded(result.right @ w, E.shape[1])
+    sigma = np.maximum(sigma, floor)
+    rows, columns = small.adjoint(u) @ E, E @ w.conj()
+    inner = rows @ w.conj()
+    rows, rest = rows - inner @ w.T, E - columns @ w.T
+    return math.hypot(
+        small.norm(inner / np.maximum.outer(sigma, sigma)),
+        small.norm(rows / sigma[:, None]),
+        small.norm((columns - u @ inner) / sigma),
+        small.norm(rest - u @ rows) / floor,
+    )

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any, TypeAlias
 
@@ -27,7 +28,7 @@ from portabug._kinds.matrix.coordinates import (
     FrameSlope,
     LocatedTerm,
     Point,
-    spill,
+    distortion,
     with_moments,
     with_normal_part,
 )
@@ -414,7 +415,7 @@ class MatrixFrame:
 
     def local_error(self, E: Small, result: Point, outside: float = 0.0) -> Estimate:
         samples = self.rule.probe.samples_in(self.left, self.right, E)
-        return estimate_in(self, E, result, outside, samples, spill(E, result))
+        return estimate_in(self, E, result, outside, samples, partial(distortion, E, result))
 
     def outcome(
         self, point: Point, first: FrameSlope | None = None, error: Estimate | None = None
