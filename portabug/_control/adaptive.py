@@ -89,18 +89,16 @@ class AdaptiveSteps:
 
     def _scanned(self, state: State, stop: float) -> tuple[State, Instant]:
         """The state with an outlook that covers its step, and the time that this must not pass."""
-        settings, h = self._settings, min(state.control.h, limits.longest(self._settings, state))
-        now, blur = settings.elapsed(state.time), limits.time_blur(settings, state)
+        settings, f = self._settings, self._f
         room = until_stop = abs(state.time.since(stop))
-        self._plan_sampling(state, h)
+        self._plan_sampling(state, limits.planned(settings, state))
         if not state.budget.is_waived:  # Noise would fail every scan.
             with contextlib.suppress(NonFiniteError):  # The step reports it.
-                outlook = self._f.attempted(partial(switches.scanned, self._f, settings, state, h))
-                state = state._replace(control=state.control._replace(outlook=outlook))
-                if outlook.rough > outlook.clear or outlook.clear < now + h:
-                    room = max(outlook.clear - now, blur)
-        state = limits.with_onsets(state, now, min(h, room), until_stop)
-        if until_stop <= room + blur:
+                state = f.attempted(partial(switches.scanned, f, settings, state, stop))
+                room = min(room, switches.room(settings, state))
+        h = min(limits.planned(settings, state), room)
+        state = limits.with_onsets(state, settings.elapsed(state.time), h, until_stop)
+        if until_stop <= room + limits.time_blur(settings, state):
             return state, Instant(stop)
         return state, state.time.plus(settings.direction * room)
 

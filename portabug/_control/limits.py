@@ -41,12 +41,12 @@ def opening(
     return Control(settings.first_step or max(h, 1e4 * shortest(settings, state)), horizon=horizon)
 
 
-def with_onsets(state: State, elapsed: float, planned: float, until_stop: float) -> State:
+def with_onsets(state: State, elapsed: float, h: float, until_stop: float) -> State:
     """Give each member that is zero the longest step planned so far to leave zero."""
     ledgers = (
         ledger
         if Y.norm()
-        else ledger._replace(zero_until=elapsed, onset=min(max(ledger.onset, planned), until_stop))
+        else ledger._replace(zero_until=elapsed, onset=min(max(ledger.onset, h), until_stop))
         for ledger, Y in zip(state.ledgers, state.y, strict=True)
     )
     return state._replace(ledgers=tuple(ledgers))
@@ -65,11 +65,16 @@ def longest(settings: Settings, state: State) -> float:
     return min(limit, state.control.outlook.longest)
 
 
+def planned(settings: Settings, state: State) -> float:
+    """The next step, unless a stop cuts it short."""
+    return min(state.control.h, longest(settings, state))
+
+
 def default_longest(settings: Settings, state: State) -> float:
     horizon = max(state.control.horizon, _HORIZON_GROWTH * settings.elapsed(state.time))
     return TUNING.longest_step * min(horizon, settings.duration)
 
 
-def time_blur(settings: Settings, state: State) -> float:
-    """How uncertain the present time is."""
-    return _TIME_BLUR * math.ulp(settings.elapsed(state.time) or 1e-6 * state.control.h)
+def time_blur(settings: Settings, state: State, later: float = 0.0) -> float:
+    """How uncertain the present time is, or one that is so much later."""
+    return _TIME_BLUR * math.ulp(settings.elapsed(state.time) + later or 1e-6 * state.control.h)

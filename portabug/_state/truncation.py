@@ -67,7 +67,7 @@ class Truncation:
         """How many times the tolerance a step may lose that moves the state so far."""
         if not (self.follows_tolerance and norm):
             return 1.0
-        return 1 + (_MOST_SHARES - 1) * min(1.0, moved / (_FAR * norm))
+        return 1 + (_MOST_SHARES - 1) * min(1.0, moved / norm / _FAR)
 
     def feels_roundoff(self, norm: float) -> bool:
         """Whether the roundoff of many steps could add up to the tolerance."""

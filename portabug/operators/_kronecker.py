@@ -36,11 +36,11 @@ def _along_axis(backend: Backend, action: Action, before: int, length: int, X: A
     return xp.reshape(grid, (width, before * length * after)).T
 
 
-def _dense_along_axis(matrix: Small, before: int, X: Small) -> Small:
+def _dense_along_axis(matrix: Small, before: int, X: Array) -> Array:
     """The same for a matrix on the host, with no copy to reorder."""
     after = len(X) // (before * matrix.shape[1])
     grid = X.T.reshape(X.shape[1] * before, matrix.shape[1], after)
-    result: Small = grid[..., 0] @ matrix.T if after == 1 else matrix @ grid
+    result = grid[..., 0] @ matrix.T if after == 1 else matrix @ grid
     return result.reshape(X.shape[1], before * len(matrix) * after).T
 
 

@@ -102,9 +102,15 @@ def test_control_on_every_backend(lib, rng):
 
 
 def test_last_stage_is_reused():
-    stats = pb.solve(lambda t, Y: -Y, (0, 3), np.eye(3), method="dopri5", first_step=3).stats
+    states = []  # Looks at other times repeat a state.
+
+    def f(t, Y):
+        states.append(Y)
+        return -Y
+
+    stats = pb.solve(f, (0, 3), np.eye(3), method="dopri5", first_step=3, rtol=1e-4).stats
     assert stats.rejected > 0
-    assert stats.nfev == 1 + 6 * (stats.steps + stats.rejected)
+    assert len(set(map(id, states))) == 1 + 6 * (stats.steps + stats.rejected)
 
 
 def test_a_slope_that_the_bases_hold_is_projected_once():

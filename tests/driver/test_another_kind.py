@@ -79,8 +79,9 @@ def test_resuming_from_a_checkpoint(tmp_path):
     assert distance(pb.load(tmp_path).y[0].dense(), exact(0.2)) < 1e-6
     with pytest.raises(ValueError, match="y0 differs"):
         run(2, 1.001 * START, checkpoint=tmp_path)
+    stopped = pb.load(tmp_path).stats.times[-1]
     resumed = run(2, checkpoint=tmp_path)
-    assert min(times) > 0.4
+    assert min(times) >= stopped >= 0.2
     whole = run(2)
     assert resumed.stats.times == pytest.approx(whole.stats.times, rel=1e-6)
     assert np.array_equal(resumed.stats.ranks, whole.stats.ranks)

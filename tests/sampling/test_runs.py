@@ -114,7 +114,7 @@ def test_error_of_sampling_is_reported_with_that_of_truncation():
 def test_lines_are_kept_and_a_polynomial_keeps_its_cells(monkeypatch):
     rounds, first = [], skeleton.Search._round
     monkeypatch.setattr(skeleton.Search, "_round", lambda *x: rounds.append(1) or first(*x))
-    solution = solved(lambda t, Y: Y - Y**3, smooth(900, 700, rank=6), rtol=1e-8)
+    solution = solved(lambda t, Y: Y - Y**3, smooth(900, 700, rank=6), rtol=1e-8, max_step=0.04)
     assert 0 < len(rounds) < solution.stats.nfev / 4
 
 

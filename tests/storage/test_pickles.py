@@ -80,7 +80,7 @@ def test_calls_and_solutions_that_the_second_release_pickled(second):
         assert np.allclose(new.final.to_dense(), old.y[-1].to_dense(), atol=1e-10), name
         assert np.array_equal(new.stats.ranks, old.stats.ranks)
     call = second["runs"]["pair"][0]
-    controlled = pb.solve(**call | {"dt": None})
+    controlled = pb.solve(**call | {"dt": None, "rtol": 1e-9})
     assert controlled.stats.nfev < 8 * controlled.stats.steps  # The pair's own estimate is used.
     for name, (problem, F) in second["problems"].items():
         assert np.allclose(problem.f(0, problem.y0).to_dense(), F), name

@@ -9,7 +9,7 @@ import pytest
 
 import portabug as pb
 import stored_runs
-from portabug._control.state import Control, Ledger, Pace, State
+from portabug._control.state import Control, Ledger, Pace, State, Trend
 from portabug._equation.running import Memory
 from portabug._equation.sampling import Learnt
 from portabug._sampling.records import Record
@@ -124,7 +124,8 @@ def test_schema_holds_every_field_of_a_state():
     learnt = Learnt({"f": Record(101, None, (102,), 106)}, (103,), (104,), (105,))
     assert all(learnt)
     state = state._replace(y=Y, ledgers=(filled(Ledger()),), memory=Memory(learnt))
-    state = state._replace(warned=frozenset())
+    trend = Trend(np.array([107.0]), np.array([108.0]), 109.0)
+    state = state._replace(warned=frozenset(), control=state.control._replace(trends=(trend,)))
     # What depends on the anchor of the pace is left out with it.
     kept = state._replace(pace=Pace(*state.pace[:3]))
     assert schema.from_fields(schema.as_fields(state, layout))[1] == kept
@@ -147,4 +148,4 @@ def test_stored_names_are_those_of_the_fixture(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         stored_runs.solve_system(tmp_path, stop)
-    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v7")
+    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v8")

@@ -34,6 +34,7 @@ def assert_same(y, expected):
 @pytest.mark.long
 def test_resumed_system_is_the_uninterrupted_one(tmp_path, options):
     options = {"rtol": 1e-2, "structure": {"P": "density"}, "t_eval": [0, 0.25, 1], **options}
+    options["jumps"] = [0.5]  # A scan of f would meet the interrupt before the output.
     whole = pb.solve(stored_runs.coupled, (0, 1), Y0, **options)
     with pytest.raises(KeyboardInterrupt):
         pb.solve(interrupted(stored_runs.coupled, 0.6), (0, 1), Y0, checkpoint=tmp_path, **options)
@@ -45,7 +46,7 @@ def test_resumed_system_is_the_uninterrupted_one(tmp_path, options):
     assert resumed.final["P"].trace() == pytest.approx(Y0["P"].trace(), rel=1e-14)
 
 
-@pytest.mark.parametrize("store", ["system-v4", "system-v5", "system-v6", "system-v7"])
+@pytest.mark.parametrize("store", ["system-v4", "system-v5", "system-v6", "system-v7", "system-v8"])
 def test_stored_checkpoint_of_a_system_resumes(tmp_path, store):
     path = shutil.copytree(Path(__file__).parents[1] / "stores" / store, tmp_path / "run")
     times = []

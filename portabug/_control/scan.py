@@ -1,0 +1,147 @@
+"""Finding how far a polynomial in t predicts some slopes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from portabug._foundations.types import Small
+from portabug._methods.scheme import Gauge
+from portabug._state.kind import Slopes
+
+# A polynomial has at most so many nodes in a window, and so many in a step.
+_MOST_NODES, _NODES_IN_A_STEP = 28, 8
+GROWTH = 4  # Of a window that has fitted. One that has not shrinks by as much.
+# Even parts of a round time would meet the zeros of a periodic source.
+_UNEVEN = math.sqrt(1.03)
+# If f differs from its prediction by d, a step errs by about h·d over this number.
+_SURPRISE_PER_ERROR = 4
+# A surprise of this size is a switch, and not just the end of what a polynomial can foretell.
+_SWITCH = 4
+_BLUR_MARGIN = 30  # A polynomial amplifies the rounding of its times.
+
+_Look: TypeAlias = list[Small] | None
+
+
+@cache
+def _leja_points() -> list[float]:
+    """In [0, 1], each far from those before it. They are irrational, so no period fits them all."""
+    grid, points = np.sin(np.linspace(0, np.pi / 2, 212)) ** 2, [0.0, 1.0]
+    while len(points) < _MOST_NODES:
+        points.append(float(grid[np.abs(grid[:, None] - points).prod(axis=1).argmax()]))
+    return points
+
+
+class Lookout(NamedTuple):
+    """How closely one member's slope must be predicted: within `allowed`, or `rtol` of its size."""
+
+    gauge: Gauge
+    allowed: float
+    rtol: float
+
+    def surprise(
+        self, seen: Small, known: Small, weights: Small, part: float, blur: float
+    ) -> float:
+        """In units of what is allowed, if it acts for this part of a step."""
+        predicted = (weights @ known.reshape(len(known), -1)).reshape(seen.shape)
+        size = self.gauge.effect(np.abs(known).max(axis=0))
+        allowed = max(self.allowed / part, max(self.rtol, blur) * size, 5e-324)
+        return self.gauge.effect(seen - predicted) / allowed / _SURPRISE_PER_ERROR
+
+
+class Scan:
+    """Its times count from the present, in the direction of the run."""
+
+    def __init__(
+        self,
+        f: Callable[[float], Slopes],
+        lookouts: list[Lookout],
+        h: float,
+        blur: Callable[[float], float],
+        spacing: Callable[[float], float],
+    ) -> None:
+        """A time is uncertain by its `blur`, and the next look at most its `spacing` away."""
+        self._f, self._lookouts, self._h, self._blur, self._spacing = f, lookouts, h, blur, spacing
+        self._looks: dict[float, _Look] = {0.0: self._sampled(0.0)}
+        self._nodes: list[float] = []
+
+    def smooth_until(self, window: float) -> tuple[float, float]:
+        """Also the time by which f has switched after that, or 0."""
+        width = window
+        while width > self._blur(0.0) and not self._fits(width):
+            width /= GROWTH
+        return (window, 0.0) if width == window else self._extended(width)
+
+    @property
+    def longest_step(self) -> float:
+        """A longer one could span a whole period, and miss it in all its stages."""
+        count = len(self._nodes)
+        return max(self._nodes) * _NODES_IN_A_STEP / count if count > _NODES_IN_A_STEP else math.inf
+
+    def _sampled(self, time: float) -> list[Small]:
+        pairs = zip(self._lookouts, self._f(time), strict=True)
+        return [lookout.gauge.samples(F) for lookout, F in pairs]
+
+    def _look(self, time: float) -> _Look:
+        if time not in self._looks:
+            try:
+                self._looks[time] = self._sampled(time)
+            except Exception:  # The run may never get there. If it does, a step reports it.
+                self._looks[time] = None
+        return self._looks[time]
+
+    def _surprise(self, time: float, duration: float) -> float:
+        """That of a look, for the polynomial through the nodes, if it acts for so long."""
+        if (seen := self._look(time)) is None:
+            return math.inf
+        nodes, part = self._nodes, min(1.0, duration / self._h)
+        weights = np.array(
+            [math.prod((time - b) / (a - b) for b in nodes if b != a) for a in nodes]
+        )
+        blur = _BLUR_MARGIN * self._blur(time) / time
+        known = zip(*(self._looks[node] or () for node in nodes), strict=True)
+        return max(
+            lookout.surprise(x, np.array(samples), weights, part, blur)
+            for lookout, x, samples in zip(self._lookouts, seen, known, strict=True)
+        )
+
+    def _fits(self, width: float) -> bool:
+        """Add nodes until their polynomial predicts the next, and all other looks in the window."""
+        self._nodes = [0.0]
+        for point in _leja_points()[1:]:
+            if self._look(time := point * width) is None:
+                return False
+            # The ends alone may both be zeros of a periodic source.
+            is_predicted = point < 1 and self._surprise(time, width) <= 1
+            self._nodes.append(time)
+            if is_predicted and all(self._surprise(s, width) <= 1 for s in self._checks(width)):
+                return True
+        return False
+
+    def _checks(self, end: float) -> Iterator[float]:
+        """The times of the looks so far up to `end`, and of more where those are too far apart."""
+        last = 0.0
+        for time in sorted(time for time in self._looks if 0 < time <= end):
+            while (parts := math.ceil((time - last) / self._spacing(last))) > 1:
+                yield (last := last + _UNEVEN * (time - last) / parts)
+            yield (last := time)
+
+    def _extended(self, clear: float) -> tuple[float, float]:
+        """Follow the polynomial beyond the window that it fits, and close in on where it fails."""
+        if clear <= (blur := self._blur(0.0)):
+            self._nodes.clear()
+            return blur, 0.0
+        for rough in self._checks(math.inf):
+            if rough > clear and self._surprise(rough, rough) > 1:
+                break
+            clear = max(clear, rough)
+        while rough - clear > self._blur(rough) and self._surprise(rough, rough - clear) > 1:
+            middle = clear + _UNEVEN * (rough - clear) / 2
+            is_rough = self._surprise(middle, middle) > 1
+            clear, rough = (clear, middle) if is_rough else (middle, rough)
+        is_switch = self._surprise(rough, rough) > _SWITCH
+        return clear, rough if is_switch else 0.0

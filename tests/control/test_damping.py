@@ -1,0 +1,75 @@
+"""A run counts on the damping that is there, and on no other."""
+
+import numpy as np
+import pytest
+
+import portabug as pb
+from oracles import distance
+
+RATES = -np.linspace(1, 2, 6)[:, None]
+C = np.outer(np.cos(np.arange(6)), [1, 2, 3])
+
+
+def response(t):
+    return (np.exp(2j * t) - np.exp(RATES * t)) / (2j - RATES) * C
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("as_system", [False, True])
+@pytest.mark.long
+def test_damped_forcing_costs_in_proportion_to_its_length(sign, as_system):
+    def f(t, Y):
+        return sign * (RATES * Y + np.exp(2j * sign * t) * C)
+
+    def system(t, y):
+        return f(t, y[0]), sign * (0.1j * (y[0][0, 0] - response(sign * t)[0, 0]) + 1 - y[1])
+
+    y0 = pb.LowRank.from_dense(response(1e-3))
+    span = sign * 1e-3, sign * 200
+    solution = pb.solve(system, span, (y0, 5j)) if as_system else pb.solve(f, span, y0)
+    assert distance(solution.final[0] if as_system else solution.final, response(200)) < 1e-6
+    early, *_, late = np.histogram(sign * solution.stats.times, 5, (20, 200))[0]
+    assert late < 1.1 * early
+
+
+def weak_wave_beside_damped_forcing():
+    rates, X = np.vstack([RATES, 9j]), np.vstack([0 * C, [0.03, 0, 0.01]])
+    source = np.vstack([C, [0, 0, 0]])
+
+    def exact(t):
+        return np.vstack([response(t), np.exp(9j * t) * X[-1]])
+
+    return lambda t, Y: rates * Y + np.exp(2j * t) * source, exact
+
+
+def limit_cycle():
+    """Both eigenvalues of the derivative are damped at all times, and errors of the phase stay."""
+
+    def f(t, Y):
+        return (0.3 * (1 - np.vdot(Y, Y).real / np.sum(C**2)) + 5j) * Y
+
+    return f, lambda t: np.exp(5j * t) * C
+
+
+def damping_that_ends():
+    def f(t, Y):
+        return 5j * Y + (t < 10) * (np.exp(5j * t) * C - Y)
+
+    return f, lambda t: np.exp(5j * t) * C
+
+
+def damping_that_growth_undoes():
+    def f(t, Y):
+        return (5j - np.cos(t / 2) / 4) * Y
+
+    return f, lambda t: np.exp(5j * t - np.sin(t / 2) / 2) * C
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [weak_wave_beside_damped_forcing, limit_cycle, damping_that_ends, damping_that_growth_undoes],
+)
+@pytest.mark.long
+def test_errors_that_last_are_not_forgiven(problem):
+    f, exact = problem()
+    assert distance(pb.solve(f, (0, 100), exact(0), rtol=1e-3).final, exact(100)) < 1e-2

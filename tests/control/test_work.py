@@ -1,0 +1,99 @@
+"""What a tolerance costs, in calls and in rank."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import portabug as pb
+from oracles import distance, needed_rank
+
+x = np.linspace(0, 1, 120)
+KERNEL = 1 / (1 + 3 * abs(x[:, None] - x[:100]))  # Its singular values fall as 1/k².
+
+
+@pytest.mark.parametrize("power", [3, 5, 8])
+def test_growth_from_zero_as_a_power_of_t(power):
+    rates, source = np.array([[0.0], [-1], [2j]]), np.array([[1, 2], [3, 1], [1, 1.0]])
+
+    def f(t, Y):
+        return rates * Y + t**power * source
+
+    series = sum((2 * rates) ** k / math.factorial(k + power + 1) for k in range(40))
+    exact = 2 ** (power + 1) * math.factorial(power) * series * source
+    solution = pb.solve(f, (0, 2), 0 * source, rtol=1e-6)
+    assert distance(solution.final, exact) < 3e-6
+    assert solution.stats.steps < 30 * power
+
+
+@pytest.mark.parametrize("lasting", [1e-1, 1e-2, 1e-3])
+def test_growth_from_zero_that_ends_early_stays_accurate(lasting):
+    def f(t, Y):
+        return t**4 * np.exp(-t / lasting) * np.eye(2)
+
+    result = pb.solve(f, (0, 1), np.zeros((2, 2)), rtol=1e-6, t_eval=[0, 1]).final
+    missing = np.exp(-1 / lasting) * sum(lasting**-k / math.factorial(k) for k in range(5))
+    assert distance(result, 24 * lasting**5 * (1 - missing) * np.eye(2)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dt": 0.01}, {"method": pb.ImplicitBUG()}, {"method": "heun"}, {"jumps": [0.3]}],
+    ids=str,
+)
+@pytest.mark.parametrize("on", [0, 0.3])
+@pytest.mark.long
+def test_rank_where_singular_values_fall_slowly(options, on):
+    solution = pb.solve(
+        lambda t, Y: (t >= on) * KERNEL - Y, (0, 1), 0 * KERNEL, rtol=1e-2, **options
+    )
+    assert distance(solution.final, -np.expm1(on - 1) * KERNEL) < 2e-2
+    assert solution.stats.ranks.max() <= 1.5 * needed_rank(KERNEL, 1e-3) + 3
+
+
+@pytest.mark.parametrize("method", [None, "dopri5"])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.long
+def test_error_at_the_limit_of_stability(method, rtol):
+    rates = np.array([[-1.0], [-400]])
+    taken = pb.steps(
+        lambda t, Y: rates * (Y - 1), (0, 2), np.zeros((2, 1)), rtol=rtol, method=method
+    )
+    assert max(distance(step.y, -np.expm1(rates * step.t)) for step in taken) < 5 * rtol
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8])
+def test_calls_beside_those_of_scipy(rtol):
+    rates, X = 1j * np.linspace(-2, 2, 8)[:, None] - 0.1, np.cos(np.outer(range(8), range(3))) + 0j
+
+    def flat(t, y):
+        return (rates * y.reshape(X.shape)).ravel()
+
+    theirs = solve_ivp(flat, (0, 5), X.ravel(), rtol=rtol, atol=rtol * abs(X).mean())
+    ours = pb.solve(lambda t, Y: rates * Y, (0, 5), X, rtol=rtol)
+    assert 0.1 * rtol < distance(ours.final, np.exp(5 * rates) * X) < 3 * rtol
+    assert ours.stats.nfev < 1.6 * theirs.nfev
+
+
+@pytest.mark.parametrize(
+    "member", [1.0, pb.LowRank.from_dense([[1.0, 2]])], ids=["number", "matrix"]
+)
+def test_many_members_are_examined_in_few_calls(member):
+    def calls(count):
+        y0 = (pb.LowRank.from_dense(np.eye(2)), *[member] * count)
+        return pb.solve(lambda t, y: tuple(-Z for Z in y), (0, 1), y0, dt=0.5).stats.nfev
+
+    assert calls(127) <= 2.4 * calls(7)
+
+
+@pytest.mark.parametrize("place", [0, 5, 11])
+@pytest.mark.long
+def test_faint_part_that_a_number_reads_is_kept_among_many_matrices(place):
+    rates, X = -np.linspace(0, 1, 5)[:, None], np.diag([1, 1e-1, 1e-5, 1e-6, 1e-7])
+
+    def f(t, y):
+        return *(rates * Y for Y in y[:-1]), y[place][4, 4]
+
+    y = pb.solve(f, (0, 1), (*[pb.LowRank.from_dense(X)] * 12, 0.0), rtol=1e-3).final
+    assert y[-1] == pytest.approx(-1e-7 * np.expm1(-1), rel=1e-2)
