@@ -226,6 +226,7 @@ def benchmarks(session: nox.Session) -> None:
         "memory",
         "vlasov",
         "plasma",
+        "control",
         "tolerance",
         "precision",
         "cluster",

@@ -61,18 +61,24 @@ class AdaptiveSteps:
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         if not state.control.h:
             state = state._replace(control=self._opening(state))
-        state, taken = self._accepted(*self._scanned(state, stop))
+        state, reach = self._scanned(state, stop)
+        state, taken = self._accepted(state, reach)
         control, is_cut = self._learned(state.control, taken)
         if len(self._methods) > 1 and state.control.trends:
             control = chosen(control, taken.attempt, is_cut, state.steps)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
+        if not is_cut or reach != Instant(stop) or taken.h >= control.outlook.longest:
             pace = watched_for_stalls(self._f.kinds, self._settings, state, taken.outcomes, taken.h)
             state = state._replace(pace=pace)
-        state = state._replace(control=control, budget=self._charged(state, taken))
+        budget, attempt = self._charged(state, taken), taken.attempt
+        retry = partial(self._error_of_shorter, state, taken)
+        state = state._replace(control=control, budget=budget)
+        is_erratic = any(trend.turn == 1 for trend in attempt.trends)
+        if is_erratic and attempt.size > max(attempt.distortion, _LEAST_ERROR):
+            state = watched_for_noise(self._settings, state, taken.h, attempt.size, retry)
         if self._f.repeats.is_hopeless:
             state = state.waived()
-        state = watched_for_noise(state, self._settings.elapsed(taken.end))
         return state._replace(t=taken.end.t, lag=taken.end.lag), taken.outcomes
 
     def _plan_sampling(self, state: State, h: float) -> None:
@@ -92,7 +98,7 @@ class AdaptiveSteps:
         settings, f = self._settings, self._f
         room = until_stop = abs(state.time.since(stop))
         self._plan_sampling(state, limits.planned(settings, state))
-        if not state.budget.is_waived:  # Noise would fail every scan.
+        if not state.budget.is_waived:
             with contextlib.suppress(NonFiniteError):  # The step reports it.
                 state = f.attempted(partial(switches.scanned, f, settings, state, stop))
                 room = min(room, switches.room(settings, state))
@@ -150,6 +156,14 @@ class AdaptiveSteps:
         h, elapsed = self._settings.direction * taken.h, self._settings.elapsed(taken.end)
         seen = damping.measured(self._f, taken.outcomes, h, elapsed, state.steps)
         return budget._replace(damping=seen)
+
+    def _error_of_shorter(self, state: State, taken: _Taken, h: float) -> float:
+        method, direction = self._methods[state.control.method], self._settings.direction
+        self._f.begin(state.time, state.y, direction * h, state.time.plus(direction * h))
+        judged = partial(self._judge.attempt, method, state, direction * h, h / taken.h)
+        attempt = self._f.attempted(judged)
+        self._f.begin(state.time, state.y, direction * taken.h, taken.end)
+        return attempt.size
 
     def _check_length(self, state: State, h: float, finite: bool) -> None:
         if h >= limits.shortest(self._settings, state):

@@ -92,16 +92,12 @@ class Pace(NamedTuple):
     distance: float = 0.0
 
 
-class Stretch(NamedTuple):
-    """What the watch for noise remembers. It measures the pace over stretches of rejections."""
+class Noise(NamedTuple):
+    """What the watch for noise remembers."""
 
-    #: Where the present stretch began. The steps are −1 before the first.
-    elapsed: float = 0.0
-    steps: int = -1
-    rejected: int = 0
-    #: The time that an earlier one covered, and the step's share of the tolerance then, or 0.
-    length: float = 0.0
-    share: float = 0.0
+    #: The step of its last test, and the tests in a row that have found noise.
+    step: int = 0
+    found: int = 0
 
 
 class State(NamedTuple):
@@ -122,7 +118,7 @@ class State(NamedTuple):
     overshoot_growth: float = 1.0
     control: Control = Control()
     pace: Pace = Pace()
-    stretch: Stretch = Stretch()
+    noise: Noise = Noise()
     memory: Memory = Memory()
     #: The subjects of the warnings so far.
     warned: frozenset[str] = frozenset()
@@ -144,4 +140,6 @@ class State(NamedTuple):
         return self._replace(warned=self.warned | {subject})
 
     def waived(self) -> State:
-        return self._replace(budget=self.budget._replace(is_waived=True))
+        """f is then no longer scanned, since noise would fail every scan."""
+        control = self.control._replace(outlook=Outlook())
+        return self._replace(budget=self.budget._replace(is_waived=True), control=control)

@@ -1,7 +1,9 @@
 """Noticing a run that would never end."""
 
+from collections.abc import Callable
+
 from portabug._control.settings import Settings
-from portabug._control.state import Pace, State, Stretch
+from portabug._control.state import Noise, Pace, State
 from portabug._foundations.errors import StepFailure, warn
 from portabug._state.kind import AnyKind
 from portabug._state.outcome import Outcomes
@@ -15,17 +17,15 @@ _FELT_STIFFNESS = 1e-3
 # A step is far shorter than the solution asks for if the solution changes by less than this in it.
 _CREEPING = 1e-4
 _ERRORS_AT_REST = 30
-# The pace is measured over this many rejections, if they come within this many accepted steps.
-_REJECTIONS, _MOST_STEPS = 50, 1000
-# Paces are compared once a step's share of the tolerance has fallen by _FALL. With noise, the pace
-# falls by the same factor. With a smooth f, it falls only by the third to fifth root of it.
-_FALL, _SLOWDOWN = 2.0, 1.7
+# Tests for noise are at least so many steps apart, and only made while the end is far.
+_TEST_INTERVAL, _MANY_STEPS = 16, 1000
+_SHORTER, _FINDINGS = 8, 3
 
 
 def watched_for_stalls(
     kinds: tuple[AnyKind, ...], settings: Settings, state: State, outcomes: Outcomes, h: float
 ) -> Pace:
-    """Take note of a step from `state` that the error has set, and no output or `max_step`.
+    """Take note of a step from `state` that f has set, and no output or `max_step`.
 
     Stiffness is judged by how little the solution changes in a step, so the end plays no part.
     A run that must finish is also stopped if its end is out of reach for any other reason.
@@ -66,22 +66,22 @@ def watched_for_stalls(
     return Pace(0, 0.0, length, seen.anchor, windows, distances[i])
 
 
-def watched_for_noise(state: State, elapsed: float) -> State:
-    """Take note of a step, and waive the tolerance if f is too noisy for it.
+def watched_for_noise(
+    settings: Settings, state: State, h: float, error: float, retry: Callable[[float], float]
+) -> State:
+    """Take note of a step and its error, and waive the tolerance if f is too noisy for it.
 
-    Noise causes an error in proportion to the step, so shorter steps gain nothing. The steps then
-    shrink along with their falling share of the tolerance, and would never add up to the span.
+    Noise causes an error in proportion to the step, so the steps would use up the tolerance and
+    never reach the end. `retry` gives the error of a shorter step, in which a smooth f has next to
+    none. One test is not enough, since its step may hold a jump.
     """
-    seen, now = state.stretch, (elapsed, state.steps, state.rejected)
-    if seen.steps < 0 or state.steps - seen.steps > _MOST_STEPS:
-        return state._replace(stretch=Stretch(*now))
-    if state.rejected - seen.rejected < _REJECTIONS:
+    is_far = abs(state.time.since(settings.end)) > _MANY_STEPS * h
+    wait = _TEST_INTERVAL if state.noise.found else max(_TEST_INTERVAL, state.noise.step // 4)
+    if state.budget.is_waived or not is_far or state.steps < state.noise.step + wait:
         return state
-    length, share = elapsed - seen.elapsed, state.budget.step_share
-    if seen.share and not _FALL * share < seen.share:
-        return state._replace(stretch=Stretch(*now, seen.length, seen.share))
-    state = state._replace(stretch=Stretch(*now, length, share))
-    if not (seen.share and _SLOWDOWN * length < seen.length):
+    found = state.noise.found + 1 if retry(h / _SHORTER) > error / _SHORTER**2 else 0
+    state = state._replace(noise=Noise(state.steps, found))
+    if found < _FINDINGS:
         return state
     warn(
         f"f is too noisy or rough for the tolerance from t = {state.t:g} on: shorter steps do not "

@@ -12,7 +12,7 @@ import numpy as np
 
 from portabug._control.budget import Budget, Damping
 from portabug._control.settings import Settings
-from portabug._control.state import Control, Ledger, Outlook, Pace, State, Stretch, Trend
+from portabug._control.state import Control, Ledger, Noise, Outlook, Pace, State, Trend
 from portabug._equation.running import Memory
 from portabug._equation.sampling import LEARNT
 from portabug._foundations.schema import COUNT, FLAG, REAL, Field, each, plain, record
@@ -37,7 +37,7 @@ _BUDGET = record(
 )  # fmt: skip
 # The anchor of the pace would double a checkpoint's size. A resumed run takes a new one.
 _PACE = record(Pace, steps=COUNT, length=REAL, last_length=REAL)
-_STRETCH = record(Stretch, elapsed=REAL, steps=COUNT, rejected=COUNT, length=REAL, share=REAL)
+_NOISE = record(Noise, step=COUNT, found=COUNT)
 _SAMPLING = Field(
     lambda memory: LEARNT.write(memory.sampling), lambda x: Memory(LEARNT.read(x)), "memory"
 )
@@ -45,7 +45,7 @@ _SAMPLING = Field(
 _STATE = record(
     State, y=plain(object), t=REAL, lag=REAL, steps=COUNT, rejected=COUNT, nfev=COUNT,
     grid_index=COUNT, overshoots=COUNT, overshoot_growth=REAL, budget=_BUDGET,
-    ledgers=each(_LEDGER), control=_CONTROL, pace=_PACE, stretch=_STRETCH, sampling=_SAMPLING,
+    ledgers=each(_LEDGER), control=_CONTROL, pace=_PACE, noise=_NOISE, sampling=_SAMPLING,
 )  # fmt: skip
 
 

@@ -17,7 +17,7 @@ import threadpoolctl
 
 import portabug as pb
 from oracles import distance, normal, random_lowrank
-from portabug_numpy import NumPyBackend, _blas
+from portabug_numpy import NumPyBackend, _blas, _products
 from portabug_numpy._memory import Pool, empty
 
 FLOAT = np.dtype(float)
@@ -229,3 +229,15 @@ print(threading.active_count())
     said = subprocess.check_output([sys.executable, "-c", script], env=others | asked).split()
     assert (int(said[0]), float(said[1])) == (count, pytest.approx(1))
     assert int(said[2]) > 1
+
+
+@pytest.mark.parametrize("widths", [[65], [30, 1, 70], [64, 64, 3]])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_gram_of_two_wide_sides(rng, widths, dtype):
+    blocks, others = (
+        [np.asfortranarray(normal(rng, 700, k, dtype=dtype)) for k in each]
+        for each in (widths, [90, 50])
+    )
+    expected = np.hstack(blocks).conj().T @ np.hstack(others)
+    assert np.allclose(_products.gram(blocks, others), expected, rtol=0, atol=1e-10)
+    assert np.allclose(_products.gram(others, blocks), expected.conj().T, rtol=0, atol=1e-10)

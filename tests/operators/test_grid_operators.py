@@ -149,3 +149,17 @@ def test_solve_with_a_full_product_is_refused(rng):
 def test_bad_operators(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize("length", [64, 65])
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_factors_on_both_sides_of_a_short_axis(rng, length, axis, dtype):
+    derivative = Fourier(2j * np.pi * np.fft.fftfreq(length))
+    for factor in derivative, rng.standard_normal((length - 9, length)):
+        factors = [factor if i == axis else Identity(3) for i in range(3)]
+        X = np.asfortranarray(rng.standard_normal((9 * length, 4)).astype(dtype))
+        matrices = (A @ np.eye(A.shape[1]) for A in factors)
+        result = kron(*factors) @ X
+        assert result.dtype == dtype
+        assert np.allclose(result, dense_kron(*matrices) @ X, atol=200 * np.finfo(dtype).eps)
