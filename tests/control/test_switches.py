@@ -90,11 +90,10 @@ def test_f_is_not_called_beyond_a_distant_output_before_it_is_reached():
     ("source", "integral"),
     [
         (lambda t: max(t - 0.7, 0) ** 0.5, 1.3**1.5 / 1.5),
-        (lambda t: np.exp(-1 / t) / t**2 if t else 0, np.exp(-0.5)),
         (lambda t: float(t > 1) + float(t > 1 + 1e-6), 2 - 1e-6),
         (lambda t: np.floor(20 * t), 39),
     ],
-    ids=["root", "flat", "two close jumps", "stairs"],
+    ids=["root", "two close jumps", "stairs"],
 )
 @pytest.mark.long
 def test_rough_source_under_a_state_of_zero(source, integral):

@@ -315,7 +315,7 @@ def test_resumed_run_is_the_same_to_the_last_bit(tmp_path, name):
     def run(path, watch=lambda t: None):
         return pb.solve(lambda t, Y: watch(0) or g(Y), (0, 0.6), y0, checkpoint=path, **options)
 
-    interrupted(run, tmp_path, 19)
+    interrupted(run, tmp_path, 19 if "dt" in options else 30)
     assert pb.load(tmp_path).stats.steps > 0
     with entries_read() as sizes:
         resumed = run(tmp_path)
@@ -343,7 +343,7 @@ def test_checkpoint_knows_sample_and_a_changed_term(tmp_path):
         f, y0 = lambda t, Y: watch(0) or np.sin(size * Y), smooth(600, 500)
         return pb.solve(f, (0, 1), y0, rtol=1e-3, checkpoint=path, **options)
 
-    interrupted(run, tmp_path, 19)
+    interrupted(run, tmp_path, 19 if "dt" in options else 30)
     with pytest.raises(ValueError, match="sample was True, and is now False"):
         run(tmp_path, sample=False)
     with pytest.warns(RuntimeWarning, match="f has changed"):
