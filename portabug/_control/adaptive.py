@@ -28,8 +28,6 @@ _LEAST_FACTOR = 0.2
 # Gustafsson's PI gains, to be divided by the order of the local error, and the least error that
 # they act on, in units of the target.
 _CURRENT_GAIN, _PREVIOUS_GAIN, _LEAST_ERROR = 0.7, 0.4, 0.05
-# A step that an output cuts short may truncate that much less, down to this share.
-_LEAST_PORTION = 0.01
 
 
 def _exponent(method: Scheme) -> float:
@@ -124,8 +122,7 @@ class AdaptiveSteps:
             self._plan_sampling(state, max(h, full))
             if not retried:
                 state = self._coupling.reviewed(state, direction * h)
-            portion = max(h / full, _LEAST_PORTION)
-            judged = partial(self._judge.attempt, method, state, direction * h, portion)
+            judged = partial(self._judge.attempt, method, state, direction * h)
             attempt = self._f.attempted(judged)
             if attempt.outcomes is not None and attempt.error <= 1:
                 return state, _Taken(attempt, attempt.outcomes, h, end, proposal, retried)
@@ -160,7 +157,7 @@ class AdaptiveSteps:
     def _error_of_shorter(self, state: State, taken: _Taken, h: float) -> float:
         method, direction = self._methods[state.control.method], self._settings.direction
         self._f.begin(state.time, state.y, direction * h, state.time.plus(direction * h))
-        judged = partial(self._judge.attempt, method, state, direction * h, h / taken.h)
+        judged = partial(self._judge.attempt, method, state, direction * h)
         attempt = self._f.attempted(judged)
         self._f.begin(state.time, state.y, direction * taken.h, taken.end)
         return attempt.size

@@ -24,9 +24,6 @@ from portabug._state.outcome import Member, Outcome, Outcomes
 from portabug.backend import small
 
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
-_STEEP = 2.5  # A power of t from which an onset is hard to follow.
-# If a limit on the rank loses a norm d in a step, the step may err by this share of d as well.
-_SHARE_OF_FORCED = 0.01
 
 
 class Attempt(NamedTuple):
@@ -84,12 +81,9 @@ class Judge(NamedTuple):
     f: RunningEquation
     settings: Settings
 
-    def attempt(self, method: Scheme, state: State, h: float, portion: float) -> Attempt:
-        """Try the step that `f` has been prepared for.
-
-        `portion` is below 1 if an output has shortened it. It may then truncate that much less.
-        """
-        rules = rules_for(self.f.kinds, state, abs(h), portion * state.budget.truncation_share)
+    def attempt(self, method: Scheme, state: State, h: float) -> Attempt:
+        """Try the step that `f` has been prepared for."""
+        rules = rules_for(self.f.kinds, state, abs(h), state.budget.truncation_share)
         try:
             outcomes = method.step(self.f, 0, state.y, h, rules, True)
             verdicts = [self._judged(method, state, abs(h), *each) for each in enumerate(outcomes)]
@@ -108,13 +102,12 @@ class Judge(NamedTuple):
         """What a member's norm changes by in the time to which its past is uncertain.
 
         That matters where it leaves zero: there no step, however short, has a small relative error.
-        Any time is rounded. And if the member grows as a high power of t, its onset may be early
-        or late by the tolerance's share of the time that it takes.
+        Any time is rounded. And the onset may be early or late by the tolerance's share of the
+        time that it takes, or a high power of t would need thousands of steps.
         """
         ledger, blur = state.ledgers[index], limits.time_blur(self.settings, state)
         before, after = state.y[index].norm(), outcome.y.norm()
-        since = self.settings.elapsed(state.time) - ledger.zero_until
-        if since < ledger.onset and (not since or after > before * (1 + h / since) ** _STEEP):
+        if self.settings.elapsed(state.time) < ledger.zero_until + ledger.onset:
             blur = max(blur, state.budget.step_share * self.f.kinds[index].rtol * ledger.onset)
         if h <= blur and not before:  # The stages may not have reached this member yet.
             return max(after, 2 * estimate)
@@ -141,21 +134,16 @@ class Judge(NamedTuple):
         forced = max(0.0, outcome.truncation_error - 2 * droppable)
         noise = floor + blur + h * ledger.noise + forced
         allowed = allowed_error(kind, state, index, norm, h, method.roundoff_gain) + blur
-        allowed += min(_SHARE_OF_FORCED * (forced + outcome.missed), tolerance)
 
-        turn = min(1.0, max(trend.turn, outcome.feedback.stiffness, TUNING.least_turn))
+        turn = min(1.0, max(trend.turn, outcome.feedback.stiffness))
         # From y' = λy: the error is 0.2 to 1.3 times the change for the pairs of order 5.
         kept = (1.0 if method.order >= 5 else 2.0) * turn * estimate
         size = math.hypot(kept, error.outside) / allowed
         weakest = max(TUNING.weakest * droppable, noise / method.distortion_limit, 5e-324)
         distortion = turn * error.distortion(weakest) / method.distortion_limit
         jump = method.blindness * max(0.0, math.hypot(surprise * estimate, error.outside) - noise)
-        doubt = max(
-            jump / TUNING.jump_shares / allowed,
-            # A mode at the limit of stability adds an estimate that does not change.
-            estimate / TUNING.largest_estimate / max(tolerance, allowed),
-            min(outcome.feedback.freezing, 1e3) ** method.order,
-        )
+        freezing = min(outcome.feedback.freezing, 1e3) ** method.order
+        doubt = max(jump / TUNING.jump_shares / allowed, freezing)
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.

@@ -16,8 +16,6 @@ from portabug._state.kind import Slopes
 # A polynomial has at most so many nodes in a window, and so many in a step.
 _MOST_NODES, _NODES_IN_A_STEP = 28, 8
 GROWTH = 4  # Of a window that has fitted. One that has not shrinks by as much.
-# Even parts of a round time would meet the zeros of a periodic source.
-_UNEVEN = math.sqrt(1.03)
 # If f differs from its prediction by d, a step errs by about h·d over this number.
 _SURPRISE_PER_ERROR = 4
 # A surprise of this size is a switch, and not just the end of what a polynomial can foretell.
@@ -127,7 +125,7 @@ class Scan:
         last = 0.0
         for time in sorted(time for time in self._looks if 0 < time <= end):
             while (parts := math.ceil((time - last) / self._spacing(last))) > 1:
-                yield (last := last + _UNEVEN * (time - last) / parts)
+                yield (last := last + (time - last) / parts)
             yield (last := time)
 
     def _extended(self, clear: float) -> tuple[float, float]:
@@ -140,7 +138,7 @@ class Scan:
                 break
             clear = max(clear, rough)
         while rough - clear > self._blur(rough) and self._surprise(rough, rough - clear) > 1:
-            middle = clear + _UNEVEN * (rough - clear) / 2
+            middle = (clear + rough) / 2
             is_rough = self._surprise(middle, middle) > 1
             clear, rough = (clear, middle) if is_rough else (middle, rough)
         is_switch = self._surprise(rough, rough) > _SWITCH

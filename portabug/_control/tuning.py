@@ -16,12 +16,9 @@ class Tuning(NamedTuple):
     target: float = 0.5
     #: Below this part of the target, something else than the error has set the step.
     idle: float = 0.0025
-    #: An estimate is taken to change by at least this part of itself in a step.
-    least_turn: float = 0.06
-    #: Nor by less than this part of its last change: a mode near instability comes and goes.
+    #: The change of an estimate counts as at least this part of the last change, because a mode
+    #: near instability comes and goes.
     turn_memory: float = 0.7
-    #: The estimate itself stays within so many tolerances.
-    largest_estimate: float = 2.0
     #: Directions below so many times what is truncated are judged as if they had that size.
     weakest: float = 4.0
     #: A step across a jump that nothing has announced may err by so many of its shares.

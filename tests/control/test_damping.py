@@ -33,11 +33,11 @@ def test_damped_forcing_costs_in_proportion_to_its_length(sign, as_system):
 
 
 def weak_wave_beside_damped_forcing():
-    rates, X = np.vstack([RATES, 9j]), np.vstack([0 * C, [0.03, 0, 0.01]])
+    rates, X = np.vstack([RATES, 5j]), np.vstack([0 * C, [0.01, 0, 0]])
     source = np.vstack([C, [0, 0, 0]])
 
     def exact(t):
-        return np.vstack([response(t), np.exp(9j * t) * X[-1]])
+        return np.vstack([response(t), np.exp(5j * t) * X[-1]])
 
     return lambda t, Y: rates * Y + np.exp(2j * t) * source, exact
 
@@ -46,9 +46,9 @@ def limit_cycle():
     """Both eigenvalues of the derivative are damped at all times, and errors of the phase stay."""
 
     def f(t, Y):
-        return (0.3 * (1 - np.vdot(Y, Y).real / np.sum(C**2)) + 5j) * Y
+        return (1 - np.vdot(Y, Y).real / np.sum(C**2) + 2j) * Y
 
-    return f, lambda t: np.exp(5j * t) * C
+    return f, lambda t: np.exp(2j * t) * C
 
 
 def damping_that_ends():
@@ -72,4 +72,4 @@ def damping_that_growth_undoes():
 @pytest.mark.long
 def test_errors_that_last_are_not_forgiven(problem):
     f, exact = problem()
-    assert distance(pb.solve(f, (0, 100), exact(0), rtol=1e-3).final, exact(100)) < 1e-2
+    assert distance(pb.solve(f, (0, 200), exact(0), rtol=1e-5).final, exact(200)) < 1e-4

@@ -97,8 +97,8 @@ def test_f_is_not_called_beyond_a_distant_output_before_it_is_reached():
 )
 @pytest.mark.long
 def test_rough_source_under_a_state_of_zero(source, integral):
-    solution = pb.solve(lambda t, Y: source(t) * C, (0, 2), 0 * X, rtol=1e-5)
-    assert distance(solution.final, integral * C) < 1e-4
+    solution = pb.solve(lambda t, Y: source(t) * C, (0, 2), 0 * X, rtol=1e-8)
+    assert distance(solution.final, integral * C) < 1e-7
     assert solution.stats.nfev < 10_000
 
 

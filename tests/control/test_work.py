@@ -97,3 +97,21 @@ def test_faint_part_that_a_number_reads_is_kept_among_many_matrices(place):
 
     y = pb.solve(f, (0, 1), (*[pb.LowRank.from_dense(X)] * 12, 0.0), rtol=1e-3).final
     assert y[-1] == pytest.approx(-1e-7 * np.expm1(-1), rel=1e-2)
+
+
+def test_short_first_step_is_soon_outgrown():
+    assert pb.solve(lambda t, Y: -Y, (0, 3), np.eye(2), first_step=1e-9).stats.steps < 35
+
+
+def test_tight_tolerance_starts_with_long_steps():
+    ours, fourth = (
+        pb.solve(lambda t, Y: 1j * Y, (0, 9), np.eye(2), rtol=1e-9, method=method).stats.times[0]
+        for method in (None, "rk4")
+    )
+    assert ours > 0.9 * fourth
+
+
+def test_few_long_steps_keep_little_more_than_the_rank_that_rtol_needs():
+    solution = pb.solve(lambda t, Y: KERNEL - Y, (0, 1), 0 * KERNEL, rtol=1e-3)
+    assert solution.stats.ranks.max() <= needed_rank(KERNEL, 1e-4)
+    assert distance(solution.final, -np.expm1(-1) * KERNEL) < 1e-3

@@ -343,7 +343,7 @@ def test_checkpoint_knows_sample_and_a_changed_term(tmp_path):
         f, y0 = lambda t, Y: watch(0) or np.sin(size * Y), smooth(600, 500)
         return pb.solve(f, (0, 1), y0, rtol=1e-3, checkpoint=path, **options)
 
-    interrupted(run, tmp_path, 19 if "dt" in options else 30)
+    interrupted(run, tmp_path, 19)
     with pytest.raises(ValueError, match="sample was True, and is now False"):
         run(tmp_path, sample=False)
     with pytest.warns(RuntimeWarning, match="f has changed"):
