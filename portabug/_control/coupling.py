@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from portabug._control.settings import Settings
 from portabug._control.state import State
+from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import OUTSIDE_DOMAIN, warn
 from portabug._foundations.types import Small
@@ -37,6 +38,10 @@ def rules_for(kinds: tuple[AnyKind, ...], state: State, h: float, share: float) 
     rules = []
     for kind, ledger in zip(kinds, state.ledgers, strict=True):
         rule = kind.policy.rule(h, share * ledger.strictness)
+        if kind.policy.paper is None and rule.is_probing:
+            # Near a steady state, terms that once moved it far cancel, and still add as much.
+            least = min(TUNING.far_shares, 1 + ledger.pace * h)
+            rule = replace(rule, least_shares=least, most_shares=TUNING.far_shares)
         is_noisy = h * ledger.noise > rule.absolute
         rules.append(replace(rule, absolute=h * ledger.noise) if is_noisy else rule)
     return tuple(rules)

@@ -18,8 +18,7 @@ PROMISE = 10
 NEGLIGIBLE = 0.01
 # A step never has to hold h·F more closely than so many ε of its size.
 PROBE_FLOOR = 256
-# A step that moves the state by this part of its norm is one of few, and may lose so many shares.
-_FAR, _MOST_SHARES = 0.1, 10
+_FAR = 0.1  # A step moves the state far if it does so by this part of its norm.
 _ABOVE_ROUNDOFF, _FELT, _SPARE_DIRECTIONS = 16, 1e5, 2
 
 
@@ -41,8 +40,9 @@ class Truncation:
     conserved: int = 0
     #: Whether a frame is enlarged until it holds each F to within the tolerance.
     is_probing: bool = False
-    #: Whether `absolute` and `relative` are a share of the run's tolerance.
-    follows_tolerance: bool = False
+    #: How many times its tolerance a step may lose: at least, and if it moves the state far.
+    least_shares: float = 1.0
+    most_shares: float = 1.0
     #: Whether a solve will damp the slopes, so that h·F says nothing of the state's size.
     is_damped: bool = False
 
@@ -65,9 +65,8 @@ class Truncation:
 
     def shares(self, moved: float, norm: float) -> float:
         """How many times the tolerance a step may lose that moves the state so far."""
-        if not (self.follows_tolerance and norm):
-            return 1.0
-        return 1 + (_MOST_SHARES - 1) * min(1.0, moved / norm / _FAR)
+        far = min(1.0, moved / norm / _FAR) if norm else 0.0
+        return max(self.least_shares, 1 + (self.most_shares - 1) * far)
 
     def feels_roundoff(self, norm: float) -> bool:
         """Whether the roundoff of many steps could add up to the tolerance."""
@@ -155,9 +154,7 @@ class RankPolicy:
             return RankPolicy(rule, rank, (rank.alpha, order, dt))
         spare = 0 if rule.is_fixed else _SPARE_DIRECTIONS
         is_probing = bool(rule.relative or rule.absolute)
-        return RankPolicy(
-            replace(rule, spare=spare, is_probing=is_probing, follows_tolerance=is_probing), rank
-        )
+        return RankPolicy(replace(rule, spare=spare, is_probing=is_probing), rank)
 
     def rule(self, h: float, share: float) -> Truncation:
         """The rule for a step of length h."""

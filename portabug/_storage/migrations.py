@@ -78,7 +78,9 @@ def present_state(fields: dict[str, Any]) -> dict[str, Any]:
         "damping": {"lasting": 1.0, "rate": 0.0, "due": 0},
     }
     control = _CONTROL | kept | {"method": method, "outlook": outlook}
-    return _LATER_ENTRIES | fields | {"budget": budget | debts, "control": control}
+    ledgers = [{"pace": 0.0} | typed(ledger, dict) for ledger in typed(fields["ledgers"], list)]
+    renewed = {"budget": budget | debts, "control": control, "ledgers": ledgers}
+    return _LATER_ENTRIES | fields | renewed
 
 
 def _upgraded_slope(slope: Any) -> Any:

@@ -21,7 +21,7 @@ from portabug._state.layout import Layout
 
 _LEDGER = record(
     Ledger, forced=REAL, by_structure=REAL, removed=REAL, excused=REAL, strictness=REAL, noise=REAL,
-    swamped=COUNT, zero_until=REAL, onset=REAL, roundoff=REAL,
+    swamped=COUNT, zero_until=REAL, onset=REAL, roundoff=REAL, pace=REAL,
 )  # fmt: skip
 _TREND = record(Trend, samples=plain(np.ndarray), slope=plain(np.ndarray), turn=REAL)
 _CONTROL = record(

@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 import portabug as pb
 from oracles import distance, needed_rank
 
-x = np.linspace(0, 1, 120)
-KERNEL = 1 / (1 + 3 * abs(x[:, None] - x[:100]))  # Its singular values fall as 1/k².
+x = np.linspace(0, 1, 200)
+KERNEL = np.exp(-abs(x[:, None] - x[::-1] ** 1.1) / 2)  # Its singular values fall as 1/k².
 
 
 @pytest.mark.parametrize("power", [3, 5, 8])
@@ -49,7 +49,7 @@ def test_rank_where_singular_values_fall_slowly(options, on):
         lambda t, Y: (t >= on) * KERNEL - Y, (0, 1), 0 * KERNEL, rtol=1e-2, **options
     )
     assert distance(solution.final, -np.expm1(on - 1) * KERNEL) < 2e-2
-    assert solution.stats.ranks.max() <= 1.5 * needed_rank(KERNEL, 1e-3) + 3
+    assert solution.stats.ranks.max() <= 1.5 * needed_rank(KERNEL, 1e-3) + 3 < 40
 
 
 @pytest.mark.parametrize("method", [None, "dopri5"])
@@ -111,7 +111,9 @@ def test_tight_tolerance_starts_with_long_steps():
     assert ours > 0.9 * fourth
 
 
-def test_few_long_steps_keep_little_more_than_the_rank_that_rtol_needs():
-    solution = pb.solve(lambda t, Y: KERNEL - Y, (0, 1), 0 * KERNEL, rtol=1e-3)
-    assert solution.stats.ranks.max() <= needed_rank(KERNEL, 1e-4)
-    assert distance(solution.final, -np.expm1(-1) * KERNEL) < 1e-3
+@pytest.mark.parametrize("options", [{}, {"dt": 0.1}, {"method": pb.ImplicitBUG()}], ids=str)
+@pytest.mark.long
+def test_rank_stays_low_on_the_way_to_a_steady_state(options):
+    solution = pb.solve(lambda t, Y: KERNEL - Y, (0, 5), 0 * KERNEL, rtol=1e-2, **options)
+    assert distance(solution.final, -np.expm1(-5) * KERNEL) < 1e-2
+    assert solution.stats.ranks.max() <= 1.5 * needed_rank(KERNEL, 1e-3) + 3

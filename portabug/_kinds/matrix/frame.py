@@ -377,7 +377,7 @@ class MatrixFrame:
     # Truncation
 
     def _tolerance(self, S: Small, norm: float, share: float) -> float:
-        if self.rule.follows_tolerance:
+        if self.rule.most_shares > 1:
             self._shares = self.rule.shares(small.norm(S - self.origin), norm)
         return self.rule.tolerance(norm, share * self._shares)
 
