@@ -88,7 +88,7 @@ def at_equal_error(chain, exact, error, setting, loosest=1e-2):
 def against_qutip():
     """Each setting of `mesolve` is tried up to eight spins. Beyond, the fastest and the default."""
     found = {}
-    for spins, rtol in [(k, 4e-4) for k in (6, 7, 8, 9, 10)] + [(10, 4e-5)]:
+    for spins, rtol in [(k, 5e-4) for k in (6, 7, 8, 9, 10)] + [(10, 5e-5)]:
         chain = SpinChain(spins)
         exact = chain.mesolve(method="vern7", matrix_form=True, rtol=1e-8, atol=1e-11)
         rho, (ours,) = chain.ours(rtol), seconds(partial(chain.ours, rtol))
@@ -106,7 +106,7 @@ def against_qutip():
 
     # A tight reference would take too long here, so the two results are compared.
     chain, tolerance = SpinChain(12), found[best][1]
-    rho, ours = timed(partial(chain.ours, 4e-4))
+    rho, ours = timed(partial(chain.ours, 5e-4))
     X, theirs = timed(
         partial(chain.mesolve, rtol=tolerance, atol=tolerance / 4096, **SETTINGS[best])
     )

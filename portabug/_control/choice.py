@@ -36,6 +36,7 @@ _CASH_KARP = Tableau(
 )
 _FOURTH, _FIFTH = range(2)
 _WORK = 1.5  # Of a step of the fifth order. It is not timed, so that a run can be repeated exactly.
+_SLOW_TURN = 0.6
 _VOTES = 3  # A change takes so many more steps that speak for it than against it.
 
 
@@ -51,16 +52,13 @@ def first_method(kinds: tuple[AnyKind, ...], Y: Members) -> int:
 
 def chosen(control: Control, seen: Attempt, is_cut: bool, steps: int) -> Control:
     """Choose the pair for the next step. The fifth order stays only while it outpaces its rival."""
-    is_smooth = any(trend.turn < 1 for trend in seen.trends)
+    turn = min(trend.turn for trend in seen.trends)
     if control.method == _FOURTH:
-        is_other_better = is_smooth and seen.size > seen.distortion and not is_cut
+        # An error in the weak directions may be a fast wave, unless it changes slowly.
+        is_other_better = turn < (1 if seen.size > seen.distortion else _SLOW_TURN) and not is_cut
     else:
-        is_other_better = (
-            not is_smooth
-            or seen.distortion > max(seen.size, TUNING.target / 2)
-            or (is_cut and seen.error < TUNING.target * TUNING.idle)
-            or control.h < _WORK * control.rival
-        )
+        is_idle = is_cut and seen.error < TUNING.target * TUNING.idle
+        is_other_better = turn == 1 or is_idle or control.h < _WORK * control.rival
     votes = control.votes + (1 if is_other_better or control.votes < 0 else -min(1, control.votes))
     if votes < _VOTES:
         # Once it has won, what shortens its steps would shorten the rival's too.

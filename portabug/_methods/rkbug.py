@@ -66,7 +66,7 @@ class _Step:
         self.tableau, self._stages = tableau, stages_of(tableau)
         self._is_pair = error_order(tableau) is not None
         # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
-        self._stage_share = min(0.4, 3 / max(1, *(sum(map(abs, row)) for row in tableau.a)))
+        self._stage_share = min(0.55, 3 / max(1, *(sum(map(abs, row)) for row in tableau.a)))
 
     def __call__(
         self, f: Equation, t: float, Y: Members, h: float, rules: Rules, estimate: bool
