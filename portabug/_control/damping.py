@@ -17,7 +17,6 @@ import scipy.linalg
 from portabug._control.budget import Damping
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
-from portabug._foundations.errors import OUTSIDE_DOMAIN
 from portabug._foundations.types import Small
 from portabug._state.outcome import Outcomes
 from portabug.backend import small
@@ -32,7 +31,7 @@ def measured(
 ) -> Damping:
     """After the step of length h with this number, for which `f` is still prepared."""
     lasting, rate = 1.0, 0.0
-    with contextlib.suppress(*OUTSIDE_DOMAIN):
+    with contextlib.suppress(Exception):  # f need not accept states that the run does not reach.
         lasting, rate = _forgetting(*_linearised(f, outcomes, h), abs(h) / elapsed)
     wait = TUNING.damping_interval if lasting < 1 else max(TUNING.damping_interval, step)
     return Damping(lasting, rate / abs(h), step + wait)

@@ -97,7 +97,9 @@ def estimate_in(
     distortion: Callable[[float], float] = lambda floor: 0.0,
 ) -> Estimate:
     def moved(change: Small) -> Member:
-        return frame.member(frame.point(frame.coordinates(result) + change.reshape(E.shape)))
+        # The whole width of the frame would multiply the memory that f takes.
+        S = frame.coordinates(result) + change.reshape(E.shape)
+        return frame.member(frame.point(S, 2 * frame.rank + 4))
 
     def projected(F: Any) -> Small:
         return frame.projected(frame.slope(F, result))

@@ -73,3 +73,20 @@ def damping_that_growth_undoes():
 def test_errors_that_last_are_not_forgiven(problem):
     f, exact = problem()
     assert distance(pb.solve(f, (0, 200), exact(0), rtol=1e-5).final, exact(200)) < 1e-4
+
+
+def test_f_may_refuse_the_states_at_which_damping_is_measured():
+    refused = []
+
+    def f(t, Y):
+        if abs(Y[0, 0] - np.exp(1j * t)) > 1e-6 and t in reached:
+            refused.append(t)
+            raise AssertionError("off the solution")
+        if abs(Y[0, 0] - np.exp(1j * t)) < 1e-7 and t > 0:
+            reached.add(t)
+        return 1j * Y
+
+    reached = set()
+    result = pb.solve(f, (0, 20), [[1 + 0j]], rtol=1e-8, method="dopri5").final
+    assert abs(result[0, 0] - np.exp(20j)) < 1e-7
+    assert refused
