@@ -20,6 +20,7 @@ GROWTH = 4  # Of a window that has fitted. One that has not shrinks by as much.
 _SURPRISE_PER_ERROR = 4
 # A surprise of this size is a switch, and not just the end of what a polynomial can foretell.
 _SWITCH = 4
+_NARROW = 100  # The step across it errs so many times less than it may, or it would be rejected.
 _BLUR_MARGIN = 30  # A polynomial amplifies the rounding of its times.
 
 _Look: TypeAlias = list[Small] | None
@@ -137,7 +138,9 @@ class Scan:
             if rough > clear and self._surprise(rough, rough) > 1:
                 break
             clear = max(clear, rough)
-        while rough - clear > self._blur(rough) and self._surprise(rough, rough - clear) > 1:
+        while rough - clear > self._blur(rough):
+            if self._surprise(rough, _NARROW * (rough - clear)) <= 1:
+                break
             middle = (clear + rough) / 2
             is_rough = self._surprise(middle, middle) > 1
             clear, rough = (clear, middle) if is_rough else (middle, rough)

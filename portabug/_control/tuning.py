@@ -9,7 +9,7 @@ class Tuning(NamedTuple):
     step_share: float = 0.3
     truncation_share: float = 0.03
     #: A step that moves the state far is one of few, and may truncate up to so many shares.
-    far_shares: float = 10.0
+    far_shares: float = 8.0
     # The debts that the steps and their truncations approach.
     step_debt: float = 4.5
     truncation_debt: float = 5.0

@@ -142,8 +142,11 @@ def test_stored_names_are_those_of_the_fixture(tmp_path):
         header = json.loads(next(path.glob("state-*/zarr.json")).read_text())["attributes"]
         return {name for name in names(header) if not {"arrays", "scalar"} & set(name)}
 
+    calls = []
+
     def stop(t):
-        if t > 1.3:
+        calls.append(t)
+        if len(calls) == 100:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
