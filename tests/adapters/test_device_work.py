@@ -1,5 +1,7 @@
 """What a GPU would be asked to do, counted on the stand-in for CuPy."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,6 +9,7 @@ import scipy.special
 
 import portabug as pb
 from oracles import distance, random_lowrank
+from portabug._control.error import Judge
 from portabug.backend import sparse_solver
 
 
@@ -57,10 +60,18 @@ def test_an_rk4_step(stand_in, rng):
     assert max(work.traffic for work in plain) * 10**6 / n <= 30e9
 
 
-def test_a_step_of_vlasov_poisson_with_a_tolerance(stand_in):
+def test_a_step_of_vlasov_poisson_with_a_tolerance(stand_in, monkeypatch):
+    """A step that is rejected waits again."""
+    attempts, attempt = Counter(), Judge.attempt
+
+    def counted(judge, method, state, h):
+        attempts[state.steps] += 1
+        return attempt(judge, method, state, h)
+
+    monkeypatch.setattr(Judge, "attempt", counted)
     plasma = pb.problems.vlasov_poisson(8, 16, "landau", dimensions=3)
     steps = work_by_step(stand_in, 8, plasma.f, plasma.t_span, plasma.y0, rtol=1e-4)
-    assert max(len(work.downloads) for work in steps[1:]) <= 30
+    assert max(len(work.downloads) / attempts[i] for i, work in enumerate(steps[1:], 2)) <= 30
 
 
 @pytest.mark.parametrize(
