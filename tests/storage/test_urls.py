@@ -115,7 +115,7 @@ def test_checkpoint_resumes_and_is_locked(url):
 
 @pytest.mark.s3
 def test_killed_run_resumes_from_s3(bucket):
-    command = [sys.executable, long_run.__file__, f"{bucket}/killed", "kill in a step", "40"]
+    command = [sys.executable, long_run.__file__, f"{bucket}/killed", "kill in a step", "70"]
     assert subprocess.run(command, check=False, timeout=120).returncode == -9
     assert pb.load(f"{bucket}/killed").stats.steps > 2
     resumed = long_run.solve(checkpoint=f"{bucket}/killed")
