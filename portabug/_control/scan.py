@@ -109,15 +109,17 @@ class Scan:
         )
 
     def _fits(self, width: float) -> bool:
-        """Add nodes until their polynomial predicts the next, and all other looks in the window."""
-        self._nodes = [0.0]
+        """Add nodes until two in a row are predicted, and all other looks in the window.
+
+        One may be right by chance, as where both ends are zeros of a periodic source.
+        """
+        self._nodes, right = [0.0], 0
         for point in _leja_points()[1:]:
             if self._look(time := point * width) is None:
                 return False
-            # The ends alone may both be zeros of a periodic source.
-            is_predicted = point < 1 and self._surprise(time, width) <= 1
+            right = right + 1 if self._surprise(time, width) <= 1 else 0
             self._nodes.append(time)
-            if is_predicted and all(self._surprise(s, width) <= 1 for s in self._checks(width)):
+            if right > 1 and all(self._surprise(s, width) <= 1 for s in self._checks(width)):
                 return True
         return False
 
