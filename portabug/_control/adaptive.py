@@ -8,9 +8,8 @@ from functools import partial
 from typing import NamedTuple
 
 from portabug._control import damping, limits, switches
-from portabug._control.budget import Budget
 from portabug._control.choice import chosen, first_method
-from portabug._control.coupling import Coupling
+from portabug._control.coupling import Coupling, rules_for
 from portabug._control.error import Attempt, Judge
 from portabug._control.settings import Settings
 from portabug._control.state import Control, State
@@ -69,8 +68,11 @@ class AdaptiveSteps:
         if not is_cut or reach != Instant(stop) or taken.h >= control.outlook.longest:
             pace = watched_for_stalls(self._f.kinds, self._settings, state, taken.outcomes, taken.h)
             state = state._replace(pace=pace)
-        budget, attempt = self._charged(state, taken), taken.attempt
-        retry = partial(self._error_of_shorter, state, taken)
+        attempt, h = taken.attempt, self._settings.direction * taken.h
+        finer = partial(self._in_halves, state, h)
+        budget = damping.aged(self._f, self._settings, state, taken.outcomes, h, finer)
+        budget = budget.plus(attempt.size * state.budget.step_share)
+        retry = partial(self._error_of_shorter, state, h)
         state = state._replace(control=control, budget=budget)
         is_erratic = any(trend.turn == 1 for trend in attempt.trends)
         if is_erratic and attempt.size > max(attempt.distortion, _LEAST_ERROR):
@@ -122,8 +124,7 @@ class AdaptiveSteps:
             self._plan_sampling(state, max(h, full))
             if not retried:
                 state = self._coupling.reviewed(state, direction * h)
-            judged = partial(self._judge.attempt, method, state, direction * h)
-            attempt = self._f.attempted(judged)
+            attempt = self._judge.attempt(method, state, direction * h)
             if attempt.outcomes is not None and attempt.error <= 1:
                 return state, _Taken(attempt, attempt.outcomes, h, end, proposal, retried)
             proposal = h * max(_LEAST_FACTOR, (TUNING.target / attempt.error) ** _exponent(method))
@@ -146,21 +147,15 @@ class AdaptiveSteps:
         trends = taken.attempt.trends
         return control._replace(h=planned, last_error=error, last_h=h, trends=trends), is_cut
 
-    def _charged(self, state: State, taken: _Taken) -> Budget:
-        budget = state.budget.after_step(taken.attempt.size, taken.h)
-        if not budget.needs_damping(state.steps):
-            return budget
-        h, elapsed = self._settings.direction * taken.h, self._settings.elapsed(taken.end)
-        seen = damping.measured(self._f, taken.outcomes, h, elapsed, state.steps)
-        return budget._replace(damping=seen)
+    def _in_halves(self, state: State, h: float) -> Members:
+        method, Y = self._methods[state.control.method], state.y
+        rules = rules_for(self._f.kinds, state, abs(h) / 2, state.budget.truncation_share / 2)
+        for start in 0.0, h / 2:
+            Y = tuple(end.y for end in method.step(self._f, start, Y, h / 2, rules, False))
+        return Y
 
-    def _error_of_shorter(self, state: State, taken: _Taken, h: float) -> float:
-        method, direction = self._methods[state.control.method], self._settings.direction
-        self._f.begin(state.time, state.y, direction * h, state.time.plus(direction * h))
-        judged = partial(self._judge.attempt, method, state, direction * h)
-        attempt = self._f.attempted(judged)
-        self._f.begin(state.time, state.y, direction * taken.h, taken.end)
-        return attempt.size
+    def _error_of_shorter(self, state: State, h: float, part: float) -> float:
+        return self._judge.attempt(self._methods[state.control.method], state, part * h).size
 
     def _check_length(self, state: State, h: float, finite: bool) -> None:
         if h >= limits.shortest(self._settings, state):

@@ -22,7 +22,7 @@ from portabug._foundations.types import Small
 from portabug._methods.scheme import Gauge
 from portabug._state.kind import AnyKind, Members, Nudge
 from portabug._state.outcome import Member
-from portabug._state.truncation import Rules
+from portabug._state.truncation import Leeway, Rules
 
 # The members are examined before each of the first steps, and then before one in so many.
 _INTERVAL = 4
@@ -39,9 +39,7 @@ def rules_for(kinds: tuple[AnyKind, ...], state: State, h: float, share: float) 
     for kind, ledger in zip(kinds, state.ledgers, strict=True):
         rule = kind.policy.rule(h, share * ledger.strictness)
         if kind.policy.paper is None and rule.is_probing:
-            # Near a steady state, terms that once moved it far cancel, and still add as much.
-            least = min(TUNING.far_shares, 1 + ledger.pace * h)
-            rule = replace(rule, least_shares=least, most_shares=TUNING.far_shares)
+            rule = replace(rule, leeway=Leeway(TUNING.far_shares, TUNING.crowded_shares, share))
         is_noisy = h * ledger.noise > rule.absolute
         rules.append(replace(rule, absolute=h * ledger.noise) if is_noisy else rule)
     return tuple(rules)

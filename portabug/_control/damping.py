@@ -10,14 +10,19 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
-from portabug._control.budget import Damping
+from portabug._control.budget import Budget, Damping
+from portabug._control.settings import Settings
+from portabug._control.state import State
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.types import Small
+from portabug._methods.linearised import Deviation, Linearised
+from portabug._state.kind import Members
 from portabug._state.outcome import Outcomes
 from portabug.backend import small
 
@@ -26,60 +31,75 @@ _ENOUGH = 1e-3  # A lasting part that is not worth lowering.
 _DECAYS, _MOST_TIMES = 8, 400  # An error is followed for so many e-folds, at so many times.
 
 
-def measured(
-    f: RunningEquation, outcomes: Outcomes, h: float, elapsed: float, step: int
-) -> Damping:
-    """After the step of length h with this number, for which `f` is still prepared."""
-    lasting, rate = 1.0, 0.0
+def aged(
+    f: RunningEquation,
+    settings: Settings,
+    state: State,
+    outcomes: Outcomes,
+    h: float,
+    finer: Callable[[], Members] | None = None,
+) -> Budget:
+    """The budget after a step of length h from `state`, for which `f` is still prepared.
+
+    `finer` takes the step more accurately. An embedded estimate would not do for that: on a limit
+    cycle it points across the orbit, where errors decay, and the true error points along it.
+    """
+    budget, step, rules = state.budget.after(abs(h)), state.steps, (k.policy.whole for k in f.kinds)
+    if not (budget.needs_damping(step) and any(rule.absolute or rule.relative for rule in rules)):
+        return budget
+    Y, at_end = tuple(outcome.y for outcome in outcomes), partial(f.part("f", f.given), h)
+    lasting, rate, least_rate = 1.0, 0.0, abs(h) / (settings.elapsed(state.time) + abs(h))
     with contextlib.suppress(Exception):  # f need not accept states that the run does not reach.
-        lasting, rate = _forgetting(*_linearised(f, outcomes, h), abs(h) / elapsed)
+        linearised = partial(Linearised, at_end, f.kinds, Y, h)
+        if budget.damping.rate or _rate_toward(linearised(), state.y) > least_rate:
+            derivative = linearised()
+            error = derivative.truncated(outcomes)
+            if finer is not None:
+                stepping = derivative.toward(finer())
+                error = _plus(stepping, 1.0, derivative.widened(error))
+            lasting, rate = _forgetting(derivative, error, least_rate)
     wait = TUNING.damping_interval if lasting < 1 else max(TUNING.damping_interval, step)
-    return Damping(lasting, rate / abs(h), step + wait)
+    return budget.knowing(Damping(lasting, rate / abs(h), step + wait))
 
 
-def _linearised(
-    f: RunningEquation, outcomes: Outcomes, h: float
-) -> tuple[Callable[[Small], Small], Small]:
-    """h times the derivative of f and the error, for vectors in units of the tolerances."""
-    errors = [outcome.error for outcome in outcomes if outcome.error is not None]
-    norms = [outcome.y.norm() for outcome in outcomes]
-    units = [kind.tolerance(norm) or 1.0 for kind, norm in zip(f.kinds, norms, strict=True)]
-    # Midway between the tolerance, to which f is sampled, and the size at which it is not linear.
-    reach = math.sqrt(max(1.0, min(norm / unit for norm, unit in zip(norms, units, strict=True))))
-    ends = np.cumsum([error.coordinates.size for error in errors])
-
-    def joined(parts: list[Small]) -> Small:
-        return np.concatenate([x.ravel() / unit for x, unit in zip(parts, units, strict=True)])
-
-    def slope(v: Small) -> Small:
-        parts = zip(errors, np.split(v, ends[:-1]), units, strict=True)
-        Y = tuple(error.moved(reach * unit * x) for error, x, unit in parts)
-        F = f.part("f", f.given)(h, Y)
-        return joined([error.projected(G) for error, G in zip(errors, F, strict=True)])
-
-    start = joined([error.coordinates for error in errors])
-    centre = slope(0 * start)
-    return lambda v: (slope(v) - centre) * (h / reach), start
+def _norm(v: Deviation) -> float:
+    return math.hypot(*map(small.norm, v))
 
 
-def _forgetting(
-    derivative: Callable[[Small], Small], error: Small, least_rate: float
-) -> tuple[float, float]:
-    """The part of the error that may last, and the rate for each step at which the rest decays."""
+def _inner(v: Deviation, w: Deviation) -> float:
+    """f may conjugate, so it is linear over the reals only."""
+    return float(sum(map(np.vdot, v, w)).real)
+
+
+def _plus(v: Deviation, factor: float, w: Deviation) -> Deviation:
+    return [x + factor * y for x, y in zip(v, w, strict=True)]
+
+
+def _rate_toward(derivative: Linearised, Y: Members) -> float:
+    """If not even the state's own motion is damped, two calls of f settle the matter."""
+    v = derivative.toward(Y)
+    if not (size := _norm(v)):
+        return math.inf
+    image, _ = derivative([x / size for x in v])
+    return -_inner(derivative.widened(v), image) / size
+
+
+def _forgetting(derivative: Linearised, v: Deviation, least_rate: float) -> tuple[float, float]:
+    """The part of the error v that may last, and the rate in a step at which the rest decays."""
     H, directions, found = np.zeros((_DIRECTIONS + 1,) * 2), [], (1.0, 0.0)
     for k in range(1, _DIRECTIONS + 1):
-        if found[0] < _ENOUGH or not (size := small.norm(error)):
+        if found[0] < _ENOUGH or not (size := _norm(v)):
             break
-        directions.append(error / size)
-        error = derivative(directions[-1])
-        for i, v in enumerate(directions):  # f may conjugate, so it is linear over the reals only.
-            H[i, k - 1] = np.vdot(v, error).real
-            error = error - H[i, k - 1] * v
-        H[k, k - 1] = small.norm(error)
+        directions.append([x / size for x in v])
+        v, leak = derivative(directions[-1])
+        for i, direction in enumerate(map(derivative.widened, directions)):
+            H[i, k - 1] = _inner(direction, v)
+            v = _plus(v, -H[i, k - 1], direction)
+        H[k, k - 1] = _norm(v)
         rate = -float(np.linalg.eigvalsh(H[:k, :k] + H[:k, :k].T)[-1]) / 2
         if not rate > least_rate:
             break
-        found = min(found, (_leaving(H[: k + 1, : k + 1], rate), rate))
+        found = min(found, (_leaving(H[: k + 1, : k + 1], rate) + leak / rate, rate))
     return found
 
 

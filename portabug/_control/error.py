@@ -8,6 +8,7 @@ is held to the step's share of the tolerance, but never below the noise that is 
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from portabug._control import limits
@@ -42,6 +43,16 @@ class Attempt(NamedTuple):
     @property
     def error(self) -> float:
         return max(self.size, self.distortion, self.doubt)
+
+
+class _Verdict(NamedTuple):
+    """The same for one member."""
+
+    outcome: Outcome
+    size: float
+    distortion: float
+    doubt: float
+    trend: Trend
 
 
 # A step with an implicit equation that could not be solved.
@@ -82,7 +93,10 @@ class Judge(NamedTuple):
     settings: Settings
 
     def attempt(self, method: Scheme, state: State, h: float) -> Attempt:
-        """Try the step that `f` has been prepared for."""
+        """Try the step that `f` has been prepared for, or a first part of it."""
+        return self.f.attempted(partial(self._attempt, method, state, h))
+
+    def _attempt(self, method: Scheme, state: State, h: float) -> Attempt:
         rules = rules_for(self.f.kinds, state, abs(h), state.budget.truncation_share)
         try:
             outcomes = method.step(self.f, 0, state.y, h, rules, True)
@@ -92,11 +106,8 @@ class Judge(NamedTuple):
             return Attempt(None, math.inf)
         except NotConverged:
             return UNSOLVED
-        taken, *errors, trends = zip(*verdicts, strict=True)
-        size, distortion, doubt = map(max, errors)
-        return Attempt(
-            tuple(x for (x,) in taken), size, distortion, doubt, tuple(x for (x,) in trends)
-        )
+        taken, sizes, distortions, doubts, trends = zip(*verdicts, strict=True)
+        return Attempt(taken, max(sizes), max(distortions), max(doubts), trends)
 
     def _blur(self, state: State, index: int, h: float, outcome: Outcome, estimate: float) -> float:
         """What a member's norm changes by in the time to which its past is uncertain.
@@ -115,8 +126,7 @@ class Judge(NamedTuple):
 
     def _judged(
         self, method: Scheme, state: State, h: float, index: int, outcome: Outcome
-    ) -> Attempt:
-        """The step as one member sees it."""
+    ) -> _Verdict:
         kind, ledger, error = self.f.kinds[index], state.ledgers[index], outcome.error
         assert error is not None
         if not math.isfinite((estimate := small.norm(error.coordinates)) + error.outside):
@@ -147,5 +157,4 @@ class Judge(NamedTuple):
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
-        outcomes = (outcome._replace(roundoff=excused),)
-        return Attempt(outcomes, size, distortion, doubt, (trend,))
+        return _Verdict(outcome._replace(roundoff=excused), size, distortion, doubt, trend)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
+from portabug._control import damping
 from portabug._control.coupling import Coupling, rules_for
 from portabug._control.settings import Settings
 from portabug._control.state import State
@@ -72,8 +73,9 @@ class FixedSteps:
                 f"{settings.method.advice.instability}"
             )
         index = state.grid_index + (past_stop <= snap)
+        budget = damping.aged(self._f, settings, state, outcomes, h)
         return state._replace(
-            t=t, grid_index=index, overshoots=count, overshoot_growth=growth
+            t=t, budget=budget, grid_index=index, overshoots=count, overshoot_growth=growth
         ), outcomes
 
     def _warned_of_doubts(self, state: State, kind: AnyKind, outcome: Outcome) -> State:

@@ -31,13 +31,10 @@ def charged(
         if allowed := kind.policy.tolerance(h, share * ledger.strictness, outcome.y.norm()):
             lost = outcome.truncation_error + outcome.left_out + outcome.sampling
             used = max(used, min(2 * outcome.shares, lost / allowed))
-        ledger = ledger._replace(pace=max(ledger.pace, (outcome.shares - 1) / h))
         ledger = with_forced(ledger, kind, settings, outcome, state.t, h, share)
         ledger = _with_roundoff(ledger, kind, outcome, share)
         ledgers.append(_with_removed(ledger, f, i, settings, state, outcome, h))
-    return state._replace(
-        ledgers=tuple(ledgers), budget=state.budget.after_truncation(used * share)
-    )
+    return state._replace(ledgers=tuple(ledgers), budget=state.budget.plus(used * share))
 
 
 def with_forced(

@@ -77,8 +77,6 @@ class Ledger(NamedTuple):
     onset: float = 0.0
     #: The roundoff of all steps, in units of the tolerance.
     roundoff: float = 0.0
-    #: The most shares beyond one that a step could truncate, over its length.
-    pace: float = 0.0
 
 
 class Pace(NamedTuple):

@@ -7,10 +7,9 @@ step ends there.
 
 from __future__ import annotations
 
+import bisect
 import math
 from functools import partial
-
-import numpy as np
 
 from portabug._control import limits
 from portabug._control.error import allowed_error, roundoff
@@ -60,16 +59,14 @@ def scanned(f: RunningEquation, settings: Settings, state: State, stop: float) -
 
 def _window(settings: Settings, state: State, h: float, stop: float) -> tuple[float, Instant]:
     """Its length and its end. It stops at an output, unless those are only a few steps apart."""
-    outputs = settings.direction * settings.t_eval
-    earlier = outputs[: np.searchsorted(outputs, settings.direction * stop)]
-    last = earlier[-1] if len(earlier) else settings.direction * settings.start
-    if settings.direction * stop - last < _FEW_STEPS * h:
-        below, above = settings.jumps_around(state.time)
-        stop = min(settings.end, above) if settings.direction > 0 else max(settings.end, below)
+    sign = settings.direction
+    earlier = bisect.bisect_left(settings.t_eval, sign * stop, key=lambda t: sign * t)
+    if abs(stop - (settings.t_eval[earlier - 1] if earlier else settings.start)) < _FEW_STEPS * h:
+        stop = settings.next_jump(state.time)
     window = min(max(GROWTH * state.control.outlook.width, 2 * h), TUNING.window * h)
     if (remaining := abs(state.time.since(stop))) < window + 2 * h:
         return remaining, Instant(stop)
-    return window, state.time.plus(settings.direction * window)
+    return window, state.time.plus(sign * window)
 
 
 def _spacing(settings: Settings, state: State, time: float) -> float:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     # The shares of the tolerance that y0 and the first step may take.
     start_share: float = 0.07
-    step_share: float = 0.3
-    truncation_share: float = 0.03
-    #: A step that moves the state far is one of few, and may truncate up to so many shares.
+    step_share: float = 0.45
+    truncation_share: float = 0.035
+    #: The shares that a step may truncate if it moves far, and if its rank is as high as promised.
     far_shares: float = 8.0
-    # The debts that the steps and their truncations approach.
-    step_debt: float = 4.5
-    truncation_debt: float = 5.0
+    crowded_shares: float = 32.0
+    #: The debt that a run approaches.
+    debt: float = 5.0
 
     #: The error that a step aims at, as a part of its share.
     target: float = 0.5

@@ -72,14 +72,14 @@ def watched_for_noise(
     """Take note of a step and its error, and waive the tolerance if f is too noisy for it.
 
     Noise causes an error in proportion to the step, so the steps would use up the tolerance and
-    never reach the end. `retry` gives the error of a shorter step, in which a smooth f has next to
-    none. One test is not enough, since its step may hold a jump.
+    never reach the end. `retry` gives the error of a part of the step, in which a smooth f has
+    next to none. One test is not enough, since its step may hold a jump.
     """
     is_far = abs(state.time.since(settings.end)) > _MANY_STEPS * h
     wait = _TEST_INTERVAL if state.noise.found else max(_TEST_INTERVAL, state.noise.step // 4)
     if state.budget.is_waived or not is_far or state.steps < state.noise.step + wait:
         return state
-    found = state.noise.found + 1 if retry(h / _SHORTER) > error / _SHORTER**2 else 0
+    found = state.noise.found + 1 if retry(1 / _SHORTER) > error / _SHORTER**2 else 0
     state = state._replace(noise=Noise(state.steps, found))
     if found < _FINDINGS:
         return state

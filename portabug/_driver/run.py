@@ -85,13 +85,12 @@ class Run:
 
     def _next_stop(self) -> float:
         """The next output time, jump or end."""
-        settings, forward = self.settings, self.settings.direction > 0
+        settings = self.settings
         pending = settings.t_eval[len(self.outputs) :]
         stop = float(pending[0]) if len(pending) else settings.end
         if abs(stop - settings.end) <= settings.rounding(stop):
             stop = settings.end
-        below, above = settings.jumps_around(self.state.time)
-        return min(stop, above) if forward else max(stop, below)
+        return (min if settings.direction > 0 else max)(stop, settings.next_jump(self.state.time))
 
     def collect_outputs(self) -> None:
         settings, now = self.settings, self.state.time

@@ -16,7 +16,7 @@ from portabug._array.matrices import Expression
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import JITTER, Stream, gaussian
 from portabug._foundations.types import DType, Small, absorbing, epsilon
-from portabug._kinds.frame import Frame, Spaces, estimate_in, frame_for, has_overshot
+from portabug._kinds.frame import Frame, Spaces, frame_for, has_overshot
 from portabug._state.kind import Kind, Request, wrong_shape
 from portabug._state.outcome import Estimate, Outcome
 from portabug._state.truncation import Truncation
@@ -182,7 +182,7 @@ class ArrayFrame(Frame[Vector, Small]):
     result = truncate
 
     def local_error(self, E: Small, result: Vector, outside: float = 0.0) -> Estimate:
-        return estimate_in(self, E, result, outside, E)
+        return Estimate(E, outside, E)
 
     def outcome(
         self, point: Vector, first: Small | None = None, error: Estimate | None = None

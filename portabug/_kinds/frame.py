@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import singledispatch
 from typing import Any, Protocol, TypeAlias, TypeVar
 
@@ -86,25 +86,6 @@ AnyFrame: TypeAlias = Frame[Any, Any]
 def frame_for(Y: Member, h: float, rule: Any, extensions: int, first: Any = None) -> AnyFrame:
     """It will grow about `extensions` times, and `first` is the first slope if that is known."""
     raise NotImplementedError(f"no frame is registered for {type(Y).__name__}")
-
-
-def estimate_in(
-    frame: AnyFrame,
-    E: Small,
-    result: Any,
-    outside: float,
-    samples: Small,
-    distortion: Callable[[float], float] = lambda floor: 0.0,
-) -> Estimate:
-    def moved(change: Small) -> Member:
-        # The whole width of the frame would multiply the memory that f takes.
-        S = frame.coordinates(result) + change.reshape(E.shape)
-        return frame.member(frame.point(S, 2 * frame.rank + 4))
-
-    def projected(F: Any) -> Small:
-        return frame.projected(frame.slope(F, result))
-
-    return Estimate(E, outside, samples, distortion, moved, projected)
 
 
 def has_overshot(start: Small, F: Small, h: float, reached: float) -> bool:

@@ -95,7 +95,7 @@ class ImplicitBUG(BuiltIn):
         return Scheme(
             method, method.order, _Step(method.order, is_controlled),
             error_order=2 if is_controlled else None,
-            blindness=10.0, conserves=True, keeps_structure=True, takes_systems=True,
+            conserves=True, keeps_structure=True, takes_systems=True,
             distortion_limit=1.0,  # Errors in the weak directions are damped, and do not feed them.
             most_growth=100.0,  # After an initial layer, the step has far to grow.
             advice=_ADVICE, prepare=_prepare, watched=_watched,

@@ -66,7 +66,7 @@ class Scheme:
     #: The order of its own error estimate, or None if it has none.
     error_order: int | None = None
     #: How many times larger than that estimate the error of a step across a jump in f can be.
-    blindness: float = 50.0
+    blindness: float = 1.0
     #: Whether F at the very start and at the very end of a step are known to enter it.
     has_nodes_at_both_ends: bool = False
     conserves: bool = False

@@ -1,7 +1,7 @@
 """What a step reports to the driver."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from portabug._foundations.types import DType, Small, Tall
 
@@ -27,10 +27,7 @@ class Estimate(NamedTuple):
     #: Numbers that are linear in it, and that can be compared between steps.
     samples: Small
     #: Its size relative to the singular values that it disturbs, or to a floor if that is larger.
-    distortion: Callable[[float], float]
-    #: The result, moved by as many numbers as `coordinates` has, and the coordinates of a slope.
-    moved: Callable[[Small], Member]
-    projected: Callable[[Any], Small]
+    distortion: Callable[[float], float] = lambda floor: 0.0
 
 
 class Feedback(NamedTuple):

@@ -57,6 +57,11 @@ class Span:
         i = (bisect.bisect_right if side > 0 else bisect.bisect_left)(self.jumps, time.t)
         return self.jumps[i - 1] if i else -math.inf, (*self.jumps[i : i + 1], math.inf)[0]
 
+    def next_jump(self, time: Instant) -> float:
+        """The first after `time` in the direction of the run, or else its end."""
+        below, above = self.jumps_around(time)
+        return min(self.end, above) if self.direction > 0 else max(self.end, below)
+
     def smooth_interval(self, time: Instant, h: float) -> tuple[float, float]:
         """The times at which a step of length h from `time` may evaluate f."""
         (below, above), (low, high) = self.jumps_around(time), sorted((self.start, self.end))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,26 @@ NEGLIGIBLE = 0.01
 PROBE_FLOOR = 256
 _FAR = 0.1  # A step moves the state far if it does so by this part of its norm.
 _ABOVE_ROUNDOFF, _FELT, _SPARE_DIRECTIONS = 16, 1e5, 2
+
+
+class Leeway(NamedTuple):
+    """When a step may lose several times the tolerance of its rule."""
+
+    #: If it moves the state far, since such steps are few.
+    far: float
+    #: If the rank would else be above the promised one.
+    crowded: float
+    #: The rule's tolerance, over that of the run.
+    share: float
+
+    def for_motion(self, moved: float, norm: float) -> float:
+        return 1 + (self.far - 1) * min(1.0, moved / norm / _FAR) if norm else 1.0
+
+    def for_rank(self, tails: Small, tolerance: float) -> float:
+        needed = rank_for(tails, tolerance / self.share / PROMISE)
+        highest = int(1.5 * needed) + 3 - _SPARE_DIRECTIONS
+        beyond = tails[min(highest, len(tails) - 1)] * (1 + 1e-9)
+        return min(self.crowded, beyond / tolerance) if beyond > tolerance > 0 else 1.0
 
 
 @dataclass(frozen=True)
@@ -40,9 +60,7 @@ class Truncation:
     conserved: int = 0
     #: Whether a frame is enlarged until it holds each F to within the tolerance.
     is_probing: bool = False
-    #: How many times its tolerance a step may lose: at least, and if it moves the state far.
-    least_shares: float = 1.0
-    most_shares: float = 1.0
+    leeway: Leeway | None = None
     #: Whether a solve will damp the slopes, so that h·F says nothing of the state's size.
     is_damped: bool = False
 
@@ -62,11 +80,6 @@ class Truncation:
 
     def tolerance(self, norm: float, share: float = 1.0) -> float:
         return max(share * self.absolute, share * self.relative * norm, self.roundoff * norm)
-
-    def shares(self, moved: float, norm: float) -> float:
-        """How many times the tolerance a step may lose that moves the state so far."""
-        far = min(1.0, moved / norm / _FAR) if norm else 0.0
-        return max(self.least_shares, 1 + (self.most_shares - 1) * far)
 
     def feels_roundoff(self, norm: float) -> bool:
         """Whether the roundoff of many steps could add up to the tolerance."""

@@ -11,6 +11,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from portabug._control.tuning import TUNING
 from portabug._driver.run import Run
 from portabug._foundations.schema import typed
 from portabug._state.layout import Layout
@@ -62,9 +63,18 @@ def _debt(first_share: float, steps: float) -> float:
 
 
 def present_state(fields: dict[str, Any]) -> dict[str, Any]:
-    """Before format 8, a budget counted steps. Of control, the next step and its order are kept."""
-    if "damping" in typed(fields["budget"], dict):
+    """Before format 9, truncation had a debt of its own."""
+    fields = fields if "damping" in typed(fields["budget"], dict) else _with_debts(fields)
+    if "truncation" not in (budget := fields["budget"]):
         return fields
+    # The two take as large a part of the one limit as the larger took of its own.
+    spent = max((budget["lasting"] + budget["fading"]) / 4.5, budget["truncation"] / 5)
+    lasting = spent * TUNING.debt - budget["fading"]
+    return fields | {"budget": budget | {"lasting": lasting}}
+
+
+def _with_debts(fields: dict[str, Any]) -> dict[str, Any]:
+    """Before format 8, a budget counted steps. Of control, the next step and its order are kept."""
     budget, control = _BUDGET | fields["budget"], typed(fields["control"], dict)
     kept = {name: control[name] for name in ("h", "last_h", "horizon") if name in control}
     method = min(1, control.get("choice", {}).get("method", 0))
@@ -73,14 +83,12 @@ def present_state(fields: dict[str, Any]) -> dict[str, Any]:
     debts = {
         "lasting": _debt(0.03, budget["stepping"]),
         "fading": 0.0,
-        # Their truncations could approach 5.4 tolerances, which is beyond the present limit.
+        # Their truncations could approach 5.4 tolerances, which is beyond the limit of format 8.
         "truncation": _debt(0.037, budget["truncation"]),
         "damping": {"lasting": 1.0, "rate": 0.0, "due": 0},
     }
     control = _CONTROL | kept | {"method": method, "outlook": outlook}
-    ledgers = [{"pace": 0.0} | typed(ledger, dict) for ledger in typed(fields["ledgers"], list)]
-    renewed = {"budget": budget | debts, "control": control, "ledgers": ledgers}
-    return _LATER_ENTRIES | fields | renewed
+    return _LATER_ENTRIES | fields | {"budget": budget | debts, "control": control}
 
 
 def _upgraded_slope(slope: Any) -> Any:

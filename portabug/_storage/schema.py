@@ -21,7 +21,7 @@ from portabug._state.layout import Layout
 
 _LEDGER = record(
     Ledger, forced=REAL, by_structure=REAL, removed=REAL, excused=REAL, strictness=REAL, noise=REAL,
-    swamped=COUNT, zero_until=REAL, onset=REAL, roundoff=REAL, pace=REAL,
+    swamped=COUNT, zero_until=REAL, onset=REAL, roundoff=REAL,
 )  # fmt: skip
 _TREND = record(Trend, samples=plain(np.ndarray), slope=plain(np.ndarray), turn=REAL)
 _CONTROL = record(
@@ -32,7 +32,7 @@ _CONTROL = record(
     ),
 )  # fmt: skip
 _BUDGET = record(
-    Budget, lasting=REAL, fading=REAL, truncation=REAL, is_waived=FLAG,
+    Budget, lasting=REAL, fading=REAL, is_waived=FLAG,
     damping=record(Damping, lasting=REAL, rate=REAL, due=COUNT),
 )  # fmt: skip
 # The anchor of the pace would double a checkpoint's size. A resumed run takes a new one.

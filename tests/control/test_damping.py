@@ -51,6 +51,15 @@ def limit_cycle():
     return f, lambda t: np.exp(2j * t) * C
 
 
+def strongly_attracting_cycle():
+    """The embedded estimate points across the orbit, and the true error along it."""
+
+    def f(t, Y):
+        return (3 * (1 - np.vdot(Y, Y).real / np.sum(C**2)) + 1j) * Y
+
+    return f, lambda t: np.exp(1j * t) * C
+
+
 def damping_that_ends():
     def f(t, Y):
         return 5j * Y + (t < 10) * (np.exp(5j * t) * C - Y)
@@ -67,12 +76,40 @@ def damping_that_growth_undoes():
 
 @pytest.mark.parametrize(
     "problem",
-    [weak_wave_beside_damped_forcing, limit_cycle, damping_that_ends, damping_that_growth_undoes],
+    [
+        weak_wave_beside_damped_forcing,
+        limit_cycle,
+        strongly_attracting_cycle,
+        damping_that_ends,
+        damping_that_growth_undoes,
+    ],
 )
 @pytest.mark.long
 def test_errors_that_last_are_not_forgiven(problem):
     f, exact = problem()
     assert distance(pb.solve(f, (0, 200), exact(0), rtol=1e-5).final, exact(200)) < 1e-4
+
+
+@pytest.mark.long
+def test_phase_of_a_weak_cycle_beside_damped_forcing():
+    def f(t, Y):
+        (forced,), (cycle,) = np.asarray(Y)
+        growth = 10 * (1 - abs(10 * cycle) ** 2)
+        return np.array([[(1 + 1j) * np.exp(1j * t) - forced], [(growth + 2j) * cycle]])
+
+    result = pb.solve(f, (0, 100), [[1], [0.1 + 0j]], rtol=1e-7).final
+    assert distance(result, np.array([[np.exp(100j)], [np.exp(200j) / 10]])) < 1e-6
+
+
+@pytest.mark.long
+def test_truncation_that_nothing_damps_is_not_forgiven():
+    """Most rows are held steady. In the others, a source that a step could drop adds up."""
+    x = np.linspace(0, 1, 60)
+    rates, source = (x < 0.8)[:, None] * 1.0, np.exp(-abs(x[:, None] - x))
+    source *= np.where(rates, 1, 1e-3)
+    start = rates * source
+    result = pb.solve(lambda t, Y: source - rates * Y, (0, 2000), start, rtol=1e-2, dt=1).final
+    assert distance(result, start + 2000 * (1 - rates) * source) < 5e-2
 
 
 def test_f_may_refuse_the_states_at_which_damping_is_measured():

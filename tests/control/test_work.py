@@ -111,9 +111,14 @@ def test_tight_tolerance_starts_with_long_steps():
     assert ours > 0.9 * fourth
 
 
-@pytest.mark.parametrize("options", [{}, {"dt": 0.1}, {"method": pb.ImplicitBUG()}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"dt": 0.25}, {"method": pb.ImplicitBUG()}], ids=str)
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("rates", [1, 1 + x[:, None]], ids=["uniform", "by_row"])
 @pytest.mark.long
-def test_rank_stays_low_on_the_way_to_a_steady_state(options):
-    solution = pb.solve(lambda t, Y: KERNEL - Y, (0, 5), 0 * KERNEL, rtol=1e-2, **options)
-    assert distance(solution.final, -np.expm1(-5) * KERNEL) < 1e-2
-    assert solution.stats.ranks.max() <= 1.5 * needed_rank(KERNEL, 1e-3) + 3
+def test_rank_stays_low_while_a_source_holds_a_steady_state(options, start, rates):
+    def f(t, Y):
+        return rates * (KERNEL - Y)
+
+    solution = pb.solve(f, (0, 150), start * KERNEL, rtol=2e-2, **options)
+    assert distance(solution.final, KERNEL) < 2e-2
+    assert solution.stats.ranks.max() <= 1.5 * needed_rank(KERNEL, 2e-3) + 3

@@ -23,7 +23,7 @@ from portabug._bases.round_trips import Routine, together
 from portabug._bases.short import ShortBasis, is_short
 from portabug._bases.sketched import SketchedBasis
 from portabug._foundations.types import Small, Tall, epsilon
-from portabug._kinds.frame import Spaces, estimate_in, has_overshot
+from portabug._kinds.frame import Spaces, has_overshot
 from portabug._kinds.matrix.coordinates import (
     FrameSlope,
     LocatedTerm,
@@ -81,7 +81,7 @@ class MatrixFrame:
         # What the bases left out of h·F: by the tolerance, and because of the rank limit.
         self._neglected = self._missed = 0.0
         self._all_held = True
-        #: How many times the rule's tolerance the latest truncation could lose.
+        #: The most times that the rule's tolerance has been allowed.
         self._shares = 1.0
         #: What they have left out of other states, or of the solutions of equations.
         self.left_out = 0.0
@@ -269,13 +269,15 @@ class MatrixFrame:
 
     def _capture(self, F: LazySum, slope: FrameSlope) -> None:
         """Enlarge the bases until they hold F to within the tolerance, or reach the rank limit."""
-        added, h = 0, abs(self.h)
+        added, h, rule = 0, abs(self.h), self.rule
+        most = rule.leeway.crowded if rule.leeway and not rule.is_damped else 1.0
         while True:
             missed, projected = h * self._distance(F, slope), self.projected(slope)
-            size = max(self._norm, moved := h * small.norm(projected))
-            norm = (self._norm or size) if self.rule.is_damped else size
-            shares = 1.0 if self.rule.is_damped else self.rule.shares(moved, norm)
-            tolerance = self.rule.tolerance(norm, shares)
+            size = max(self._norm, h * small.norm(projected))
+            tolerance = rule.tolerance((self._norm or size) if rule.is_damped else size)
+            if tolerance < missed <= most * tolerance:
+                S = self.origin + self.h * projected
+                tolerance = self._tolerance(S, tail_norms(small.svd(S)[1]), size)
             if missed <= max(tolerance, PROBE_FLOOR * self._eps * size):
                 missed = min(missed, tolerance) if self.rule.is_damped else missed
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
@@ -376,10 +378,16 @@ class MatrixFrame:
 
     # Truncation
 
-    def _tolerance(self, S: Small, norm: float, share: float) -> float:
-        if self.rule.most_shares > 1:
-            self._shares = self.rule.shares(small.norm(S - self.origin), norm)
-        return self.rule.tolerance(norm, share * self._shares)
+    def _tolerance(self, S: Small, tails: Small, norm: float, share: float = 1.0) -> float:
+        """What S may lose, which has these tails and this norm."""
+        if (leeway := self.rule.leeway) is None:
+            return self.rule.tolerance(norm, share)
+        shares = max(
+            leeway.for_motion(small.norm(S - self.origin), norm),
+            leeway.for_rank(tails, self.rule.tolerance(norm)),
+        )
+        self._shares = max(self._shares, shares)
+        return self.rule.tolerance(norm, share * shares)
 
     def truncate(self, S: Small, spaces: Spaces = None, share: float = 1.0) -> Point:
         rule = self.rule
@@ -389,7 +397,7 @@ class MatrixFrame:
         left, sigma, right = small.svd(remainder)
         tails = tail_norms(sigma)
         norm = math.hypot(tails[0], small.norm(moments)) if rule.conserved else tails[0]
-        rank = rule.rank(tails, self._tolerance(S, norm, share))
+        rank = rule.rank(tails, self._tolerance(S, tails, norm, share))
         if rule.spare and spaces is None and norm < self._norm:
             rank = self._outlasting(rank, left, sigma, right, norm)
         left, right = left[:, :rank], right[:, :rank]
@@ -415,7 +423,7 @@ class MatrixFrame:
 
     def local_error(self, E: Small, result: Point, outside: float = 0.0) -> Estimate:
         samples = self.rule.probe.samples_in(self.left, self.right, E)
-        return estimate_in(self, E, result, outside, samples, partial(distortion, E, result))
+        return Estimate(E, outside, samples, partial(distortion, E, result))
 
     def outcome(
         self, point: Point, first: FrameSlope | None = None, error: Estimate | None = None

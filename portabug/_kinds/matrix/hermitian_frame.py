@@ -92,7 +92,7 @@ class HermitianFrame(MatrixFrame):
         spectrum = Spectrum(S if space is None else small.adjoint(space) @ S @ space, structure)
         u = spectrum.vectors if space is None else space @ spectrum.vectors
         tails = spectrum.tails()
-        rank = rule.rank(tails, self._tolerance(S, tails[0], share))
+        rank = rule.rank(tails, self._tolerance(S, tails, tails[0], share))
         if rule.spare and spaces is None and tails[0] < self._norm:
             rank = self._outlasting(rank, u, spectrum.sizes, u.conj(), tails[0])
         point = _point(u[:, :rank], spectrum.kept(rank), spectrum.distance(rank))
