@@ -180,6 +180,8 @@ class NumPyBackend(Backend):
         return W, _products.sweep(tuple(blocks), coefficients, W, (W,))
 
     def matmul(self, A: Array, B: Array) -> Array:
+        if A.ndim + B.ndim == 5:
+            return _operators.stacked_product(A, B)
         if A.size < 2**20 or B.shape[1] > len(B):
             return A @ B
         return np.concatenate(

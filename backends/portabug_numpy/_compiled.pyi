@@ -25,3 +25,6 @@ def sparse_product(
     indptr: Small, indices: Small, data: Small, X: Small, out: Small, threads: int, /
 ) -> bool:
     """Set the column-major `out` to a real CSR matrix times X."""
+
+def stacked_product(A: Small, B: Small, out: Small, variant: int, threads: int, /) -> bool:
+    """Set out[i] = A[i] @ B[i], for real row-major matrices, of which A has at most 64 columns."""

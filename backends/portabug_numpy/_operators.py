@@ -1,4 +1,4 @@
-"""Sparse matrices and stencils times tall arrays."""
+"""Sparse matrices, stencils and matrices along one axis of a grid, times tall arrays."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from portabug_numpy._threads import spread, workers
 _STENCIL_ROWS = 16384
 # Up to this height, SciPy's copy of X into row-major order costs less than a call for each column.
 _COPIED_ROWS = 4096
+_SMALLEST_STACKED = 256  # With fewer entries in each product, the kernel would mostly pad them.
 
 
 def suits_kernel(matrix: Any) -> bool:
@@ -55,6 +56,19 @@ def sparse_product(matrix: Any, X: Small) -> Small:
 
     spread(fill, range(X.shape[1]), uses_blas=False)
     return result
+
+
+def stacked_product(A: Small, B: Small) -> Small:
+    """A @ B, where one is a matrix and the other a stack of them."""
+    count = len(A if A.ndim > 2 else B)
+    shape, dtype = (count, A.shape[-2], B.shape[-1]), np.result_type(A, B)
+    out = empty(shape[1] * shape[2], count, dtype).T.reshape(shape)
+    if _kernel.variant is not None and shape[1] * shape[2] >= _SMALLEST_STACKED:
+        pair = (X if X.ndim > 2 else np.broadcast_to(X, (count, *X.shape)) for X in (A, B))
+        if _kernel.compiled.stacked_product(*pair, out, _kernel.variant, workers()):
+            return out
+    np.matmul(A, B, out=out)
+    return out
 
 
 def band_interior(band: Band, start: int, X: Small) -> Small:

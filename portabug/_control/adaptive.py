@@ -26,7 +26,7 @@ from portabug._state.time import Instant
 _LEAST_FACTOR = 0.2
 # Gustafsson's PI gains, to be divided by the order of the local error, and the least error that
 # they act on, in units of the target.
-_CURRENT_GAIN, _PREVIOUS_GAIN, _LEAST_ERROR = 0.7, 0.4, 0.05
+_CURRENT_GAIN, _PREVIOUS_GAIN, _LEAST_ERROR = 0.6, 0.25, 0.05
 
 
 def _exponent(method: Scheme) -> float:
@@ -125,16 +125,16 @@ class AdaptiveSteps:
             if not retried:
                 state = self._coupling.reviewed(state, direction * h)
             attempt = self._judge.attempt(method, state, direction * h)
-            if attempt.outcomes is not None and attempt.error <= 1:
+            if attempt.outcomes is not None and attempt.is_good:
                 return state, _Taken(attempt, attempt.outcomes, h, end, proposal, retried)
-            proposal = h * max(_LEAST_FACTOR, (TUNING.target / attempt.error) ** _exponent(method))
+            proposal = h * max(_LEAST_FACTOR, attempt.error ** -_exponent(method))
             state, retried = state._replace(rejected=state.rejected + 1), True
             self._check_length(state, proposal, finite=attempt.error < math.inf)
 
     def _learned(self, control: Control, taken: _Taken) -> tuple[Control, bool]:
         """The memory after an accepted step, and whether something else than its error set it."""
         method, h, proposal = self._methods[control.method], taken.h, taken.proposal
-        error = max(taken.attempt.error / TUNING.target, 1e-10)
+        error = max(taken.attempt.error, 1e-10)
         now, before = max(error, _LEAST_ERROR), max(control.last_error, _LEAST_ERROR)
         gain = now**-_CURRENT_GAIN * before**_PREVIOUS_GAIN
         if not control.trends or max(error, control.last_error) < TUNING.idle:

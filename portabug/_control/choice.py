@@ -57,7 +57,7 @@ def chosen(control: Control, seen: Attempt, is_cut: bool, steps: int) -> Control
         # An error in the weak directions may be a fast wave, unless it changes slowly.
         is_other_better = turn < (1 if seen.size > seen.distortion else _SLOW_TURN) and not is_cut
     else:
-        is_idle = is_cut and seen.error < TUNING.target * TUNING.idle
+        is_idle = is_cut and seen.error < TUNING.idle
         is_other_better = turn == 1 or is_idle or control.h < _WORK * control.rival
     votes = control.votes + (1 if is_other_better or control.votes < 0 else -min(1, control.votes))
     if votes < _VOTES:

@@ -41,8 +41,17 @@ class Attempt(NamedTuple):
     trends: tuple[Trend, ...] = ()
 
     @property
+    def is_good(self) -> bool:
+        return max(self.size, self.distortion, self.doubt) <= 1
+
+    @property
     def error(self) -> float:
-        return max(self.size, self.distortion, self.doubt)
+        """In units of what a step aims at."""
+        return max(
+            self.size / TUNING.size_target,
+            self.distortion / TUNING.distortion_target,
+            self.doubt / TUNING.doubt_target,
+        )
 
 
 class _Verdict(NamedTuple):

@@ -6,16 +6,18 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     # The shares of the tolerance that y0 and the first step may take.
     start_share: float = 0.07
-    step_share: float = 0.45
+    step_share: float = 0.5
     truncation_share: float = 0.035
     #: The shares that a step may truncate if it moves far, and if its rank is as high as promised.
     far_shares: float = 8.0
     crowded_shares: float = 32.0
     #: The debt that a run approaches.
-    debt: float = 5.0
+    debt: float = 6.0
 
-    #: The error that a step aims at, as a part of its share.
-    target: float = 0.5
+    #: What a step aims at, as parts of what is allowed. Distortion comes suddenly, so it needs room.
+    size_target: float = 0.5
+    distortion_target: float = 0.3
+    doubt_target: float = 0.65
     #: Below this part of the target, something else than the error has set the step.
     idle: float = 0.0025
     #: The change of an estimate counts as at least this part of the last change, because a mode
@@ -24,7 +26,7 @@ class Tuning(NamedTuple):
     #: Directions below so many times what is truncated are judged as if they had that size.
     weakest: float = 4.0
     #: A step across a jump that nothing has announced may err by so many of its shares.
-    jump_shares: float = 20.0
+    jump_shares: float = 13.0
 
     #: The longest step, as a part of the run. It is off a tenth, since periods tend to be round.
     longest_step: float = 0.0955

@@ -36,12 +36,19 @@ def _along_axis(backend: Backend, action: Action, before: int, length: int, X: A
     return xp.reshape(grid, (width, before * length * after)).T
 
 
-def _dense_along_axis(matrix: Small, before: int, X: Array) -> Array:
-    """The same for a matrix on the host, with no copy to reorder."""
-    after = len(X) // (before * matrix.shape[1])
-    grid = X.T.reshape(X.shape[1] * before, matrix.shape[1], after)
-    result = grid[..., 0] @ matrix.T if after == 1 else matrix @ grid
-    return result.reshape(X.shape[1], before * len(matrix) * after).T
+def _dense_along_axis(backend: Backend, matrix: Small, before: int) -> Action:
+    """The same for a matrix on the host, as a stack of products with no copy to reorder."""
+    (rows, length), transposed = matrix.shape, matrix.T.copy()
+
+    def action(X: Array) -> Array:
+        width, after = X.shape[1], len(X) // (before * length)
+        if after == 1:
+            result = backend.matmul(X.T.reshape(width, before, length), transposed)
+        else:
+            result = backend.matmul(matrix, X.T.reshape(width * before, length, after))
+        return result.reshape(width, before * rows * after).T
+
+    return action
 
 
 class Kronecker(Operator):
@@ -68,8 +75,8 @@ class Kronecker(Operator):
         rows = self.shape[1]
         for before, A in self._acting():
             if backend.is_host and isinstance(A, Dense | Fourier) and max(A.shape) <= _SHORT_AXIS:
-                matrix = A.to_dense().astype(in_precision(A.dtype, dtype))
-                steps.append(partial(_dense_along_axis, matrix, before))
+                matrix = A.to_dense().astype(in_precision(A.dtype, dtype), order="C")
+                steps.append(_dense_along_axis(backend, matrix, before))
             elif isinstance(A, Fourier):  # An FFT works along any axis, with no copy to reorder.
                 steps.append(
                     multiplier_action(backend, A._spectrum().behind(before), rows, dtype, A.dtype)

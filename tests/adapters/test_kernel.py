@@ -92,6 +92,28 @@ def test_one_bad_entry_spoils_only_what_it_enters(rng, dtype, bad):
     assert np.argwhere(~np.isfinite(_products.gram([Z], [X])))[:, 1].tolist() == [6] * 5
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.usefixtures("kernel")
+def test_stacks_of_small_products(rng, dtype):
+    for _ in range(40):
+        count, rows, depth, columns = rng.integers(1, [5, 70, 70, 140])
+        A, B = (whole(rng, count, *s, dtype=dtype) for s in [(rows, depth), (depth, columns)])
+        for pair in (A, B[0]), (A[0], B), (A, np.asfortranarray(B[0])), (A[0].real, B[::-1]):
+            check_product(NumPyBackend().matmul(*pair), *pair)
+
+
+@needs_kernel
+def test_stacks_that_do_not_fit_are_left_alone():
+    A, B, out = np.ones((2, 3, 4)), np.ones((2, 4, 5)), np.zeros((2, 3, 5))
+    deep = np.ones((2, 3, 65)), np.ones((2, 65, 5))
+    for pair in (A[1:], B), (A, B[:, 1:]), (A[:, 1:], B), (A, B[..., 1:]), (A[0], B), deep:
+        assert not _kernel.compiled.stacked_product(*(X.copy() for X in pair), out, 0, 1)
+    assert not _kernel.compiled.stacked_product(A, B, out, 9, 1)
+    assert not out.any()
+    assert _kernel.compiled.stacked_product(A, B, out, 0, 1)
+    assert (out == 4).all()
+
+
 def test_what_the_kernel_does_not_take_goes_to_blas(rng):
     X, weights = whole(rng, 700, 5), whole(rng, 10, 3)
     unaligned = np.frombuffer(b"0" + X.tobytes(), offset=1).reshape(X.shape)

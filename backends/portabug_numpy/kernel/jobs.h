@@ -1,16 +1,19 @@
-/* The two kinds of job, and what their code has in common for all precisions and processors. */
+/* The kinds of job, and what their code has in common for all precisions and processors. */
 
-/* GROUP × PAIR sums and their operands fill the sixteen registers of AVX2. */
-enum { GROUP = 6, PAIR = 2, STRIP_BYTES = 1024, LOWEST_SLAB = 512, HIGHEST_SLAB = 4096 };
+/* GROUP × SHEAF sums and their operands fill the registers. module.c sets SHEAF for each processor. */
+enum { GROUP = 6, STRIP_BYTES = 1024, LOWEST_SLAB = 512, HIGHEST_SLAB = 4096 };
+enum { DEEPEST_STACKED = 64 }; /* The longest sum in a product of stacked matrices. */
 
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 /* function(count, width, ...) with constants for both, so that its sums stay in registers. They are
- * at most GROUP and PAIR, and the count may be rounded up. */
-#define UNROLLED(count, width, function, ...)          \
-    if (width < PAIR) function(GROUP, 1, __VA_ARGS__); \
-    else if (count > 4) function(6, 2, __VA_ARGS__);   \
-    else if (count > 2) function(4, 2, __VA_ARGS__);   \
-    else function(2, 2, __VA_ARGS__)
+ * at most GROUP and SHEAF, and the count may be rounded up. */
+#define UNROLLED(count, width, function, ...)                          \
+    if (width == 1) function(GROUP, 1, __VA_ARGS__);                   \
+    else if (SHEAF > 2 && width == 2) function(GROUP, 2, __VA_ARGS__); \
+    else if (SHEAF > 3 && width == 3) function(GROUP, 3, __VA_ARGS__); \
+    else if (count > 4) function(6, SHEAF, __VA_ARGS__);               \
+    else if (count > 2) function(4, SHEAF, __VA_ARGS__);               \
+    else function(2, SHEAF, __VA_ARGS__)
 
 /* An entry has one part if it is real, and two if it is complex. */
 typedef struct {
@@ -43,6 +46,10 @@ typedef struct {
     const Py_buffer *X, *out;
     atomic_bool is_malformed;
 } Sparse;
+
+typedef struct {
+    const Py_buffer *A, *B, *out;
+} Stacked;
 
 /* Slabs do not depend on the number of threads, and so neither does any result. */
 static Py_ssize_t slab_height(Py_ssize_t rows) {

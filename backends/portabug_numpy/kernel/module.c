@@ -14,6 +14,7 @@
 #include "jobs.h"
 
 #define BYTES 16
+#define SHEAF 2
 #define TARGET
 #define KEEP_IN_REGISTER(vector)
 #define REAL float
@@ -40,8 +41,10 @@
 #include "products.h"
 
 #undef BYTES
+#undef SHEAF
 #undef TARGET
 #define BYTES 64
+#define SHEAF 4
 #define TARGET __attribute__((target("avx512f")))
 #define REAL float
 #define NAME(name) name##_float_avx512
@@ -58,14 +61,16 @@
 #define NAME(name) name##_double
 #include "sparse.h"
 
+#define VARIANT(name) \
+    {#name, {sweep_float_##name, sweep_double_##name}, {stacked_float_##name, stacked_double_##name}}
 static const struct {
     const char *name;
-    Work *sweep[2]; /* In single and in double precision. */
+    Work *sweep[2], *stacked[2]; /* In single and in double precision. */
 } VARIANTS[] = {
-    {"portable", {sweep_float_portable, sweep_double_portable}},
+    VARIANT(portable),
 #ifdef __x86_64__
-    {"avx2", {sweep_float_avx2, sweep_double_avx2}},
-    {"avx512", {sweep_float_avx512, sweep_double_avx512}},
+    VARIANT(avx2),
+    VARIANT(avx512),
 #endif
 };
 
@@ -269,6 +274,37 @@ static PyObject *sparse_product(PyObject *module, PyObject *arguments) {
     return closed(&views, fits && !job.is_malformed);
 }
 
+static bool has_packed_matrices(const Py_buffer *stack, char precision) {
+    return parts_of(stack, precision) == 1 && stack->strides[2] == stack->itemsize
+        && stack->strides[1] == stack->shape[2] * stack->itemsize;
+}
+
+static PyObject *stacked_product(PyObject *module, PyObject *arguments) {
+    PyObject *arrays[3];
+    int variant, threads;
+    if (!PyArg_ParseTuple(arguments, "OOOii", arrays, arrays + 1, arrays + 2, &variant, &threads)) {
+        return NULL;
+    }
+    Py_buffer all[3], *A = all, *B = all + 1, *out = all + 2;
+    Views views = {all, 0, false};
+    for (int i = 0; i < 3; i++) opened(&views, arrays[i], 3, i < 2 ? READ : WRITE | PyBUF_C_CONTIGUOUS);
+    if (views.failed) return closed(&views, false);
+    char precision = precision_of(out);
+    Py_ssize_t count = out->shape[0];
+    bool fits = 0 <= variant && variant < usable_variants() && parts_of(out, precision) == 1
+        && has_packed_matrices(A, precision) && has_packed_matrices(B, precision)
+        && A->shape[0] == count && B->shape[0] == count && count <= INT32_MAX
+        && A->shape[1] == out->shape[1] && B->shape[2] == out->shape[2]
+        && A->shape[2] == B->shape[1] && A->shape[2] <= DEEPEST_STACKED;
+    if (fits) {
+        Stacked job = {A, B, out};
+        Py_BEGIN_ALLOW_THREADS
+        share(VARIANTS[variant].stacked[precision == 'd'], &job, (int)count, threads);
+        Py_END_ALLOW_THREADS
+    }
+    return closed(&views, fits);
+}
+
 static PyObject *variants(PyObject *module, PyObject *unused) {
     PyObject *names = PyList_New(usable_variants());
     for (int i = 0; names && i < usable_variants(); i++) {
@@ -280,6 +316,7 @@ static PyObject *variants(PyObject *module, PyObject *unused) {
 static PyMethodDef functions[] = {
     {"sweep", sweep, METH_VARARGS, NULL},
     {"sparse_product", sparse_product, METH_VARARGS, NULL},
+    {"stacked_product", stacked_product, METH_VARARGS, NULL},
     {"variants", variants, METH_NOARGS, NULL},
     {NULL},
 };

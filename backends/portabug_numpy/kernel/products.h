@@ -1,5 +1,5 @@
 /* The products, for one precision and one vector width. module.c includes this file once for each,
- * having defined REAL, BYTES, TARGET and NAME.
+ * having defined REAL, BYTES, SHEAF, TARGET and NAME.
  *
  * Rows are taken a strip at a time. The narrow matrix Z of a strip stays in the cache, as the
  * `tile`, while the wide matrices stream past it, GROUP columns at a time. A complex column is read
@@ -35,10 +35,10 @@ INLINE void NAME(add_combination)(
     int count, int width, const Vector **X, long vectors, Vector *tile, const REAL *weights,
     const char *ahead
 ) {
-    REAL weight[PAIR][GROUP];
+    REAL weight[SHEAF][GROUP];
     EACH(j, width) EACH(i, count) weight[j][i] = weights[j * GROUP + i];
     for (long v = 0; v < vectors; v++) {
-        Vector z[PAIR];
+        Vector z[SHEAF];
         __builtin_prefetch(ahead + v * BYTES);
         EACH(j, width) z[j] = tile[j * VECTORS + v];
         EACH(i, count) {
@@ -55,10 +55,10 @@ INLINE void NAME(add_products)(
     int count, int width, const Vector **X, long vectors, Vector *tile, Vector *sums,
     const char *ahead
 ) {
-    Vector sum[PAIR][GROUP];
+    Vector sum[SHEAF][GROUP];
     EACH(j, width) EACH(i, count) sum[j][i] = (Vector){0};
     for (long v = 0; v < vectors; v++) {
-        Vector z[PAIR];
+        Vector z[SHEAF];
         __builtin_prefetch(ahead + v * BYTES);
         EACH(j, width) z[j] = tile[j * VECTORS + v];
         EACH(i, count) {
@@ -93,8 +93,8 @@ INLINE void NAME(stream)(const Sweep *job, Strip strip, Vector *tile, Vector *su
             }
         }
         int mirrored = combines ? 0 : mirrored_columns(job, group), turn = 0;
-        for (int j = 0; j < wide; j += PAIR) {
-            if ((j < job->width ? j : j - job->width) + PAIR <= mirrored) continue;
+        for (int j = 0; j < wide; j += SHEAF) {
+            if ((j < job->width ? j : j - job->width) + SHEAF <= mirrored) continue;
             size_t at = place(group, j, wide);
             if (combines) {
                 UNROLLED(count - group, wide - j, NAME(add_combination), X, vectors,
@@ -157,6 +157,8 @@ static TARGET void NAME(sweep)(void *context, int slab) {
     }
     free(memory);
 }
+
+#include "stacked.h"
 
 #undef LANES
 #undef HEIGHT
