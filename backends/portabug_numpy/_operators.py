@@ -64,8 +64,8 @@ def stacked_product(A: Small, B: Small) -> Small:
     shape, dtype = (count, A.shape[-2], B.shape[-1]), np.result_type(A, B)
     out = empty(shape[1] * shape[2], count, dtype).T.reshape(shape)
     if _kernel.variant is not None and shape[1] * shape[2] >= _SMALLEST_STACKED:
-        pair = (X if X.ndim > 2 else np.broadcast_to(X, (count, *X.shape)) for X in (A, B))
-        if _kernel.compiled.stacked_product(*pair, out, _kernel.variant, workers()):
+        left, right = (X if X.ndim > 2 else np.broadcast_to(X, (count, *X.shape)) for X in (A, B))
+        if _kernel.compiled.stacked_product(left, right, out, _kernel.variant, workers()):
             return out
     np.matmul(A, B, out=out)
     return out

@@ -7,9 +7,10 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from portabug._control import damping, limits, switches
+from portabug._control import limits, switches
 from portabug._control.choice import chosen, first_method
-from portabug._control.coupling import Coupling, rules_for
+from portabug._control.coupling import Coupling
+from portabug._control.damping import DampingWatch
 from portabug._control.error import Attempt, Judge
 from portabug._control.settings import Settings
 from portabug._control.state import Control, State
@@ -26,7 +27,7 @@ from portabug._state.time import Instant
 _LEAST_FACTOR = 0.2
 # Gustafsson's PI gains, to be divided by the order of the local error, and the least error that
 # they act on, in units of the target.
-_CURRENT_GAIN, _PREVIOUS_GAIN, _LEAST_ERROR = 0.6, 0.25, 0.05
+_CURRENT_GAIN, _PREVIOUS_GAIN, _LEAST_ERROR = 0.7, 0.4, 0.05
 
 
 def _exponent(method: Scheme) -> float:
@@ -51,6 +52,7 @@ class AdaptiveSteps:
     def __init__(self, f: RunningEquation, settings: Settings, start: Members) -> None:
         self._f, self._settings, self._first_norms = f, settings, [Y.norm() for Y in start]
         self._judge, self._coupling = Judge(f, settings), Coupling(f, settings)
+        self._damping = DampingWatch(f, settings)
         self._methods = [
             each if each.error_order else extrapolated(each) for each in settings.methods
         ]
@@ -69,8 +71,8 @@ class AdaptiveSteps:
             pace = watched_for_stalls(self._f.kinds, self._settings, state, taken.outcomes, taken.h)
             state = state._replace(pace=pace)
         attempt, h = taken.attempt, self._settings.direction * taken.h
-        finer = partial(self._in_halves, state, h)
-        budget = damping.aged(self._f, self._settings, state, taken.outcomes, h, finer)
+        method, is_felt = self._methods[state.control.method], attempt.size > attempt.distortion
+        budget = self._damping.budget(state, taken.outcomes, h, method, is_felt)
         budget = budget.plus(attempt.size * state.budget.step_share)
         retry = partial(self._error_of_shorter, state, h)
         state = state._replace(control=control, budget=budget)
@@ -146,13 +148,6 @@ class AdaptiveSteps:
         planned = max(proposal, h * factor) if is_cut else h * factor
         trends = taken.attempt.trends
         return control._replace(h=planned, last_error=error, last_h=h, trends=trends), is_cut
-
-    def _in_halves(self, state: State, h: float) -> Members:
-        method, Y = self._methods[state.control.method], state.y
-        rules = rules_for(self._f.kinds, state, abs(h) / 2, state.budget.truncation_share / 2)
-        for start in 0.0, h / 2:
-            Y = tuple(end.y for end in method.step(self._f, start, Y, h / 2, rules, False))
-        return Y
 
     def _error_of_shorter(self, state: State, h: float, part: float) -> float:
         return self._judge.attempt(self._methods[state.control.method], state, part * h).size

@@ -48,16 +48,15 @@ class Budget(NamedTuple):
     def truncation_share(self) -> float:
         return TUNING.truncation_share * self._left
 
-    def needs_damping(self, step: int) -> bool:
-        """Whether to measure it: again while it is counted on, and else only for a large debt."""
+    def needs_damping(self, step: int, is_felt: bool) -> bool:
+        """Whether to measure it: while it is counted on, or if a large debt has a cost."""
         is_due = step >= (self.damping.due or TUNING.damping_interval)
-        return is_due and (self.damping.rate > 0 or self._left < 1 / 2)
+        return is_due and (self.damping.rate > 0 or (is_felt and self._left < 1 / 2))
 
     def knowing(self, damping: Damping) -> Budget:
-        """The first measurement also holds for the errors before it."""
-        if self.damping.due:
-            return self._replace(damping=damping)
-        return Budget(damping=damping).plus(self.lasting)
+        """The first measurement also holds for the errors before it, up to half of the limit."""
+        earlier = 0.0 if self.damping.due else min(self.lasting, TUNING.debt / 2)
+        return self._replace(lasting=self.lasting - earlier, damping=damping).plus(earlier)
 
     def after(self, h: float) -> Budget:
         """When so much time has passed."""

@@ -9,19 +9,21 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from portabug._control.budget import Budget, Damping
+from portabug._control.coupling import rules_for
 from portabug._control.settings import Settings
 from portabug._control.state import State
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.types import Small
 from portabug._methods.linearised import Deviation, Linearised
+from portabug._methods.scheme import Scheme
 from portabug._state.kind import Members
 from portabug._state.outcome import Outcomes
 from portabug.backend import small
@@ -31,35 +33,51 @@ _ENOUGH = 1e-3  # A lasting part that is not worth lowering.
 _DECAYS, _MOST_TIMES = 8, 400  # An error is followed for so many e-folds, at so many times.
 
 
-def aged(
-    f: RunningEquation,
-    settings: Settings,
-    state: State,
-    outcomes: Outcomes,
-    h: float,
-    finer: Callable[[], Members] | None = None,
-) -> Budget:
-    """The budget after a step of length h from `state`, for which `f` is still prepared.
+class DampingWatch(NamedTuple):
+    f: RunningEquation
+    settings: Settings
 
-    `finer` takes the step more accurately. An embedded estimate would not do for that: on a limit
-    cycle it points across the orbit, where errors decay, and the true error points along it.
-    """
-    budget, step, rules = state.budget.after(abs(h)), state.steps, (k.policy.whole for k in f.kinds)
-    if not (budget.needs_damping(step) and any(rule.absolute or rule.relative for rule in rules)):
-        return budget
-    Y, at_end = tuple(outcome.y for outcome in outcomes), partial(f.part("f", f.given), h)
-    lasting, rate, least_rate = 1.0, 0.0, abs(h) / (settings.elapsed(state.time) + abs(h))
-    with contextlib.suppress(Exception):  # f need not accept states that the run does not reach.
+    def budget(
+        self, state: State, ends: Outcomes, h: float, method: Scheme | None, is_felt: bool = False
+    ) -> Budget:
+        """After a step from `state`, for which `f` is still prepared, but without its errors.
+
+        With a `method`, the error of time stepping counts too. It `is_felt` if it set the step.
+        """
+        budget, step = state.budget.after(abs(h)), state.steps
+        is_crowded = any(end.shares > TUNING.far_shares for end in ends)
+        if not budget.needs_damping(step, is_felt or is_crowded):
+            return budget
+        lasting, rate = 1.0, 0.0
+        with contextlib.suppress(Exception):  # f need not accept states that the run never reaches.
+            lasting, rate = self._measured(state, ends, h, method)
+        wait = TUNING.damping_interval if lasting < 1 else max(TUNING.damping_interval, step)
+        return budget.knowing(Damping(lasting, rate / abs(h), step + wait))
+
+    def _measured(
+        self, state: State, ends: Outcomes, h: float, method: Scheme | None
+    ) -> tuple[float, float]:
+        f, least_rate = self.f, abs(h) / (self.settings.elapsed(state.time) + abs(h))
+        at_end, Y = partial(f.part("f", f.given), h), tuple(end.y for end in ends)
         linearised = partial(Linearised, at_end, f.kinds, Y, h)
-        if budget.damping.rate or _rate_toward(linearised(), state.y) > least_rate:
-            derivative = linearised()
-            error = derivative.truncated(outcomes)
-            if finer is not None:
-                stepping = derivative.toward(finer())
-                error = _plus(stepping, 1.0, derivative.widened(error))
-            lasting, rate = _forgetting(derivative, error, least_rate)
-    wait = TUNING.damping_interval if lasting < 1 else max(TUNING.damping_interval, step)
-    return budget.knowing(Damping(lasting, rate / abs(h), step + wait))
+        if not (state.budget.damping.rate or _rate_toward(linearised(), state.y) > least_rate):
+            return 1.0, 0.0
+        error = (derivative := linearised()).truncated(ends)
+        if method is not None:
+            stepping = derivative.toward(self._in_halves(state, h, method))
+            error = _plus(stepping, 1.0, derivative.widened(error))
+        return _forgetting(derivative, error, least_rate)
+
+    def _in_halves(self, state: State, h: float, method: Scheme) -> Members:
+        """The step again, since an embedded estimate need not point where the error does.
+
+        On a limit cycle it points across the orbit, where errors decay, and the error along it.
+        """
+        Y, f = state.y, self.f
+        rules = rules_for(f.kinds, state, abs(h) / 2, state.budget.truncation_share / 2)
+        for start in 0.0, h / 2:
+            Y = tuple(end.y for end in method.step(f, start, Y, h / 2, rules, False))
+        return Y
 
 
 def _norm(v: Deviation) -> float:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from portabug._control import damping
 from portabug._control.coupling import Coupling, rules_for
+from portabug._control.damping import DampingWatch
 from portabug._control.settings import Settings
 from portabug._control.state import State
 from portabug._equation.running import RunningEquation
@@ -73,7 +73,7 @@ class FixedSteps:
                 f"{settings.method.advice.instability}"
             )
         index = state.grid_index + (past_stop <= snap)
-        budget = damping.aged(self._f, settings, state, outcomes, h)
+        budget = DampingWatch(self._f, settings).budget(state, outcomes, h, None)
         return state._replace(
             t=t, budget=budget, grid_index=index, overshoots=count, overshoot_growth=growth
         ), outcomes

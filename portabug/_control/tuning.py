@@ -6,7 +6,7 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     # The shares of the tolerance that y0 and the first step may take.
     start_share: float = 0.07
-    step_share: float = 0.5
+    step_share: float = 0.4
     truncation_share: float = 0.035
     #: The shares that a step may truncate if it moves far, and if its rank is as high as promised.
     far_shares: float = 8.0
@@ -14,7 +14,7 @@ class Tuning(NamedTuple):
     #: The debt that a run approaches.
     debt: float = 6.0
 
-    #: What a step aims at, as parts of what is allowed. Distortion comes suddenly, so it needs room.
+    #: What a step aims at, as parts of what is allowed. Distortion comes suddenly, and needs room.
     size_target: float = 0.5
     distortion_target: float = 0.3
     doubt_target: float = 0.65
@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     #: Directions below so many times what is truncated are judged as if they had that size.
     weakest: float = 4.0
     #: A step across a jump that nothing has announced may err by so many of its shares.
-    jump_shares: float = 13.0
+    jump_shares: float = 16.0
 
     #: The longest step, as a part of the run. It is off a tenth, since periods tend to be round.
     longest_step: float = 0.0955

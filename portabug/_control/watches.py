@@ -16,7 +16,7 @@ _HOPELESS_STIFF_STEPS = 1e5
 _FELT_STIFFNESS = 1e-3
 # A step is far shorter than the solution asks for if the solution changes by less than this in it.
 _CREEPING = 1e-4
-_ERRORS_AT_REST = 10
+_ERRORS_AT_REST = 6
 # Tests for noise are at least so many steps apart, and only made while the end is far.
 _TEST_INTERVAL, _MANY_STEPS = 16, 1000
 _SHORTER, _FINDINGS = 8, 3

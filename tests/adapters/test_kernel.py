@@ -18,7 +18,7 @@ pytestmark = pytest.mark.kernel
 
 DTYPES = np.float64, np.complex128, np.float32, np.complex64
 # Around the lengths of a vector, a strip and a slab.
-HEIGHTS = 1, 2, 3, 7, 16, 63, 64, 127, 128, 129, 257, 512, 513, 1025, 2049, 4097, 16449
+HEIGHTS = 1, 2, 3, 7, 16, 63, 64, 127, 128, 129, 255, 256, 257, 512, 513, 1025, 2049, 4097, 16449
 LAYOUTS = (
     np.asfortranarray,
     np.asfortranarray,

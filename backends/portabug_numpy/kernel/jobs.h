@@ -1,7 +1,8 @@
 /* The kinds of job, and what their code has in common for all precisions and processors. */
 
-/* GROUP × SHEAF sums and their operands fill the registers. module.c sets SHEAF for each processor. */
-enum { GROUP = 6, STRIP_BYTES = 1024, LOWEST_SLAB = 512, HIGHEST_SLAB = 4096 };
+/* GROUP × SHEAF sums and their operands fill the registers, so module.c sets SHEAF for each kind
+ * of vector. A strip of a column has so many VECTORS. */
+enum { GROUP = 6, VECTORS = 32, LOWEST_SLAB = 512, HIGHEST_SLAB = 4096 };
 enum { DEEPEST_STACKED = 64 }; /* The longest sum in a product of stacked matrices. */
 
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)

@@ -61,8 +61,8 @@
 #define NAME(name) name##_double
 #include "sparse.h"
 
-#define VARIANT(name) \
-    {#name, {sweep_float_##name, sweep_double_##name}, {stacked_float_##name, stacked_double_##name}}
+#define BOTH(work, name) {work##_float_##name, work##_double_##name}
+#define VARIANT(name) {#name, BOTH(sweep, name), BOTH(stacked, name)}
 static const struct {
     const char *name;
     Work *sweep[2], *stacked[2]; /* In single and in double precision. */
@@ -287,7 +287,8 @@ static PyObject *stacked_product(PyObject *module, PyObject *arguments) {
     }
     Py_buffer all[3], *A = all, *B = all + 1, *out = all + 2;
     Views views = {all, 0, false};
-    for (int i = 0; i < 3; i++) opened(&views, arrays[i], 3, i < 2 ? READ : WRITE | PyBUF_C_CONTIGUOUS);
+    for (int i = 0; i < 2; i++) opened(&views, arrays[i], 3, READ);
+    opened(&views, arrays[2], 3, WRITE | PyBUF_C_CONTIGUOUS);
     if (views.failed) return closed(&views, false);
     char precision = precision_of(out);
     Py_ssize_t count = out->shape[0];

@@ -7,8 +7,8 @@
  */
 
 #define LANES (BYTES / (int)sizeof(REAL))
+#define STRIP_BYTES (VECTORS * BYTES)
 #define HEIGHT (STRIP_BYTES / (int)sizeof(REAL))
-#define VECTORS (STRIP_BYTES / BYTES)
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define Vector NAME(Vector)
 
@@ -162,7 +162,7 @@ static TARGET void NAME(sweep)(void *context, int slab) {
 
 #undef LANES
 #undef HEIGHT
-#undef VECTORS
+#undef STRIP_BYTES
 #undef INLINE
 #undef Vector
 #undef REAL

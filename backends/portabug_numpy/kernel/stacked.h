@@ -1,6 +1,8 @@
-/* The products of a stack of small real matrices. products.h includes this file for each variant. */
+/* The products of a stack of small real matrices. products.h includes this for each variant. */
 
-/* GROUP rows of `out`, in the `columns` that the panel of B holds. Rows beyond `rows` are not kept. */
+#define PANEL (SHEAF * LANES)
+
+/* Up to GROUP rows of `out`, in the `columns` that the panel of B holds. */
 INLINE void NAME(panel_product)(
     const REAL *A, int rows, int depth, const Vector *panel, REAL *out, long stride, int columns
 ) {
@@ -11,7 +13,7 @@ INLINE void NAME(panel_product)(
         EACH(i, GROUP) EACH(j, SHEAF) sum[i][j] += row[i][k] * panel[k * SHEAF + j];
     }
     EACH(i, GROUP) {
-        Vector copy[SHEAF], *to = columns == SHEAF * LANES ? (Vector *)(out + i * stride) : copy;
+        Vector copy[SHEAF], *to = columns == PANEL ? (Vector *)(out + i * stride) : copy;
         if (i >= rows) break;
         EACH(j, SHEAF) to[j] = sum[i][j];
         if (to == copy) memcpy(out + i * stride, copy, columns * sizeof(REAL));
@@ -27,18 +29,20 @@ static TARGET void NAME(stacked)(void *context, int slab) {
     REAL *out = (REAL *)job->out->buf + slab * rows * width;
     int depth = (int)job->A->shape[2];
     Vector panel[DEEPEST_STACKED * SHEAF] __attribute__((aligned(BYTES)));
-    for (long first = 0; first < width; first += SHEAF * LANES) {
-        int columns = (int)Py_MIN(width - first, SHEAF * LANES);
+    for (long first = 0; first < width; first += PANEL) {
+        int columns = (int)Py_MIN(width - first, PANEL);
         for (int k = 0; k < depth; k++) {
             const REAL *from = B + k * width + first;
             EACH(j, SHEAF) {
-                panel[k * SHEAF + j] = columns == SHEAF * LANES ? ((const Vector *)from)[j] : (Vector){0};
+                panel[k * SHEAF + j] = columns == PANEL ? ((const Vector *)from)[j] : (Vector){0};
             }
-            if (columns < SHEAF * LANES) memcpy(panel + k * SHEAF, from, columns * sizeof(REAL));
+            if (columns < PANEL) memcpy(panel + k * SHEAF, from, columns * sizeof(REAL));
         }
         for (long i = 0; i < rows; i += GROUP) {
-            int count = (int)Py_MIN(rows - i, GROUP);
-            NAME(panel_product)(A + i * depth, count, depth, panel, out + i * width + first, width, columns);
+            NAME(panel_product)(A + i * depth, (int)Py_MIN(rows - i, GROUP), depth, panel,
+                                out + i * width + first, width, columns);
         }
     }
 }
+
+#undef PANEL
