@@ -62,24 +62,21 @@ class AdaptiveSteps:
             state = state._replace(control=self._opening(state))
         state, reach = self._scanned(state, stop)
         state, taken = self._accepted(state, reach)
+        attempt, h = taken.attempt, self._settings.direction * taken.h
         control, is_cut = self._learned(state.control, taken)
         if len(self._methods) > 1 and state.control.trends:
-            control = chosen(control, taken.attempt, is_cut, state.steps)
+            control = chosen(control, attempt, is_cut, state.steps)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
         if not is_cut or reach != Instant(stop) or taken.h >= control.outlook.longest:
             pace = watched_for_stalls(self._f.kinds, self._settings, state, taken.outcomes, taken.h)
             state = state._replace(pace=pace)
-        attempt, h = taken.attempt, self._settings.direction * taken.h
         method, is_felt = self._methods[state.control.method], attempt.size > attempt.distortion
         budget = self._damping.budget(state, taken.outcomes, h, method, is_felt)
         budget = budget.plus(attempt.size * state.budget.step_share)
-        retry = partial(self._error_of_shorter, state, h)
-        state = state._replace(control=control, budget=budget)
-        is_erratic = any(trend.turn == 1 for trend in attempt.trends)
-        if is_erratic and attempt.size > max(attempt.distortion, _LEAST_ERROR):
-            state = watched_for_noise(self._settings, state, taken.h, attempt.size, retry)
-        if self._f.repeats.is_hopeless:
+        noise = watched_for_noise(self._judge, method, state, h, attempt)
+        state = state._replace(control=control, budget=budget, noise=noise)
+        if noise.is_certain or self._f.repeats.is_hopeless:
             state = state.waived()
         return state._replace(t=taken.end.t, lag=taken.end.lag), taken.outcomes
 
@@ -148,9 +145,6 @@ class AdaptiveSteps:
         planned = max(proposal, h * factor) if is_cut else h * factor
         trends = taken.attempt.trends
         return control._replace(h=planned, last_error=error, last_h=h, trends=trends), is_cut
-
-    def _error_of_shorter(self, state: State, h: float, part: float) -> float:
-        return self._judge.attempt(self._methods[state.control.method], state, part * h).size
 
     def _check_length(self, state: State, h: float, finite: bool) -> None:
         if h >= limits.shortest(self._settings, state):

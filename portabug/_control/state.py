@@ -99,6 +99,10 @@ class Noise(NamedTuple):
     step: int = 0
     found: int = 0
 
+    @property
+    def is_certain(self) -> bool:
+        return self.found >= 3
+
 
 class State(NamedTuple):
     """A run after an accepted step. It is replaced as a whole, so an interrupt cannot tear it."""

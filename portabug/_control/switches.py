@@ -57,14 +57,20 @@ def scanned(f: RunningEquation, settings: Settings, state: State, stop: float) -
     return state._replace(control=control._replace(outlook=seen))
 
 
+def _is_idle(state: State) -> bool:
+    return state.control.last_error < TUNING.idle
+
+
 def _window(settings: Settings, state: State, h: float, stop: float) -> tuple[float, Instant]:
     """Its length and its end. It stops at an output, unless those are only a few steps apart."""
     sign = settings.direction
     earlier = bisect.bisect_left(settings.t_eval, sign * stop, key=lambda t: sign * t)
     if abs(stop - (settings.t_eval[earlier - 1] if earlier else settings.start)) < _FEW_STEPS * h:
         stop = settings.next_jump(state.time)
-    window = min(max(GROWTH * state.control.outlook.width, 2 * h), TUNING.window * h)
-    if (remaining := abs(state.time.since(stop))) < window + 2 * h:
+    window, slack = min(max(GROWTH * state.control.outlook.width, 2 * h), TUNING.window * h), 2 * h
+    if _is_idle(state):  # Each step has its own looks anyway, so they may as well have its state.
+        window, slack = h, h / 50
+    if (remaining := abs(state.time.since(stop))) < window + slack:
         return remaining, Instant(stop)
     return window, state.time.plus(sign * window)
 
@@ -72,7 +78,7 @@ def _window(settings: Settings, state: State, h: float, stop: float) -> tuple[fl
 def _spacing(settings: Settings, state: State, time: float) -> float:
     """How far apart two looks may be, so long after the present."""
     seen, widest = state.control.outlook, TUNING.look_spacing * limits.planned(settings, state)
-    if state.control.last_error < TUNING.idle:  # Nothing else would show a short pulse.
+    if _is_idle(state):  # Nothing else would show a short pulse.
         widest = min(widest, limits.default_longest(settings, state) / _IDLE_LOOKS)
     if not seen.interval:
         return widest

@@ -1,10 +1,10 @@
 """Noticing a run that would never end."""
 
-from collections.abc import Callable
-
+from portabug._control.error import Attempt, Judge
 from portabug._control.settings import Settings
 from portabug._control.state import Noise, Pace, State
 from portabug._foundations.errors import StepFailure, warn
+from portabug._methods.scheme import Scheme
 from portabug._state.kind import AnyKind
 from portabug._state.outcome import Outcomes
 
@@ -19,7 +19,8 @@ _CREEPING = 1e-4
 _ERRORS_AT_REST = 6
 # Tests for noise are at least so many steps apart, and only made while the end is far.
 _TEST_INTERVAL, _MANY_STEPS = 16, 1000
-_SHORTER, _FINDINGS = 8, 3
+_SHORTER, _FELT_ERROR = 8, 0.1
+_GROWTH_OF_NOISE = 3  # In that test, noise errs 8 times as much, and truncation up to about once.
 
 
 def watched_for_stalls(
@@ -66,27 +67,27 @@ def watched_for_stalls(
     return Pace(0, 0.0, length, seen.anchor, windows, distances[i])
 
 
-def watched_for_noise(
-    settings: Settings, state: State, h: float, error: float, retry: Callable[[float], float]
-) -> State:
-    """Take note of a step and its error, and waive the tolerance if f is too noisy for it.
+def watched_for_noise(judge: Judge, method: Scheme, state: State, h: float, seen: Attempt) -> Noise:
+    """Take note of a step from `state`, and warn if f is too noisy for the tolerance.
 
     Noise causes an error in proportion to the step, so the steps would use up the tolerance and
-    never reach the end. `retry` gives the error of a part of the step, in which a smooth f has
-    next to none. One test is not enough, since its step may hold a jump.
+    never reach the end. The test is a shorter step under a much tighter tolerance, which a smooth f
+    meets with ease. One test is not enough, since its step may hold a jump.
     """
-    is_far = abs(state.time.since(settings.end)) > _MANY_STEPS * h
-    wait = _TEST_INTERVAL if state.noise.found else max(_TEST_INTERVAL, state.noise.step // 4)
-    if state.budget.is_waived or not is_far or state.steps < state.noise.step + wait:
-        return state
-    found = state.noise.found + 1 if retry(1 / _SHORTER) > error / _SHORTER**2 else 0
-    state = state._replace(noise=Noise(state.steps, found))
-    if found < _FINDINGS:
-        return state
-    warn(
-        f"f is too noisy or rough for the tolerance from t = {state.t:g} on: shorter steps do not "
-        "lower the error, which may end above it. Compute f more accurately, or loosen the "
-        "tolerance",
-        RuntimeWarning,
-    )
-    return state.waived()
+    last, is_far = state.noise, abs(state.time.since(judge.settings.end)) > _MANY_STEPS * abs(h)
+    is_suspect = seen.error > _FELT_ERROR and any(trend.turn == 1 for trend in seen.trends)
+    wait = _TEST_INTERVAL if last.found else max(_TEST_INTERVAL, last.step // 4)
+    if state.budget.is_waived or not (is_far and is_suspect) or state.steps < last.step + wait:
+        return last
+    ledgers = tuple(x._replace(strictness=x.strictness / _SHORTER**2) for x in state.ledgers)
+    shorter = judge.attempt(method, state._replace(ledgers=ledgers), h / _SHORTER)
+    is_found = shorter.error > _GROWTH_OF_NOISE * max(0.5, seen.error)
+    noise = Noise(state.steps, last.found + 1 if is_found else 0)
+    if noise.is_certain:
+        warn(
+            f"f is too noisy or rough for the tolerance from t = {state.t:g} on: shorter steps do "
+            "not lower the error, which may end above it. Compute f more accurately, or loosen the "
+            "tolerance",
+            RuntimeWarning,
+        )
+    return noise

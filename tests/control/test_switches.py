@@ -114,3 +114,12 @@ def test_relay_that_the_state_switches_many_times(seed):
 
     result = pb.solve(f, (0, 80 * np.pi), X + 0j, rtol=rtol).final
     assert distance(result, X + 80 * level * strength * C) < 10 * rtol
+
+
+@pytest.mark.parametrize("start", [2.03, 2.61, 3.17, 3.75, 4.33])
+def test_short_pulse_on_a_member_that_was_zero_before(start):
+    def f(t, y):
+        return (start < t < start + 0.1) * max(y[1] - 1.3, 0) * C, 1.0
+
+    result, _ = pb.solve(f, (0, 5), (pb.LowRank.from_dense(C), 0.0)).final
+    assert distance(result, (1 + 0.1 * (start - 1.25)) * C) < 1e-5

@@ -199,3 +199,12 @@ def test_solve_says_when_a_sound_run_is_too_long():
     with pytest.raises(pb.IntegrationError, match=r"the end is .* steps .* away") as caught:
         pb.solve(lambda t, Y: 1j * Y, (0, 1e9), X, rtol=1e-3)
     assert "stiff" not in str(caught.value)
+
+
+def test_noise_that_only_the_weak_directions_feel_is_found():
+    def f(t, Y):
+        return 1j * np.asarray(Y).astype(np.complex64).astype(complex)
+
+    taken = pb.steps(f, (10, 30), np.cos(np.arange(9.0).reshape(3, 3)) + 0j, rtol=2e-9)
+    with pytest.warns(RuntimeWarning, match="too noisy"):
+        list(itertools.islice(taken, 300))
