@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import portabug as pb
 from oracles import distance
+from portabug._control.budget import Budget
 
 RATES = -np.linspace(1, 2, 6)[:, None]
 C = np.outer(np.cos(np.arange(6)), [1, 2, 3])
@@ -103,13 +105,12 @@ def test_phase_of_a_weak_cycle_beside_damped_forcing():
 
 @pytest.mark.long
 def test_truncation_that_nothing_damps_is_not_forgiven():
-    """Most rows are held steady. In the others, a source that a step could drop adds up."""
-    x = np.linspace(0, 1, 60)
-    rates, source = (x < 0.8)[:, None] * 1.0, np.exp(-abs(x[:, None] - x))
-    source *= np.where(rates, 1, 1e-3)
-    start = rates * source
-    result = pb.solve(lambda t, Y: source - rates * Y, (0, 2000), start, rtol=1e-2, dt=1).final
-    assert distance(result, start + 2000 * (1 - rates) * source) < 5e-2
+    """One block is held steady, at a high rank. In another, a source that a step drops adds up."""
+    x, rates = np.linspace(0, 1, 80), np.repeat([[1.0], [0]], [80, 20], axis=0)
+    start = block_diag(np.exp(-abs(x[:, None] - x)), np.zeros((20, 20)))
+    faint = (1 - rates) * np.eye(100) * 2e-4 * np.linalg.norm(start)
+    result = pb.solve(lambda t, Y: start + faint - rates * Y, (0, 600), start, rtol=3e-2, dt=1)
+    assert distance(result.final, start + 600 * faint) < 0.06
 
 
 def test_f_may_refuse_the_states_at_which_damping_is_measured():
@@ -127,3 +128,21 @@ def test_f_may_refuse_the_states_at_which_damping_is_measured():
     result = pb.solve(f, (0, 20), [[1 + 0j]], rtol=1e-8, method="dopri5").final
     assert abs(result[0, 0] - np.exp(20j)) < 1e-7
     assert refused
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"structure": "positive"}, {"conserve": np.ones(12)}, {"method": "heun3"}]
+)
+@pytest.mark.long
+def test_damping_is_found_with_each_frame(lib, options, monkeypatch):
+    """A measurement that fails only makes the run slow, so no other test would notice."""
+    x, found = np.linspace(0, 1, 12), []
+    source = lib.lowrank(pb.LowRank.from_factors(np.exp(x), np.exp(x)))
+    monkeypatch.setattr(Budget, "knowing", lambda budget, damping: found.append(damping) or budget)
+    y0 = lib.lowrank(pb.LowRank.from_factors(1 + x, 1 + x))
+    taken = pb.steps(
+        lambda t, Y: (2 + float(np.cos(3 * t))) * source - 2 * Y, (0, 50), y0, **options
+    )
+    next(step for step in taken if found)
+    assert found[0].lasting < 0.01
+    assert found[0].rate == pytest.approx(2, rel=0.01)

@@ -88,7 +88,8 @@ def test_checkpoint_resumes_to_the_same_result(tmp_path, options):
         return f(t, Y)
 
     def run(f, method, **more):
-        return pb.solve(f, (0, 1), y0, method=method, **options, **more)
+        # Without the jump, a scan of f would meet the interrupt early.
+        return pb.solve(f, (0, 1), y0, method=method, jumps=[0.5], **options, **more)
 
     with pytest.raises(KeyboardInterrupt):
         run(interrupted, Heun(), checkpoint=tmp_path / "run")
