@@ -25,6 +25,7 @@ from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
 
 _LEAST_FACTOR = 0.2
+_GRAVE_DOUBT = 8
 # Gustafsson's PI gains, to be divided by the order of the local error, and the least error that
 # they act on, in units of the target.
 _CURRENT_GAIN, _PREVIOUS_GAIN, _LEAST_ERROR = 0.7, 0.4, 0.05
@@ -44,6 +45,8 @@ class _Taken(NamedTuple):
     #: What it would have been without a stop or a limit, and whether a longer one was rejected.
     proposal: float
     retried: bool
+    #: Whether a scan has limited it.
+    is_at_a_switch: bool
 
 
 class AdaptiveSteps:
@@ -60,15 +63,14 @@ class AdaptiveSteps:
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         if not state.control.h:
             state = state._replace(control=self._opening(state))
-        state, reach = self._scanned(state, stop)
-        state, taken = self._accepted(state, reach)
+        state, taken = self._accepted(state, stop)
         attempt, h = taken.attempt, self._settings.direction * taken.h
         control, is_cut = self._learned(state.control, taken)
         if len(self._methods) > 1 and state.control.trends:
             control = chosen(control, attempt, is_cut, state.steps)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
-        if not is_cut or reach != Instant(stop) or taken.h >= control.outlook.longest:
+        if not is_cut or taken.is_at_a_switch or taken.h >= control.outlook.longest:
             pace = watched_for_stalls(self._f.kinds, self._settings, state, taken.outcomes, taken.h)
             state = state._replace(pace=pace)
         method, is_felt = self._methods[state.control.method], attempt.size > attempt.distortion
@@ -92,14 +94,14 @@ class AdaptiveSteps:
         control = limits.opening(self._settings, self._f.kinds, state, speeds, exponent)
         return control._replace(method=method)
 
-    def _scanned(self, state: State, stop: float) -> tuple[State, Instant]:
+    def _scanned(self, state: State, stop: float, suspects: list[float]) -> tuple[State, Instant]:
         """The state with an outlook that covers its step, and the time that this must not pass."""
         settings, f = self._settings, self._f
         room = until_stop = abs(state.time.since(stop))
         self._plan_sampling(state, limits.planned(settings, state))
         if not state.budget.is_waived:
             with contextlib.suppress(NonFiniteError):  # The step reports it.
-                state = f.attempted(partial(switches.scanned, f, settings, state, stop))
+                state = f.attempted(partial(switches.scanned, f, settings, state, stop, suspects))
                 room = min(room, switches.room(settings, state))
         h = min(limits.planned(settings, state), room)
         state = limits.with_onsets(state, settings.elapsed(state.time), h, until_stop)
@@ -107,17 +109,18 @@ class AdaptiveSteps:
             return state, Instant(stop)
         return state, state.time.plus(settings.direction * room)
 
-    def _accepted(self, state: State, stop: Instant) -> tuple[State, _Taken]:
+    def _accepted(self, state: State, stop: float) -> tuple[State, _Taken]:
         """Try ever shorter steps until one is good."""
+        state, reach = self._scanned(state, stop, [])
         method, direction = self._methods[state.control.method], self._settings.direction
-        remaining = abs(state.time.since(stop.t) - stop.lag)
-        proposal, longest, retried = state.control.h, limits.longest(self._settings, state), False
+        proposal, retried = state.control.h, False
         while True:
+            remaining = abs(state.time.since(reach.t) - reach.lag)
             # Two even steps are better than a full one and a sliver.
-            full = min(proposal, longest)
+            full = min(proposal, longest := limits.longest(self._settings, state))
             arrives = remaining <= min(1.01 * proposal, (1 + 1e-12) * longest)
             h = remaining if arrives else min(full, remaining / 2)
-            end = stop if arrives else state.time.plus(direction * h)
+            end = reach if arrives else state.time.plus(direction * h)
             self._f.begin(state.time, state.y, direction * h, end)
             # A step that an output cuts short hands its last slope on to a full one.
             self._plan_sampling(state, max(h, full))
@@ -125,10 +128,14 @@ class AdaptiveSteps:
                 state = self._coupling.reviewed(state, direction * h)
             attempt = self._judge.attempt(method, state, direction * h)
             if attempt.outcomes is not None and attempt.is_good:
-                return state, _Taken(attempt, attempt.outcomes, h, end, proposal, retried)
+                taken = attempt, attempt.outcomes, h, end, proposal, retried, reach != Instant(stop)
+                return state, _Taken(*taken)
             proposal = h * max(_LEAST_FACTOR, attempt.error ** -_exponent(method))
             state, retried = state._replace(rejected=state.rejected + 1), True
             self._check_length(state, proposal, finite=attempt.error < math.inf)
+            # A stage may have hit a pulse that the scan has missed, and that shorter steps would.
+            if attempt.doubt > _GRAVE_DOUBT:
+                state, reach = self._scanned(state, stop, self._f.offsets)
 
     def _learned(self, control: Control, taken: _Taken) -> tuple[Control, bool]:
         """The memory after an accepted step, and whether something else than its error set it."""

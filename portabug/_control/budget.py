@@ -35,9 +35,13 @@ class Budget(NamedTuple):
     is_waived: bool = False
 
     @property
+    def debt(self) -> float:
+        return self.lasting + self.fading
+
+    @property
     def _left(self) -> float:
         """The part of its first shares that a step gets. After k steps, it is about k^(−4/3)."""
-        return 1.0 if self.is_waived else (1 - (self.lasting + self.fading) / TUNING.debt) ** 4
+        return 1.0 if self.is_waived else (1 - self.debt / TUNING.debt) ** 4
 
     @property
     def step_share(self) -> float:

@@ -12,13 +12,14 @@ from portabug._methods.rkbug import RKBUG
 from portabug._methods.tableau import Tableau
 from portabug._state.kind import AnyKind, Members
 
-# Kutta's 3/8 rule. Its estimate takes one more stage, which is the next step's first. The classical
-# RK4 has the same stability, but too few distinct nodes for an estimate that sees a forcing.
-_B = [1 / 8, 3 / 8, 3 / 8, 1 / 8]
-_THREE_EIGHTHS = Tableau(
-    [[], [1 / 3], [-1 / 3, 1], [1, -1, 1], _B],
+# From Kutta's family of order 4, with the stability of the classical RK4. Its estimate takes one
+# more stage, which is the next step's first. With symmetric nodes, as in RK4 and the 3/8 rule, the
+# estimate would not see a pulse in the middle of a step.
+_B = [1 / 9, 16 / 63, 125 / 252, 5 / 36]
+_KUTTA = Tableau(
+    [[], [1 / 4], [-6 / 25, 21 / 25], [6 / 5, -57 / 35, 10 / 7], _B],
     [*_B, 0],
-    embedded=[1 / 9, 5 / 12, 1 / 3, 1 / 12, 1 / 18],
+    embedded=[5 / 54, 8 / 27, 25 / 54, 5 / 54, 1 / 18],
 )
 # Cash and Karp, ACM Transactions on Mathematical Software 16 (1990), 201–222. For the same step on
 # a smooth solution, its estimate sees a jump in f 8 times as clearly as that of Dormand and Prince.
@@ -41,7 +42,7 @@ _VOTES = 3  # A change takes so many more steps that speak for it than against i
 
 
 def automatic_methods() -> tuple[Method, ...]:
-    return RKBUG(_THREE_EIGHTHS), RKBUG(_CASH_KARP)
+    return RKBUG(_KUTTA), RKBUG(_CASH_KARP)
 
 
 def first_method(kinds: tuple[AnyKind, ...], Y: Members) -> int:
@@ -51,21 +52,16 @@ def first_method(kinds: tuple[AnyKind, ...], Y: Members) -> int:
 
 
 def chosen(control: Control, seen: Attempt, is_cut: bool, steps: int) -> Control:
-    """Choose the pair for the next step. The fifth order stays only while it outpaces its rival."""
+    """Choose the pair for the next step. Each return to the fourth order lasts longer."""
     turn = min(trend.turn for trend in seen.trends)
     if control.method == _FOURTH:
         # An error in the weak directions may be a fast wave, unless it changes slowly.
         is_other_better = turn < (1 if seen.size > seen.distortion else _SLOW_TURN) and not is_cut
     else:
-        is_idle = is_cut and seen.error < TUNING.idle
-        is_other_better = turn == 1 or is_idle or control.h < _WORK * control.rival
+        is_other_better = turn == 1 or (is_cut and seen.error < TUNING.idle)
     votes = control.votes + (1 if is_other_better or control.votes < 0 else -min(1, control.votes))
     if votes < _VOTES:
-        # Once it has won, what shortens its steps would shorten the rival's too.
-        has_won = control.method == _FIFTH and not votes
-        return control._replace(votes=votes, rival=0.0 if has_won else control.rival)
+        return control._replace(votes=votes)
     if control.method == _FOURTH:
-        h, rival = _WORK * control.h, control.h
-        return control._replace(h=h, trends=(), method=_FIFTH, votes=1, rival=rival)
-    h = max(control.h / _WORK, control.rival)
-    return control._replace(h=h, trends=(), method=_FOURTH, votes=-steps // 2, rival=0.0)
+        return control._replace(h=_WORK * control.h, trends=(), method=_FIFTH, votes=1)
+    return control._replace(h=control.h / _WORK, trends=(), method=_FOURTH, votes=-steps // 2)

@@ -22,7 +22,7 @@ from portabug._control.state import State
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.types import Small
-from portabug._methods.linearised import Deviation, Linearised
+from portabug._methods.linearised import Deviation, Linearised, inner
 from portabug._methods.scheme import Scheme
 from portabug._state.kind import Members
 from portabug._state.outcome import Outcomes
@@ -59,7 +59,8 @@ class DampingWatch(NamedTuple):
     ) -> tuple[float, float]:
         f, least_rate = self.f, abs(h) / (self.settings.elapsed(state.time) + abs(h))
         at_end, Y = partial(f.part("f", f.given), h), tuple(end.y for end in ends)
-        linearised = partial(Linearised, at_end, f.kinds, Y, h)
+        # Each use gets its own frames, so that what one has missed is no leak of the other.
+        linearised = partial(Linearised, at_end, f.kinds, Y, at_end(Y), h)
         if not (state.budget.damping.rate or _rate_toward(linearised(), state.y) > least_rate):
             return 1.0, 0.0
         error = (derivative := linearised()).truncated(ends)
@@ -84,22 +85,17 @@ def _norm(v: Deviation) -> float:
     return math.hypot(*map(small.norm, v))
 
 
-def _inner(v: Deviation, w: Deviation) -> float:
-    """f may conjugate, so it is linear over the reals only."""
-    return float(sum(map(np.vdot, v, w)).real)
-
-
 def _plus(v: Deviation, factor: float, w: Deviation) -> Deviation:
     return [x + factor * y for x, y in zip(v, w, strict=True)]
 
 
 def _rate_toward(derivative: Linearised, Y: Members) -> float:
-    """If not even the state's own motion is damped, two calls of f settle the matter."""
+    """An error of phase lies along the state's motion. Unless that is damped, none is forgiven."""
     v = derivative.toward(Y)
     if not (size := _norm(v)):
         return math.inf
     image, _ = derivative([x / size for x in v])
-    return -_inner(derivative.widened(v), image) / size
+    return -inner(derivative.widened(v), image) / size
 
 
 def _forgetting(derivative: Linearised, v: Deviation, least_rate: float) -> tuple[float, float]:
@@ -111,7 +107,7 @@ def _forgetting(derivative: Linearised, v: Deviation, least_rate: float) -> tupl
         directions.append([x / size for x in v])
         v, leak = derivative(directions[-1])
         for i, direction in enumerate(map(derivative.widened, directions)):
-            H[i, k - 1] = _inner(direction, v)
+            H[i, k - 1] = inner(direction, v)
             v = _plus(v, -H[i, k - 1], direction)
         H[k, k - 1] = _norm(v)
         rate = -float(np.linalg.eigvalsh(H[:k, :k] + H[:k, :k].T)[-1]) / 2

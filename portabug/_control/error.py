@@ -25,6 +25,7 @@ from portabug._state.outcome import Member, Outcome, Outcomes
 from portabug.backend import small
 
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
+_BESIDE_FORCED = 0.01  # So is this part of what a limit on the rank takes, up to the tolerance.
 
 
 class Attempt(NamedTuple):
@@ -47,21 +48,8 @@ class Attempt(NamedTuple):
     @property
     def error(self) -> float:
         """In units of what a step aims at."""
-        return max(
-            self.size / TUNING.size_target,
-            self.distortion / TUNING.distortion_target,
-            self.doubt / TUNING.doubt_target,
-        )
-
-
-class _Verdict(NamedTuple):
-    """The same for one member."""
-
-    outcome: Outcome
-    size: float
-    distortion: float
-    doubt: float
-    trend: Trend
+        error = max(self.size, self.doubt) / TUNING.target
+        return max(error, self.distortion / TUNING.distortion_target)
 
 
 # A step with an implicit equation that could not be solved.
@@ -135,7 +123,8 @@ class Judge(NamedTuple):
 
     def _judged(
         self, method: Scheme, state: State, h: float, index: int, outcome: Outcome
-    ) -> _Verdict:
+    ) -> tuple[Outcome, float, float, float, Trend]:
+        """The fields of an `Attempt`, for one member."""
         kind, ledger, error = self.f.kinds[index], state.ledgers[index], outcome.error
         assert error is not None
         if not math.isfinite((estimate := small.norm(error.coordinates)) + error.outside):
@@ -153,6 +142,7 @@ class Judge(NamedTuple):
         forced = max(0.0, outcome.truncation_error - 2 * droppable)
         noise = floor + blur + h * ledger.noise + forced
         allowed = allowed_error(kind, state, index, norm, h, method.roundoff_gain) + blur
+        allowed += min(_BESIDE_FORCED * (forced + outcome.missed), tolerance)
 
         turn = min(1.0, max(trend.turn, outcome.feedback.stiffness))
         # From y' = λy: the error is 0.2 to 1.3 times the change for the pairs of order 5.
@@ -166,4 +156,4 @@ class Judge(NamedTuple):
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
-        return _Verdict(outcome._replace(roundoff=excused), size, distortion, doubt, trend)
+        return outcome._replace(roundoff=excused), size, distortion, doubt, trend

@@ -30,6 +30,7 @@ class FixedSteps:
 
     def __init__(self, f: RunningEquation, settings: Settings, dt: float) -> None:
         self._f, self._settings, self._dt, self._coupling = f, settings, dt, Coupling(f, settings)
+        self._damping = DampingWatch(f, settings)
 
     def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
         settings, dt = self._settings, self._dt
@@ -73,7 +74,7 @@ class FixedSteps:
                 f"{settings.method.advice.instability}"
             )
         index = state.grid_index + (past_stop <= snap)
-        budget = DampingWatch(self._f, settings).budget(state, outcomes, h, None)
+        budget = self._damping.budget(state, outcomes, h, None)
         return state._replace(
             t=t, budget=budget, grid_index=index, overshoots=count, overshoot_growth=growth
         ), outcomes

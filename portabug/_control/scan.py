@@ -68,8 +68,11 @@ class Scan:
         self._looks: dict[float, _Look] = {0.0: self._sampled(0.0)}
         self._nodes: list[float] = []
 
-    def smooth_until(self, window: float) -> tuple[float, float]:
+    def smooth_until(self, window: float, suspects: list[float]) -> tuple[float, float]:
         """Also the time by which f has switched after that, or 0."""
+        for time in suspects:
+            if 0 < time <= window:
+                self._look(time)
         width = window
         while width > self._blur(0.0) and not self._fits(width):
             width /= GROWTH

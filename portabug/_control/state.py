@@ -51,8 +51,6 @@ class Control(NamedTuple):
     #: Which of the run's methods takes the next step, and how many steps speak for the other.
     method: int = 0
     votes: int = 0
-    #: The other method's last step, while this one is on trial.
-    rival: float = 0.0
     outlook: Outlook = Outlook()
 
 
@@ -104,6 +102,16 @@ class Noise(NamedTuple):
         return self.found >= 3
 
 
+class Scale(NamedTuple):
+    """What the watch for cancellation remembers."""
+
+    #: The tolerance in which the debt counts. It falls only as far as errors do.
+    unit: float = 0.0
+    #: The tolerance at which the source was last examined, and the rate at which errors fell then.
+    examined: float = 0.0
+    damping: float = 0.0
+
+
 class State(NamedTuple):
     """A run after an accepted step. It is replaced as a whole, so an interrupt cannot tear it."""
 
@@ -123,6 +131,7 @@ class State(NamedTuple):
     control: Control = Control()
     pace: Pace = Pace()
     noise: Noise = Noise()
+    scale: Scale = Scale()
     memory: Memory = Memory()
     #: The subjects of the warnings so far.
     warned: frozenset[str] = frozenset()

@@ -22,7 +22,7 @@ from portabug._state.time import Instant
 
 _FEW_STEPS = 4
 # The looks in a longest step if no error has set it, and in the time since the last switch.
-_IDLE_LOOKS, _WARY_LOOKS = 6, 30
+_IDLE_LOOKS, _WARY_LOOKS = 5.9, 24
 
 
 def room(settings: Settings, state: State) -> float:
@@ -32,11 +32,18 @@ def room(settings: Settings, state: State) -> float:
     return clear if seen.rough or clear < limits.planned(settings, state) else math.inf
 
 
-def scanned(f: RunningEquation, settings: Settings, state: State, stop: float) -> State:
-    """With an outlook that covers the next step toward `stop`, or reaches a switch."""
+def scanned(
+    f: RunningEquation, settings: Settings, state: State, stop: float, suspects: list[float]
+) -> State:
+    """With an outlook that covers the next step toward `stop`, or reaches a switch.
+
+    `suspects` are offsets from the present at which a step has failed. They call for a new scan.
+    """
     control, seen, now = state.control, state.control.outlook, settings.elapsed(state.time)
     h, blur = limits.planned(settings, state), partial(limits.time_blur, settings, state)
     step = min(h, abs(state.time.since(stop))) - blur()
+    if suspects:
+        seen = seen._replace(clear=now, rough=0.0)
     if now + step <= seen.clear or now + blur() < seen.clear < seen.rough:
         return state
     if now < seen.rough:  # The switch is so near that the step across it cannot matter.
@@ -47,13 +54,11 @@ def scanned(f: RunningEquation, settings: Settings, state: State, stop: float) -
     f.begin(state.time, state.y, sign * window, end)
     watched, lookouts = settings.method.watched(f, state.y, sign * h), _lookouts(f, settings, state)
     scan = Scan(lambda t: watched(sign * t), lookouts, h, blur, partial(_spacing, settings, state))
-    clear, rough = scan.smooth_until(window)
+    clear, rough = scan.smooth_until(window, [sign * t for t in suspects])
     width = max(clear, seen.width) if clear == window else clear / 2
     seen = seen._replace(
         clear=now + clear, rough=rough and now + rough, width=width, longest=scan.longest_step
     )
-    if clear < step and not rough:  # f changes too fast for the step, as a trial would have shown.
-        state, control = state._replace(rejected=state.rejected + 1), control._replace(h=clear)
     return state._replace(control=control._replace(outlook=seen))
 
 
@@ -77,13 +82,16 @@ def _window(settings: Settings, state: State, h: float, stop: float) -> tuple[fl
 
 def _spacing(settings: Settings, state: State, time: float) -> float:
     """How far apart two looks may be, so long after the present."""
-    seen, widest = state.control.outlook, TUNING.look_spacing * limits.planned(settings, state)
-    if _is_idle(state):  # Nothing else would show a short pulse.
-        widest = min(widest, limits.default_longest(settings, state) / _IDLE_LOOKS)
-    if not seen.interval:
-        return widest
+    seen, h = state.control.outlook, limits.planned(settings, state)
+    widest, interval = TUNING.look_spacing * h, seen.interval
+    longest = limits.default_longest(settings, state)
+    if max(method.widest_miss for method in settings.methods) * h > TUNING.sure_pulse * longest:
+        widest = min(widest, TUNING.sure_pulse * longest)
+    if _is_idle(state):  # Nothing else would show a short pulse. A train may begin with the run.
+        widest = min(widest, longest / _IDLE_LOOKS)
+        interval = interval or widest
     since = settings.elapsed(state.time) + time - seen.switch
-    return min(widest, max(seen.interval / 2, since / _WARY_LOOKS))
+    return min(widest, max(interval / 2, since / _WARY_LOOKS)) if interval else widest
 
 
 def _lookouts(f: RunningEquation, settings: Settings, state: State) -> list[Lookout]:

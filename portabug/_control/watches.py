@@ -19,7 +19,7 @@ _CREEPING = 1e-4
 _ERRORS_AT_REST = 6
 # Tests for noise are at least so many steps apart, and only made while the end is far.
 _TEST_INTERVAL, _MANY_STEPS = 16, 1000
-_SHORTER, _FELT_ERROR = 8, 0.1
+_SHORTER = 8
 _GROWTH_OF_NOISE = 3  # In that test, noise errs 8 times as much, and truncation up to about once.
 
 
@@ -75,9 +75,8 @@ def watched_for_noise(judge: Judge, method: Scheme, state: State, h: float, seen
     meets with ease. One test is not enough, since its step may hold a jump.
     """
     last, is_far = state.noise, abs(state.time.since(judge.settings.end)) > _MANY_STEPS * abs(h)
-    is_suspect = seen.error > _FELT_ERROR and any(trend.turn == 1 for trend in seen.trends)
     wait = _TEST_INTERVAL if last.found else max(_TEST_INTERVAL, last.step // 4)
-    if state.budget.is_waived or not (is_far and is_suspect) or state.steps < last.step + wait:
+    if state.budget.is_waived or not is_far or state.steps < last.step + wait:
         return last
     ledgers = tuple(x._replace(strictness=x.strictness / _SHORTER**2) for x in state.ledgers)
     shorter = judge.attempt(method, state._replace(ledgers=ledgers), h / _SHORTER)

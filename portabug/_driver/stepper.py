@@ -10,6 +10,7 @@ import numpy as np
 
 from portabug._control import losses
 from portabug._control.adaptive import AdaptiveSteps
+from portabug._control.cancellation import watched_for_cancellation
 from portabug._control.fixed import FixedSteps
 from portabug._control.settings import Settings
 from portabug._control.state import Control, Ledger, State
@@ -112,6 +113,7 @@ class Stepper:
         state = state._replace(y=tuple(outcome.y for outcome in outcomes), memory=memory)
         share = self.settings.truncation_share(before.budget)
         state = losses.charged(self.f, self.settings, state, outcomes, h, share)
+        state = watched_for_cancellation(self.f, self.settings, before.y, state, h)
         lost = [x.truncation_error + x.missed + x.unresolved + x.sampling for x in outcomes]
         return state._replace(steps=before.steps + 1, nfev=self.f.calls), lost
 

@@ -77,6 +77,8 @@ class RunningEquation(Equation):
         """Prepare for an attempt of length h from Y."""
         self._start, self._origin, self._h, self._end = start, Y, h, end
         self.start_time, self._blind_to_lag = start.t, set[str]()
+        #: Where f has been evaluated since.
+        self.offsets: list[float] = []
         self._earliest, self._last = map(Instant, self._span.smooth_interval(start, h))
 
     def stay(self, time: Instant, Y: Members) -> None:
@@ -127,6 +129,7 @@ class RunningEquation(Equation):
 
     def _value(self, name: str, function: UsersFunction, t: float, Y: Members) -> Slopes:
         offset = self._snapped(t)
+        self.offsets.append(offset)
         time = self._end if offset == self._h else self._start.plus(offset)
         if min(0.0, self._h) <= offset <= max(0.0, self._h):  # A user's node may lie outside.
             time = min(max(time, self._earliest), self._last)

@@ -1,4 +1,4 @@
-"""The derivative of f at the end of a step, for small deviations from the state."""
+"""How f reacts, at the end of a step, if the state is changed."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small
 from portabug._kinds.frame import frame_for
 from portabug._state.kind import AnyKind, Members, Slope, Slopes
@@ -18,9 +19,15 @@ from portabug.backend import small
 
 # The coordinates of each member, in units of its tolerance.
 Deviation: TypeAlias = list[Small]
+_AtOneTime: TypeAlias = Callable[[Members], Slopes]
 
 _SAMPLES = 4  # So many directions of a slope stand for all.
 _RESOLUTION = 1e-4  # Of h times a slope, in units of the tolerance.
+
+
+def inner(v: Deviation, w: Deviation) -> float:
+    """f may conjugate, so it is linear over the reals only."""
+    return float(sum(map(np.vdot, v, w)).real)
 
 
 class _Surroundings:
@@ -62,12 +69,12 @@ class _Surroundings:
 
 class Linearised:
     def __init__(
-        self, f: Callable[[Members], Slopes], kinds: tuple[AnyKind, ...], Y: Members, h: float
+        self, f: _AtOneTime, kinds: tuple[AnyKind, ...], Y: Members, F: Slopes, h: float
     ) -> None:
         pairs = zip(kinds, (X.norm() for X in Y), strict=True)
         least = min(norm / (kind.tolerance(norm) or 1.0) for kind, norm in pairs)
         # Midway between the tolerance, to which f is sampled, and the size where it is not linear.
-        reach, members = math.sqrt(max(1.0, least)), zip(kinds, Y, f(Y), strict=True)
+        reach, members = math.sqrt(max(1.0, least)), zip(kinds, Y, F, strict=True)
         self._f, self._members = f, [_Surroundings(*member, h, reach) for member in members]
 
     def toward(self, Y: Members) -> Deviation:
@@ -85,3 +92,20 @@ class Linearised:
 
     def widened(self, v: Deviation) -> Deviation:
         return [member.frame.widened(x) for member, x in zip(self._members, v, strict=True)]
+
+
+def growth_rates(f: _AtOneTime, kinds: tuple[AnyKind, ...], Y: Members) -> tuple[float, float]:
+    """The rate at which the whole state's norm grows, and f(0)'s part. Without that, both are 0."""
+    rules = (replace(kind.policy.whole, conserved=0) for kind in kinds)
+    frames = [frame_for(X, 1.0, rule, 0) for X, rule in zip(Y, rules, strict=True)]
+    norm = math.hypot(*(X.norm() for X in Y))
+
+    def rate(at: Members) -> float:
+        pairs = zip(frames, f(at), strict=True)
+        slopes = [frame.projected(frame.slope(F, frame.start)) for frame, F in pairs]
+        if not math.isfinite(value := inner([x.origin / norm for x in frames], slopes) / norm):
+            raise NonFiniteError
+        return value
+
+    by_source = rate(tuple(frame.member(frame.point(0 * frame.origin)) for frame in frames))
+    return by_source and rate(Y), by_source

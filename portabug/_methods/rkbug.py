@@ -18,6 +18,7 @@ from portabug._methods.tableau import (
     error_order,
     has_nodes_at_both_ends,
     stages_of,
+    widest_miss,
 )
 from portabug._state.kind import Members
 from portabug._state.outcome import Estimate, Member, Outcome, Outcomes
@@ -53,6 +54,7 @@ class RKBUG(BuiltIn):
             self, self.order, _Step(self.tableau),
             error_order=error_order(self.tableau),
             blindness=blindness(self.tableau) if error_order(self.tableau) else 1.0,
+            widest_miss=widest_miss(self.tableau) if error_order(self.tableau) else 1.0,
             has_nodes_at_both_ends=has_nodes_at_both_ends(self.tableau),
             conserves=True, keeps_structure=True, takes_systems=True,
         )  # fmt: skip

@@ -67,6 +67,8 @@ class Scheme:
     error_order: int | None = None
     #: How many times larger than that estimate the error of a step across a jump in f can be.
     blindness: float = 1.0
+    #: The longest pulse in f that the estimate can miss, as a part of the step.
+    widest_miss: float = 1.0
     #: Whether F at the very start and at the very end of a step are known to enter it.
     has_nodes_at_both_ends: bool = False
     conserves: bool = False

@@ -147,6 +147,19 @@ def blindness(tableau: Tableau) -> float:
     return max(ratios)
 
 
+def widest_miss(tableau: Tableau) -> float:
+    """The longest pulse that its estimate can miss, as a part of the step.
+
+    A pulse fits between two nodes, or covers some whose weights cancel.
+    """
+    c, differences = np.array(tableau.c), np.subtract(tableau.b, np.array(tableau.embedded))
+    return max(
+        end - start
+        for start, end in itertools.combinations(sorted({0.0, 1.0, *c}), 2)
+        if abs(differences[(start < c) & (c < end)].sum()) < _BLIND
+    )
+
+
 @lru_cache
 def error_order(tableau: Tableau) -> int | None:
     """The order of the embedded estimate, or None if it is missing or of no use.

@@ -19,6 +19,7 @@ NEGLIGIBLE = 0.01
 # A step never has to hold h·F more closely than so many ε of its size.
 PROBE_FLOOR = 256
 _FAR = 0.1  # A step moves the state far if it does so by this part of its norm.
+_MARGIN = 1e-9  # It puts a tolerance on one side of a tail, whatever the rounding.
 _ABOVE_ROUNDOFF, _FELT, _SPARE_DIRECTIONS = 16, 1e5, 2
 
 
@@ -32,14 +33,18 @@ class Leeway(NamedTuple):
     #: The rule's tolerance, over that of the run.
     share: float
 
-    def for_motion(self, moved: float, norm: float) -> float:
-        return 1 + (self.far - 1) * min(1.0, moved / norm / _FAR) if norm else 1.0
+    def for_motion(self, motion: float, tails: Small, rank: int) -> float:
+        """`tails` are in units of the rule's tolerance, and the step began with this `rank`.
 
-    def for_rank(self, tails: Small, tolerance: float) -> float:
-        needed = rank_for(tails, tolerance / self.share / PROMISE)
+        That rank is not lowered, since a weak direction may grow, or outlast all others.
+        """
+        weakest = tails[min(rank, len(tails) - 1) - 1] * (1 - _MARGIN)
+        return max(1.0, min(weakest, 1 + (self.far - 1) * min(1.0, motion / _FAR)))
+
+    def for_rank(self, tails: Small) -> float:
+        needed = rank_for(tails, 1 / self.share / PROMISE)
         highest = int(1.5 * needed) + 3 - _SPARE_DIRECTIONS
-        beyond = tails[min(highest, len(tails) - 1)] * (1 + 1e-9)
-        return min(self.crowded, beyond / tolerance) if beyond > tolerance > 0 else 1.0
+        return max(1.0, min(self.crowded, tails[min(highest, len(tails) - 1)] * (1 + _MARGIN)))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from portabug._control.tuning import TUNING
 from portabug._driver.run import Run
 from portabug._foundations.schema import typed
 from portabug._state.layout import Layout
@@ -30,7 +29,7 @@ _KEPT_FROM_FORMAT_1 = (
 _BUDGET = {"stepping": 0.0, "truncation": 0.0, "is_waived": False}
 _CONTROL: dict[str, Any] = {
     "h": 0.0, "last_error": 0.0, "last_h": 0.0, "trends": [], "horizon": 0.0, "method": 0,
-    "votes": 0, "rival": 0.0,
+    "votes": 0,
     "outlook": {
         "clear": 0.0, "rough": 0.0, "width": 0.0, "longest": math.inf, "switch": 0.0,
         "interval": 0.0,
@@ -40,11 +39,12 @@ _LEDGER = {
     "forced": 0.0, "by_structure": 0.0, "removed": 0.0, "excused": 0.0, "strictness": 1.0,
     "noise": 0.0, "swamped": 0, "zero_until": 0.0, "onset": 0.0, "roundoff": 0.0,
 }  # fmt: skip
-# The entries of a state that came with formats 6 to 8.
+# The entries of a state that came with formats 6 to 10.
 _LATER_ENTRIES = {
     "sampling": {"records": {}, "absolute": [], "relative": [], "losses": []},
     "pace": {"steps": 0, "length": 0.0, "last_length": 0.0},
     "noise": {"step": 0, "found": 0},
+    "scale": {"unit": 0.0, "examined": 0.0, "damping": 0.0},
 }
 
 
@@ -63,14 +63,17 @@ def _debt(first_share: float, steps: float) -> float:
 
 
 def present_state(fields: dict[str, Any]) -> dict[str, Any]:
-    """Before format 9, truncation had a debt of its own."""
     fields = fields if "damping" in typed(fields["budget"], dict) else _with_debts(fields)
-    if "truncation" not in (budget := fields["budget"]):
-        return fields
-    # The two take as large a part of the one limit as the larger took of its own.
+    return _LATER_ENTRIES | fields | {"budget": _with_one_debt(fields["budget"])}
+
+
+def _with_one_debt(budget: dict[str, Any]) -> dict[str, Any]:
+    """Before format 9, truncation had a debt of its own, with a limit of 5 beside one of 4.5."""
+    if "truncation" not in budget:
+        return budget
+    # The two take as large a part of the one limit, 6, as the larger took of its own.
     spent = max((budget["lasting"] + budget["fading"]) / 4.5, budget["truncation"] / 5)
-    lasting = spent * TUNING.debt - budget["fading"]
-    return fields | {"budget": budget | {"lasting": lasting}}
+    return budget | {"lasting": 6 * spent - budget["fading"]}
 
 
 def _with_debts(fields: dict[str, Any]) -> dict[str, Any]:
@@ -88,7 +91,7 @@ def _with_debts(fields: dict[str, Any]) -> dict[str, Any]:
         "damping": {"lasting": 1.0, "rate": 0.0, "due": 0},
     }
     control = _CONTROL | kept | {"method": method, "outlook": outlook}
-    return _LATER_ENTRIES | fields | {"budget": budget | debts, "control": control}
+    return fields | {"budget": budget | debts, "control": control}
 
 
 def _upgraded_slope(slope: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from portabug._control.budget import Budget, Damping
 from portabug._control.settings import Settings
-from portabug._control.state import Control, Ledger, Noise, Outlook, Pace, State, Trend
+from portabug._control.state import Control, Ledger, Noise, Outlook, Pace, Scale, State, Trend
 from portabug._equation.running import Memory
 from portabug._equation.sampling import LEARNT
 from portabug._foundations.schema import COUNT, FLAG, REAL, Field, each, plain, record
@@ -26,7 +26,7 @@ _LEDGER = record(
 _TREND = record(Trend, samples=plain(np.ndarray), slope=plain(np.ndarray), turn=REAL)
 _CONTROL = record(
     Control, h=REAL, last_error=REAL, last_h=REAL, trends=each(_TREND), horizon=REAL, method=COUNT,
-    votes=COUNT, rival=REAL,
+    votes=COUNT,
     outlook=record(
         Outlook, clear=REAL, rough=REAL, width=REAL, longest=REAL, switch=REAL, interval=REAL
     ),
@@ -38,6 +38,7 @@ _BUDGET = record(
 # The anchor of the pace would double a checkpoint's size. A resumed run takes a new one.
 _PACE = record(Pace, steps=COUNT, length=REAL, last_length=REAL)
 _NOISE = record(Noise, step=COUNT, found=COUNT)
+_SCALE = record(Scale, unit=REAL, examined=REAL, damping=REAL)
 _SAMPLING = Field(
     lambda memory: LEARNT.write(memory.sampling), lambda x: Memory(LEARNT.read(x)), "memory"
 )
@@ -45,7 +46,8 @@ _SAMPLING = Field(
 _STATE = record(
     State, y=plain(object), t=REAL, lag=REAL, steps=COUNT, rejected=COUNT, nfev=COUNT,
     grid_index=COUNT, overshoots=COUNT, overshoot_growth=REAL, budget=_BUDGET,
-    ledgers=each(_LEDGER), control=_CONTROL, pace=_PACE, noise=_NOISE, sampling=_SAMPLING,
+    ledgers=each(_LEDGER), control=_CONTROL, pace=_PACE, noise=_NOISE, scale=_SCALE,
+    sampling=_SAMPLING,
 )  # fmt: skip
 
 

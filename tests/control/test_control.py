@@ -110,7 +110,8 @@ def test_last_stage_is_reused():
 
     stats = pb.solve(f, (0, 3), np.eye(3), method="dopri5", first_step=3, rtol=1e-4).stats
     assert stats.rejected > 0
-    assert len(set(map(id, states))) == 1 + 6 * (stats.steps + stats.rejected)
+    stages = {id(Y) for Y in states if Y.norm()}  # At zero, f is asked for its source.
+    assert len(stages) == 1 + 6 * (stats.steps + stats.rejected)
 
 
 def test_a_slope_that_the_bases_hold_is_projected_once():

@@ -146,3 +146,12 @@ def test_damping_is_found_with_each_frame(lib, options, monkeypatch):
     next(step for step in taken if found)
     assert found[0].lasting < 0.01
     assert found[0].rate == pytest.approx(2, rel=0.01)
+
+
+@pytest.mark.long
+def test_phase_of_a_cycle_that_attracts_about_as_fast_as_it_turns():
+    def f(t, Y):
+        return (1.92 * (1 - np.vdot(Y, Y).real / np.sum(C**2)) + 1.16j) * Y
+
+    result = pb.solve(f, (0, 36), C / 2 + 0j, rtol=3.5e-6).final
+    assert distance(result, np.exp(1.16j * 36) * C) < 6 * 3.5e-6

@@ -123,3 +123,59 @@ def test_short_pulse_on_a_member_that_was_zero_before(start):
 
     result, _ = pb.solve(f, (0, 5), (pb.LowRank.from_dense(C), 0.0)).final
     assert distance(result, (1 + 0.1 * (start - 1.25)) * C) < 1e-5
+
+
+def pulsed(strength, omega):
+    return pb.Semilinear(None, None, lambda t, Y: 1j * omega * (X @ Y) + strength(t) * C)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        None,
+        "dopri5",
+        *(pytest.param(x, marks=pytest.mark.long) for x in ("heun", pb.ImplicitBUG())),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("length", [0.04, 0.06])
+def test_pulse_of_a_25th_of_the_run_is_found_anywhere(method, length):
+    """The solution moves just fast enough that errors, and no idle looks, set the steps."""
+    for on in np.linspace(0.5, 0.6, 13):
+        f = pulsed(lambda t, on=on: on < t < on + length, 2.0)
+        result = pb.solve(f, (0, 1), X + 0j, rtol=3e-4, method=method).final
+        assert result[2, 2] == pytest.approx(length, rel=0.05)
+
+
+@pytest.mark.long
+def test_pulse_that_a_stage_has_hit_is_not_lost_again():
+    for on in np.linspace(0.5, 0.6, 41):
+        hits = []
+
+        def strength(t, on=on, hits=hits):
+            hits.append(on < t < on + 0.004)
+            return 10 * hits[-1]
+
+        result = pb.solve(pulsed(strength, 2.0), (0, 1), X + 0j, rtol=3e-4).final
+        assert result[2, 2] == pytest.approx(0.04 * any(hits), abs=2e-3)
+
+
+@pytest.mark.parametrize("seed", seeds(4, slow=40))
+@pytest.mark.long
+def test_first_pulse_of_a_train_is_not_missed(seed):
+    period = np.random.default_rng(seed).uniform(0.9, 1)
+    f = pulsed(lambda t: t % period > period - 0.1, 0)
+    assert pb.solve(f, (0, 12 * period), X, rtol=1e-4).final[2, 2] == pytest.approx(1.2, rel=0.01)
+
+
+def test_long_steps_of_the_default_need_no_looks_between_their_stages():
+    calls, states = calls_and_states(lambda t, Y: 1j * Y, 4, rtol=1e-3)
+    assert states < 70
+    assert calls < 1.4 * states
+
+
+@pytest.mark.long
+def test_noise_is_not_taken_for_a_host_of_switches():
+    with pytest.warns(RuntimeWarning, match="too noisy"):
+        solution = pb.solve(lambda t, Y: float(np.cos(np.float32(t))) * C, (10, 30), X, rtol=1e-8)
+    assert solution.stats.nfev < 4000

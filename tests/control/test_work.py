@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import portabug as pb
-from oracles import distance, needed_rank
+from oracles import distance, needed_rank, random_lowrank
 
 x = np.linspace(0, 1, 200)
 KERNEL = np.exp(-abs(x[:, None] - x[::-1] ** 1.1) / 2)  # Its singular values fall as 1/k².
@@ -122,3 +122,42 @@ def test_rank_stays_low_while_a_source_holds_a_steady_state(options, start, rate
     solution = pb.solve(f, (0, 150), start * KERNEL, rtol=2e-2, **options)
     assert distance(solution.final, KERNEL) < 2e-2
     assert solution.stats.ranks.max() <= 1.5 * needed_rank(KERNEL, 2e-3) + 3
+
+
+@pytest.mark.parametrize("method", [pb.MidpointBUG(), "rk4"], ids=str)
+def test_steps_do_not_chase_an_accuracy_that_the_rank_denies(rng, method):
+    y0, source = random_lowrank(rng, 12, 12, 3), random_lowrank(rng, 12, 12, 2)
+    with pytest.warns(pb.RankWarning):
+        solution = pb.solve(lambda t, Y: source, (0, 1), y0, rank=3, rtol=1e-6, method=method)
+    assert solution.stats.steps < 500
+
+
+def test_rank_limit_does_not_shorten_the_steps_of_the_default():
+    y = np.linspace(-3, 3, 40)
+    D = pb.operators.Stencil([-0.5, 0.5], [-1, 1], 40, periodic=True) @ np.eye(40)
+    X = np.exp(-(y[:, None] ** 2) - y**2 - y[:, None] * y)
+    with pytest.warns(pb.RankWarning):
+        solution = pb.solve(
+            lambda t, Y: y[:, None] * (Y @ D) + (D @ Y) * y, (0, 8), X, rank=5, rtol=1e-6
+        )
+    assert solution.stats.nfev < 270
+
+
+def test_steps_that_outputs_cut_short_take_the_cheaper_tableau():
+    solution = pb.solve(lambda t, Y: 1j * Y, (0, 10), [[1 + 0j]], t_eval=np.linspace(0, 10, 400))
+    assert solution.stats.nfev < 5 * 400
+
+
+@pytest.mark.filterwarnings("ignore:the roundoff of")
+def test_errors_that_roundoff_hides_do_not_upset_the_steps():
+    solution = pb.solve(lambda t, Y: 1j * Y, (0, 60), np.eye(2, dtype=np.complex64), rtol=3e-6)
+    assert solution.stats.nfev < 1400
+
+
+@pytest.mark.long
+def test_chain_of_members_that_leave_zero_one_after_another():
+    def f(t, y):
+        return 0 * y[0], float(t > 0.5), *y[1:-1]
+
+    y = pb.solve(f, (0, 1), (pb.LowRank.from_dense([[1.0]]), *[0.0] * 8)).final
+    assert y[-1] == pytest.approx(0.5**8 / math.factorial(8), rel=1e-5)

@@ -380,11 +380,11 @@ class MatrixFrame:
 
     def _tolerance(self, S: Small, tails: Small, norm: float, share: float = 1.0) -> float:
         """What S may lose, which has these tails and this norm."""
-        if (leeway := self.rule.leeway) is None:
+        if (leeway := self.rule.leeway) is None or not (unit := self.rule.tolerance(norm)):
             return self.rule.tolerance(norm, share)
+        motion, tails = small.norm(S - self.origin) / (norm or 1.0), tails / unit
         shares = max(
-            leeway.for_motion(small.norm(S - self.origin), norm),
-            leeway.for_rank(tails, self.rule.tolerance(norm)),
+            leeway.for_motion(motion, tails, self._rank(self.start)), leeway.for_rank(tails)
         )
         self._shares = max(self._shares, shares)
         return self.rule.tolerance(norm, share * shares)
