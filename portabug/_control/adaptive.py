@@ -25,7 +25,7 @@ from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
 
 _LEAST_FACTOR = 0.2
-_GRAVE_DOUBT = 8
+_GRAVE_DOUBT = 8  # A pulse that would break the promise causes about so much.
 # Gustafsson's PI gains, to be divided by the order of the local error, and the least error that
 # they act on, in units of the target.
 _CURRENT_GAIN, _PREVIOUS_GAIN, _LEAST_ERROR = 0.7, 0.4, 0.05

@@ -42,7 +42,8 @@ def scanned(
     control, seen, now = state.control, state.control.outlook, settings.elapsed(state.time)
     h, blur = limits.planned(settings, state), partial(limits.time_blur, settings, state)
     step = min(h, abs(state.time.since(stop))) - blur()
-    if suspects:
+    if suspects:  # A pulse that is known must not be lost either.
+        suspects = [*suspects, settings.direction * (seen.rough - now)]
         seen = seen._replace(clear=now, rough=0.0)
     if now + step <= seen.clear or now + blur() < seen.clear < seen.rough:
         return state
