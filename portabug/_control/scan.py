@@ -18,9 +18,7 @@ _MOST_NODES, _NODES_IN_A_STEP = 28, 8
 GROWTH = 4  # Of a window that has fitted. One that has not shrinks by as much.
 # If f differs from its prediction by d, a step errs by about h·d over this number.
 _SURPRISE_PER_ERROR = 4
-# A surprise of this size is a switch, and not just the end of what a polynomial can foretell.
-_SWITCH = 4
-_NARROW = 100  # The step across it errs so many times less than it may, or it would be rejected.
+_NARROW = 100  # A step across a switch errs so many times less than it may, or it is rejected.
 _BLUR_MARGIN = 30  # A polynomial amplifies the rounding of its times.
 
 _Look: TypeAlias = list[Small] | None
@@ -149,5 +147,4 @@ class Scan:
             middle = (clear + rough) / 2
             is_rough = self._surprise(middle, middle) > 1
             clear, rough = (clear, middle) if is_rough else (middle, rough)
-        is_switch = self._surprise(rough, rough) > _SWITCH
-        return clear, rough if is_switch else 0.0
+        return clear, rough

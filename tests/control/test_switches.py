@@ -160,12 +160,28 @@ def test_pulse_that_a_stage_has_hit_is_not_lost_again():
         assert result[2, 2] == pytest.approx(0.04 * any(hits), abs=2e-3)
 
 
-@pytest.mark.parametrize("seed", seeds(4, slow=40))
 @pytest.mark.long
-def test_first_pulse_of_a_train_is_not_missed(seed):
-    period = np.random.default_rng(seed).uniform(0.9, 1)
-    f = pulsed(lambda t: t % period > period - 0.1, 0)
-    assert pb.solve(f, (0, 12 * period), X, rtol=1e-4).final[2, 2] == pytest.approx(1.2, rel=0.01)
+def test_pulse_that_a_scan_has_found_outlasts_a_switch_by_the_state():
+    found = 0
+    for on in np.linspace(0.6, 0.64, 9):
+        hits = []
+
+        def f(t, Y, on=on, hits=hits):
+            hits.append(on < t < on + 0.016)
+            return 2j * (X @ Y) + 10 * hits[-1] * C + (np.angle(Y[0, 0]) > 2 * on - 0.08) * B
+
+        result = pb.solve(f, (0, 1), X + 0j, rtol=3e-4).final
+        if sum(hits) > 4:  # Only a bisection hits it so often.
+            assert result[2, 2] == pytest.approx(0.16, abs=3e-3)
+            found += 1
+    assert found > 4
+
+
+@pytest.mark.parametrize("phase", np.linspace(0.1, 0.7, 7))
+@pytest.mark.long
+def test_first_pulse_of_a_train_is_not_missed(phase):
+    f = pulsed(lambda t: phase < 4 * t % 1 < phase + 0.18, 0.01)
+    assert pb.solve(f, (0, 5), X + 0j, rtol=1e-4).final[2, 2] == pytest.approx(0.9, rel=0.01)
 
 
 def test_long_steps_of_the_default_need_no_looks_between_their_stages():
