@@ -66,10 +66,10 @@ class AdaptiveSteps:
         state, taken = self._accepted(state, stop)
         attempt, h = taken.attempt, self._settings.direction * taken.h
         control, is_cut = self._learned(state.control, taken)
-        if len(self._methods) > 1 and state.control.trends:
-            control = chosen(control, attempt, is_cut, state.steps)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
+        if len(self._methods) > 1 and state.control.trends:
+            control = chosen(control, attempt, is_cut, state.steps)
         if not is_cut or taken.is_at_a_switch or taken.h >= control.outlook.longest:
             pace = watched_for_stalls(self._f.kinds, self._settings, state, taken.outcomes, taken.h)
             state = state._replace(pace=pace)

@@ -84,13 +84,12 @@ def _window(settings: Settings, state: State, h: float, stop: float) -> tuple[fl
 def _spacing(settings: Settings, state: State, time: float) -> float:
     """How far apart two looks may be, so long after the present."""
     seen, h = state.control.outlook, limits.planned(settings, state)
-    widest, interval = TUNING.look_spacing * h, seen.interval
-    longest = limits.default_longest(settings, state)
-    if max(method.widest_miss for method in settings.methods) * h > TUNING.sure_pulse * longest:
-        widest = min(widest, TUNING.sure_pulse * longest)
+    widest, interval, longest = math.inf, seen.interval, limits.default_longest(settings, state)
     if _is_idle(state):  # Nothing else would show a short pulse. A train may begin with the run.
-        widest = min(widest, longest / _IDLE_LOOKS)
+        widest = longest / _IDLE_LOOKS
         interval = interval or widest
+    elif max(method.widest_miss for method in settings.methods) * h > TUNING.sure_pulse * longest:
+        widest = TUNING.sure_pulse * longest
     since = settings.elapsed(state.time) + time - seen.switch
     return min(widest, max(interval / 2, since / _WARY_LOOKS)) if interval else widest
 

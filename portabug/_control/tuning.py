@@ -32,9 +32,8 @@ class Tuning(NamedTuple):
     #: A run with no method starts with the fifth order if its tolerance is below this.
     fifth_order_below: float = 5e-5
 
-    #: How many steps ahead f is scanned, and how many steps may lie between two looks.
+    #: How many steps ahead f is scanned.
     window: float = 12.0
-    look_spacing: float = 3.5
     #: A pulse that lasts this part of the longest step is found, by the stages or else by looks.
     sure_pulse: float = 0.41
     #: The steps between two measurements of damping, as long as there is some.

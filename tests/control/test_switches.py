@@ -116,13 +116,16 @@ def test_relay_that_the_state_switches_many_times(seed):
     assert distance(result, X + 80 * level * strength * C) < 10 * rtol
 
 
-@pytest.mark.parametrize("start", [2.03, 2.61, 3.17, 3.75, 4.33])
-def test_short_pulse_on_a_member_that_was_zero_before(start):
+@pytest.mark.parametrize(
+    ("level", "start"),
+    [*((1.3, t) for t in (2.03, 2.61, 3.17, 3.75, 4.33)), *((3.95, t) for t in (4.55, 4.71, 4.88))],
+)
+def test_short_pulse_on_a_member_that_was_zero_before(level, start):
     def f(t, y):
-        return (start < t < start + 0.1) * max(y[1] - 1.3, 0) * C, 1.0
+        return (start < t < start + 0.1) * max(y[1] - level, 0) * C, 1.0
 
     result, _ = pb.solve(f, (0, 5), (pb.LowRank.from_dense(C), 0.0)).final
-    assert distance(result, (1 + 0.1 * (start - 1.25)) * C) < 1e-5
+    assert distance(result, (1 + 0.1 * (start + 0.05 - level)) * C) < 1e-5
 
 
 def pulsed(strength, omega):
