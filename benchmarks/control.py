@@ -1,5 +1,7 @@
 """What a tolerance gives and costs on seeded problems, beside SciPy's RK45 on the full grid."""
 
+import warnings
+
 import numpy as np
 
 import portabug as pb
@@ -65,4 +67,6 @@ def members():
 if __name__ == "__main__":
     members()
     damped_forcing()
-    distribution()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        distribution()
+    report("  warnings", len(caught), detail="; ".join({str(x.message)[:26] for x in caught}))
