@@ -15,6 +15,7 @@ import numpy as np
 
 from portabug._control.settings import Settings
 from portabug._control.state import Scale, State
+from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._methods.linearised import growth_rates
 from portabug._state.kind import Members
@@ -37,7 +38,9 @@ def watched_for_cancellation(
             scale = Scale(unit * (tolerance / scale.examined), tolerance)
         else:
             scale = Scale(unit, tolerance, max(0.0, settings.direction * (by_source - growth)))
-    error, has_fallen = state.budget.debt * scale.unit, _FALL * tolerance < scale.unit
+    # A small debt can be several times too low, and one near its limit cannot.
+    error = math.sqrt(state.budget.debt * TUNING.debt) * scale.unit
+    has_fallen = _FALL * tolerance < scale.unit
     if has_fallen and error > PROMISE * tolerance and not state.time.since(settings.end):
         state = state.warning(
             "cancellation",

@@ -31,7 +31,7 @@ def solved(*arguments, **options):
 
 
 @pytest.mark.parametrize("seed", seeds(6, slow=150))
-@pytest.mark.parametrize("rates", [WAVES, -0.1, -5], ids=["waves", "weak", "strong"])
+@pytest.mark.parametrize("rates", [WAVES, -0.1, -5, -20], ids=["waves", "weak", "strong", "stiff"])
 def test_end_near_zero_is_right_or_warned_of(seed, rates):
     rng = np.random.default_rng(seed)
     omega, rtol = rng.uniform(1, 5), 10 ** rng.uniform(-7, -3)
@@ -39,6 +39,13 @@ def test_end_near_zero_is_right_or_warned_of(seed, rates):
     end = (rng.integers(4) + 0.5) * np.pi / omega
     result, is_warned = solved(f, (0, end), exact(0), rtol=rtol)
     assert is_warned or distance(result, exact(end)) < 10 * rtol
+
+
+def test_warning_allows_for_errors_that_strong_damping_hides_from_the_estimate():
+    for omega in np.linspace(2.3, 2.6, 10):
+        (f, exact), end = swinging(-20, omega, 1e-3), 1.5 * np.pi / omega
+        result, is_warned = solved(f, (0, end), exact(0), rtol=2e-5)
+        assert is_warned or distance(result, exact(end)) < 2e-4
 
 
 @pytest.mark.parametrize("sign", [1, -1])
