@@ -38,9 +38,10 @@ def watched_for_cancellation(
             scale = Scale(unit * (tolerance / scale.examined), tolerance)
         else:
             scale = Scale(unit, tolerance, max(0.0, settings.direction * (by_source - growth)))
-    # A small debt can be several times too low, and one near its limit cannot.
-    error = math.sqrt(state.budget.debt * TUNING.debt) * scale.unit
-    has_fallen = _FALL * tolerance < scale.unit
+    debt = state.budget.debt
+    if settings.dt is None:  # Errors of steps are estimates, and a small sum can be far too low.
+        debt = math.sqrt(debt * TUNING.debt)
+    error, has_fallen = debt * scale.unit, _FALL * tolerance < scale.unit
     if has_fallen and error > PROMISE * tolerance and not state.time.since(settings.end):
         state = state.warning(
             "cancellation",

@@ -155,4 +155,5 @@ class Judge(NamedTuple):
         doubt = max(jump / TUNING.jump_shares / allowed, freezing)
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
+        size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
         return outcome._replace(roundoff=excused), size, distortion, doubt, trend
