@@ -30,14 +30,19 @@ def watched_for_cancellation(
 ) -> State:
     """Take note of the step of length h from `start` that has led to `state`."""
     before, tolerance, scale = _tolerance(f, start), _tolerance(f, state.y), state.scale
-    unit = max(before, scale.unit * math.exp(-scale.damping * h))
+
+    def faded(damping: float) -> float:
+        return max(before, state.scale.unit * math.exp(-damping * h))
+
+    unit = faded(scale.damping)
     scale = scale._replace(unit=unit, examined=unit if unit == before else scale.examined)
     if _FALL * tolerance < scale.examined:
         growth, by_source = _growth_rates(f, state)
         if abs(by_source) <= _FAINT * abs(growth):
             scale = Scale(unit * (tolerance / scale.examined), tolerance)
         else:
-            scale = Scale(unit, tolerance, max(0.0, settings.direction * (by_source - growth)))
+            damping = max(0.0, settings.direction * (by_source - growth))
+            scale = Scale(faded(damping), tolerance, damping)
     debt = state.budget.debt
     if settings.dt is None:  # Errors of steps are estimates, and a small sum can be far too low.
         debt = math.sqrt(debt * TUNING.debt)

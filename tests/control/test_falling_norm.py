@@ -107,6 +107,12 @@ def test_no_warning_if_errors_fall_with_the_norm(f, exact, end, sign):
     assert distance(result, exact(end)) < 1e-5
 
 
+def test_no_warning_if_a_decay_to_a_source_ends_just_after_a_fourfold_fall():
+    end, options = np.log(0.9 / 0.14999), {"method": "heun", "rtol": 1e-6}
+    result = pb.solve(lambda t, Y: C / 10 - Y, (0, end), C, **options).final
+    assert distance(result, 0.24999 * C) < 1e-5
+
+
 def test_no_warning_for_a_damped_system_with_a_mass():
     def f(t, y):
         return y[1] / y[2], -4 * y[0] - y[1], 0 * y[2]
