@@ -141,9 +141,10 @@ def test_faint_slow_modes_outlast_fast_ones(seed):
 
 
 @pytest.mark.parametrize("source", [0, 1e-9])
-def test_no_warning_for_a_damped_wave_with_a_large_debt(source):
-    result = pb.solve(lambda t, Y: (30j - 1) * Y + source * C, (0, 4), C + 0j, rtol=1e-4).final
-    assert distance(result, np.exp(120j - 4) * C) < 1e-3
+@pytest.mark.parametrize(("rate", "end"), [(8j - 1, 6), (30j - 1, 4)])
+def test_no_warning_for_a_damped_wave_with_a_large_debt(source, rate, end):
+    result = pb.solve(lambda t, Y: rate * Y + source * C, (0, end), C + 0j, rtol=1e-4).final
+    assert distance(result, np.exp(rate * end) * C) < 1e-3
 
 
 def test_no_warning_for_a_long_run_that_ends_at_a_third_of_its_size():

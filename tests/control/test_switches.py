@@ -180,9 +180,17 @@ def test_pulse_that_a_scan_has_found_outlasts_a_switch_by_the_state():
     assert found > 4
 
 
+@pytest.mark.parametrize("seed", seeds(4, slow=40))
+@pytest.mark.long
+def test_first_pulse_of_a_train_is_not_missed(seed):
+    period = np.random.default_rng(seed).uniform(0.9, 1)
+    f = pulsed(lambda t: t % period > period - 0.1, 0)
+    assert pb.solve(f, (0, 12 * period), X, rtol=1e-4).final[2, 2] == pytest.approx(1.2, rel=0.01)
+
+
 @pytest.mark.parametrize("phase", np.linspace(0.1, 0.7, 7))
 @pytest.mark.long
-def test_first_pulse_of_a_train_is_not_missed(phase):
+def test_first_pulse_of_a_train_on_a_slow_state_is_not_missed(phase):
     f = pulsed(lambda t: phase < 4 * t % 1 < phase + 0.18, 0.01)
     assert pb.solve(f, (0, 5), X + 0j, rtol=1e-4).final[2, 2] == pytest.approx(0.9, rel=0.01)
 
