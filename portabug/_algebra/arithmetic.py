@@ -30,8 +30,8 @@ from portabug._algebra.products import product
 from portabug._algebra.ranges import Bound
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
-from portabug._algebra.traced import depending_on
-from portabug._algebra.traced_arrays import traced_form
+from portabug._algebra.tangents import differentiated
+from portabug._algebra.traced_arrays import traced_form, varying_form
 from portabug._foundations.sparse import canonical, require_well_formed
 from portabug._foundations.types import Array, real_part
 from portabug.backend import _registry
@@ -57,9 +57,9 @@ def entrywise_term(
 
 def apply(function: Kernel, *values: Any, like: Any = None) -> LazySum:
     """`like` is the function of NumPy or SciPy that `function` stands for."""
-    arguments = within_domain(like, values)
+    arguments = within_domain(like, list(map(varying_form, values)))
     term = entrywise_term(function, arguments, None if like is None else range_rules.bound_of(like))
-    return depending_on(values, LazySum.of(term))
+    return differentiated(term)
 
 
 def add(a: Any, b: Any) -> LazySum:
@@ -88,7 +88,7 @@ def subtract(a: Any, b: Any) -> LazySum:
 
 def multiply(a: Any, b: Any) -> LazySum:
     matrix: LazySum
-    matrix, other = (a, b) if isinstance(a, LazySum) else (b, a)
+    matrix, other = (a, varying_form(b)) if isinstance(a, LazySum) else (b, varying_form(a))
     if isinstance(other, scipy.sparse.spmatrix):  # For this class alone, * is the matrix product.
         return matmul(a, b)  # type: ignore[no-any-return]
     if (scalar := as_scalar(other)) is not None:
@@ -116,7 +116,7 @@ def _scaled_rows(matrix: LazySum, column: Array) -> LazySum:
 
 
 def divide(a: Any, b: Any) -> LazySum:
-    if isinstance(b, LazySum):
+    if isinstance(b := varying_form(b), LazySum):
         return apply(lambda x, y: x / y, a, b, like=np.divide)
     if (scalar := as_scalar(b)) is None:
         return multiply(a, 1 / _registry.numeric("the divisor", b, a.dtype))
@@ -128,7 +128,7 @@ def _magnitude(tile: Array) -> Array:
 
 
 def absolute(a: LazySum) -> LazySum:
-    return LazySum.of(Entrywise(_magnitude, [a], real_part(a.dtype), range_rules.magnitude))
+    return differentiated(Entrywise(_magnitude, [a], real_part(a.dtype), range_rules.magnitude))
 
 
 def power(base: Any, exponent: Any) -> LazySum:

@@ -2,48 +2,33 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.rows import ALL
+from portabug._algebra.tangents import (
+    HIGHEST_RANK,
+    Pairs,
+    crosses,
+    diagonal_pairs,
+    times_pairs,
+    with_tangents,
+)
 from portabug._algebra.terms import Contents, FactoredTerm, Stored
-from portabug._algebra.traced import Traced, depending_on, untraced
+from portabug._algebra.traced import Traced, untraced
 from portabug._foundations.types import Small, epsilon
 from portabug.backend import small
-from portabug.operators import Diagonal, Operator
 
-Pairs: TypeAlias = list[tuple[complex, Operator | None, Operator | None]]
-
-# What a coefficient has beyond this rank stays in the rest: alone if it is this small, or else
-# with all of the product.
-_HIGHEST_RANK, _LARGEST_MISFIT = 24, 1e-3
+# What a coefficient has beyond the highest rank stays in the rest: alone if it is this small, or
+# else with all of the product.
+_LARGEST_MISFIT = 1e-3
 # Roundoff in the entries of a coefficient, in units of the machine epsilon.
 _NOISE = 16
-
-
-def _crosses(dense: Small) -> tuple[Small, Small, float]:
-    """A and B with dense ≈ A Bᵀ, by elimination with complete pivoting, and the largest misfit."""
-    remainder = np.array(dense)
-    columns: list[Small] = []
-    rows: list[Small] = []
-    floor = _NOISE * epsilon(dense.dtype) * small.largest(dense)
-    while True:
-        i, j = np.unravel_index(np.argmax(np.abs(remainder)), dense.shape)
-        misfit = float(abs(remainder[i, j]))
-        if len(columns) == _HIGHEST_RANK or (columns and misfit <= floor):
-            return np.transpose(columns), np.transpose(rows), misfit if misfit > floor else 0.0
-        columns.append(remainder[:, j].copy())
-        rows.append(remainder[i] / (remainder[i, j] or 1))
-        remainder -= np.outer(columns[-1], rows[-1])
-
-
-def _diagonal(values: Small) -> tuple[complex, Operator | None]:
-    """A constant is a weight, so that the term shares its identity with others."""
-    return (values[0].item(), None) if (values == values[0]).all() else (1.0, Diagonal(values))
 
 
 class _Separated(NamedTuple):
@@ -52,25 +37,22 @@ class _Separated(NamedTuple):
     approximation: tuple[Small, Small] | None = None
 
 
-def _pairs(*factors: Small) -> Pairs:
-    sides = (map(_diagonal, X.T) for X in factors)
-    return [(a * b, A, B) for (a, A), (b, B) in zip(*sides, strict=True)]
-
-
 @lru_cache(maxsize=16)  # `f` brings the same coefficients at every call.
 def _dense_terms(dense: Contents) -> _Separated | None:
     array = dense.held.pop()
-    A, B, misfit = _crosses(array)
-    if misfit > _LARGEST_MISFIT * small.largest(array):
+    floor = _NOISE * epsilon(array.dtype) * small.largest(array)
+    A, B, *_, remainder = crosses(array, floor)
+    if (misfit := small.largest(remainder)) > _LARGEST_MISFIT * small.largest(array):
         return None
-    return _Separated(_pairs(A, B), (A, B) if misfit else None)
+    return _Separated(diagonal_pairs(A, B), (A, B) if misfit > floor else None)
 
 
 def _separated_terms(coefficient: LazySum) -> _Separated | None:
     backend, width = coefficient.backend, coefficient.width()
-    if width is not None and width <= _HIGHEST_RANK:
+    if width is not None and width <= HIGHEST_RANK:
         (A, B), _ = backend.evaluate(coefficient.expanded().factors)
-        return _Separated(_pairs(A, B)) if np.isfinite(A).all() and np.isfinite(B).all() else None
+        is_finite = np.isfinite(A).all() and np.isfinite(B).all()
+        return _Separated(diagonal_pairs(A, B)) if is_finite else None
     is_stored = all(isinstance(term, Stored) for _, term in coefficient.unfactored)
     if not (coefficient.is_small or (coefficient.unfactored and is_stored)):
         return None
@@ -88,11 +70,7 @@ def traced_product(
         if not others:
             return matrix
         if (found := _separated_terms(coefficient := product(others))) is not None:
-            terms = [
-                term.between(A, B)._replace(weight=weight * term.weight)
-                for term in matrix.terms
-                for weight, A, B in found.pairs
-            ]
+            terms = times_pairs(matrix.terms, found.pairs)
             dtype = np.result_type(*(X.dtype for X in factors))
             rest = LazySum(matrix.backend, matrix.shape, dtype)
             if matrix.rest.factored or matrix.rest.unfactored:
@@ -104,4 +82,11 @@ def traced_product(
                 rest = rest.plus(product([linear, misfit]))
             return Traced(matrix.recording, terms, rest)
     plain = {id(X): untraced(X) for X in factors}  # A power must still repeat one object.
-    return depending_on(traced, product([plain[id(X)] for X in factors]))
+    values, varying = [plain[id(X)] for X in factors], Counter(X for X in traced if X.terms)
+
+    def cofactor(X: LazySum) -> LazySum:
+        k = factors.index(X)
+        return product(values[:k] + values[k + 1 :])
+
+    summands = ((cofactor(X).scaled(power), X) for X, power in varying.items())
+    return with_tangents(traced, product(values), summands)

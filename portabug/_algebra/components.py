@@ -5,25 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import numpy as np
-
 from portabug._algebra import ranges
-from portabug._algebra.entrywise import Entrywise, Kernel, cast_tile, namespace
+from portabug._algebra.entrywise import Entrywise, Kernel, cast_tile
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.mosaic import Mosaic
 from portabug._algebra.products import WIDEST, product
 from portabug._algebra.ranges import Bound
+from portabug._algebra.real_forms import factored_component, im, re
+from portabug._algebra.tangents import differentiated
 from portabug._algebra.terms import FactoredTerm, once_each
 from portabug._algebra.traced import Traced, depending_on, untraced
-from portabug._foundations.types import Array, DType, absorbing, real_part
+from portabug._foundations.types import DType, absorbing, real_part
 
-
-def _re(tile: Array) -> Array:
-    return namespace(tile).real(tile)
-
-
-def _im(tile: Array) -> Array:
-    return namespace(tile).imag(tile)
+_re, _im = re, im  # Pickles name them so.
 
 
 class _Factorable(Entrywise):
@@ -71,8 +65,8 @@ def _squared_magnitude_of_terms(Y: LazySum) -> LazySum:
     # pair, c dᵀ + conj(c dᵀ) = (Re c + Im c)(Re d − Im d)ᵀ + (Re c − Im c)(Re d + Im d)ᵀ.
     backend, dtype = Y.backend, real_part(Y.dtype)
     ((A, core, B),) = product([Y, Y.conj()]).expanded().factored
-    A = backend.rowwise(lambda c: _re(c) + _im(c), [A], len(core), dtype)
-    B = backend.rowwise(lambda d: _re(d) - _im(d), [B], len(core), dtype)
+    A = backend.rowwise(lambda c: re(c) + im(c), [A], len(core), dtype)
+    B = backend.rowwise(lambda d: re(d) - im(d), [B], len(core), dtype)
     return LazySum(backend, Y.shape, dtype, (FactoredTerm(A, core, B),))
 
 
@@ -80,9 +74,9 @@ def squared_magnitude(Y: LazySum) -> LazySum:
     """|Y|², which is real and still a product."""
     if Y.dtype.kind != "c":
         return product([Y, Y])
-    return LazySum.of(
+    return differentiated(
         _SquaredMagnitude(
-            lambda tile: _re(tile) ** 2 + _im(tile) ** 2,
+            lambda tile: re(tile) ** 2 + im(tile) ** 2,
             Y,
             real_part(Y.dtype),
             _squared_magnitude_of_terms,
@@ -93,26 +87,11 @@ def squared_magnitude(Y: LazySum) -> LazySum:
 
 
 def _component(a: LazySum, is_imaginary: bool) -> LazySum:
-    backend, dtype, of_tile = a.backend, real_part(a.dtype), _im if is_imaginary else _re
-    result, complex_terms = LazySum(backend, a.shape, dtype), []
+    dtype, of_tile = real_part(a.dtype), im if is_imaginary else re
     of_sum = partial(_component, is_imaginary=is_imaginary)
     if isinstance(a, Traced):
         return a.component(of_sum, is_imaginary)
-    for A, core, B in a.factored:
-        if "c" in backend.dtype(A).kind + backend.dtype(B).kind:
-            complex_terms.append(FactoredTerm(A, core, B))
-        elif of_tile(core).any():
-            result = result.plus(result.only((FactoredTerm(A, of_tile(core), B),)))
-    if complex_terms:
-        A, B = a.only(tuple(complex_terms)).factors
-        k = A.shape[1]
-        pairs = ((_re, 1, _im), (_im, 1, _re)) if is_imaginary else ((_re, 1, _re), (_im, -1, _im))
-        for of_left, sign, of_right in pairs:
-            left, right = (
-                backend.rowwise(of_left, [A], k, dtype),
-                backend.rowwise(of_right, [B], k, dtype),
-            )
-            result = result.plus(result.only((FactoredTerm(left, sign * np.eye(k), right),)))
+    result = factored_component(a, is_imaginary)
     for weight, term in a.unfactored:
         if term.dtype.kind != "c":
             if factor := weight.imag if is_imaginary else weight.real:

@@ -15,8 +15,9 @@ from portabug._algebra.lazy_sum import LazySum, layout
 from portabug._algebra.operands import as_scalar
 from portabug._algebra.ranges import Range
 from portabug._algebra.reading import current_reading
+from portabug._algebra.tangents import differentiated
 from portabug._algebra.terms import Stored
-from portabug._algebra.traced import depending_on, untraced
+from portabug._algebra.traced import untraced
 from portabug._foundations.types import Array, DType, Indices, Tall, epsilon, real_part
 from portabug.backend import Backend, small
 
@@ -116,5 +117,5 @@ def within_domain(function: Any, values: Sequence[Any]) -> Sequence[Any]:
         return values
     slack = max(reading.uncertainty(), _ROUNDOFF * epsilon(matrix.dtype)) * _peak(operand)
     reading.watch(partial(_root_fault, _ROOTS[function], operand, slack))
-    term = Entrywise(partial(_raised_to_zero, slack), [operand], matrix.dtype, _non_negative)
-    return depending_on([matrix], LazySum.of(term)), *others
+    term = Entrywise(partial(_raised_to_zero, slack), [matrix], matrix.dtype, _non_negative)
+    return differentiated(term), *others

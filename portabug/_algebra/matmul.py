@@ -10,8 +10,9 @@ import numpy as np
 from portabug._algebra.components import astype
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import current_reading
+from portabug._algebra.tangents import is_differentiated
 from portabug._algebra.terms import FactoredTerm, once_each
-from portabug._algebra.traced import Traced, depending_on, untraced
+from portabug._algebra.traced import LinearTerm, Traced, parts_of, untraced
 from portabug._algebra.traced_arrays import times_column
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Array, DType, absorbing, epsilon
@@ -43,9 +44,20 @@ class MatrixOperator(Operator):
         return digest(*map(self._matrix.backend.to_numpy, self._matrix.factors))
 
 
+def _quadratic(a: LazySum, b: LazySum) -> LazySum:
+    """The product of two traced matrices, whose derivative is da @ b + a @ db."""
+    assert isinstance(a, Traced)
+    result, terms = _matrix_product(untraced(a), untraced(b)), list[LinearTerm]()
+    if is_differentiated(a):
+        left, right = (MatrixOperator(untraced(X).resolved()) for X in (a, b.T))
+        terms += (term.between(None, right) for term in a.terms)
+        terms += (term.between(left, None) for term in parts_of(b, a.recording)[0])
+    return Traced(a.recording, (term._replace(is_tangent=True) for term in terms), result)
+
+
 def _matrix_product(a: LazySum, b: LazySum) -> LazySum:
     if a.is_traced and b.is_traced:
-        return depending_on([a], _matrix_product(untraced(a), untraced(b)))
+        return _quadratic(a, b)
     if a.is_traced:
         return _matrix_product(b.T, a.T).T
     backend = _registry.common(a.backend, b.backend)

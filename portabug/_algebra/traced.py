@@ -1,18 +1,20 @@
-"""Recording which part of an expression is Σ weight · A Y Bᵀ, for the state Y that `f` is given.
+"""Recording which part of an expression is Σ weight · A Y Bᵀ, for the members Y that `f` is given.
 
 Whatever is not recorded counts as the rest, so an operation that knows nothing of this stays right.
+On request, a nonlinear operation records its derivative too, as terms that are *tangents*.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.real_forms import in_kind_of
 from portabug._algebra.rows import count, indices, is_all
 from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Rows, Tall
@@ -41,6 +43,10 @@ class LinearTerm(NamedTuple):
     right: Operator | None = None
     is_transposed: bool = False
     is_conjugated: bool = False
+    #: Which of the recording's states Y is.
+    member: int = 0
+    #: Whether it belongs to the derivative of the rest, and so adds nothing to the value.
+    is_tangent: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -57,19 +63,42 @@ class LinearTerm(NamedTuple):
 
 
 class Recording:
-    """One call of `f` at Y. What `f` keeps beyond it is a constant from then on."""
+    """One call of `f` at some states. What `f` keeps beyond it is a constant from then on."""
 
-    def __init__(self, Y: LazySum) -> None:
-        self.is_open, self.Y = True, Y
+    def __init__(self, states: Mapping[int, LazySum], accuracy: float | None = None) -> None:
+        self.is_open, self.states = True, states
+        #: The relative accuracy of the coefficients in tangents, or None to record no tangents.
+        self.accuracy = accuracy
 
-    def state(self) -> Traced:
-        traced = Traced(self, (LinearTerm(),), self.Y.only())
-        traced.is_orthonormal = self.Y.is_orthonormal
+    def state(self, member: int) -> Traced:
+        traced = Traced(self, (LinearTerm(member=member),), self.states[member].only())
+        traced.is_orthonormal = self.states[member].is_orthonormal
         return traced
+
+    def is_complex(self, term: LinearTerm) -> bool:
+        return self.states[term.member].dtype.kind == "c"
+
+    def conjugate(self, term: LinearTerm) -> LinearTerm:
+        return term._replace(
+            weight=term.weight.conjugate(),
+            left=term.left and term.left.conj(),
+            right=term.right and term.right.conj(),
+            is_conjugated=self.is_complex(term) > term.is_conjugated,
+        )
+
+    def real_terms(self, term: LinearTerm) -> Iterator[LinearTerm]:
+        """Those of its real part."""
+        if self.is_complex(term):
+            half = term._replace(weight=term.weight / 2)
+            yield from (half, self.conjugate(half))
+            return
+        for (a, A), (b, B) in itertools.product(components(term.left), components(term.right)):
+            if weight := (term.weight * a * b).real:
+                yield term._replace(weight=weight, left=A, right=B)
 
 
 class Traced(LazySum):
-    """The sum of `terms` at the recording's Y, plus `rest`, which may depend on Y in any way.
+    """The sum of `terms` at the recording's states, plus `rest`, which may depend on them in any way.
 
     The terms are applied only if their values are needed.
     """
@@ -79,14 +108,17 @@ class Traced(LazySum):
         del self.factored
         self.recording, self.terms, self.rest = recording, tuple(terms), rest
         if len(self.terms) > _MOST_TERMS:
+            self.terms = tuple(term for term in self.terms if not term.is_tangent)
+        if len(self.terms) > _MOST_TERMS:
             self.rest, self.terms = untraced(self), ()
 
     @cached_property
     def factored(self) -> tuple[FactoredTerm, ...]:  # type: ignore[override]
-        Y, total = self.recording.Y.moved(self.backend), self.only()
+        total = self.only()
         for term in self.terms:
-            total = total.plus(term.of(Y))
-        return total.plus(self.rest).factored
+            if not term.is_tangent:
+                total = total.plus(term.of(self.recording.states[term.member].moved(self.backend)))
+        return in_kind_of(total, self).plus(self.rest).factored
 
     @property
     def is_traced(self) -> bool:  # type: ignore[override]
@@ -118,29 +150,20 @@ class Traced(LazySum):
 
     @cached_property
     def T(self) -> LazySum:
-        terms = (LinearTerm(w, B, A, not swapped, bar) for w, A, B, swapped, bar in self.terms)
+        terms = (
+            w._replace(left=w.right, right=w.left, is_transposed=not w.is_transposed)
+            for w in self.terms
+        )
         return self._with(lambda part: part.T, terms)
 
     @cached_property
     def _conjugate(self) -> LazySum:
-        is_complex = self.recording.Y.dtype.kind == "c"
-        terms = (
-            LinearTerm(w.conjugate(), A and A.conj(), B and B.conj(), swapped, is_complex > bar)
-            for w, A, B, swapped, bar in self.terms
-        )
-        return self._with(LazySum.conj, terms)
+        return self._with(LazySum.conj, map(self.recording.conjugate, self.terms))
 
     def component(self, of_rest: Change, is_imaginary: bool) -> LazySum:
-        """The real or the imaginary part. That of a complex state is not linear in it."""
-        if self.recording.Y.dtype.kind == "c":
-            return depending_on([self], of_rest(untraced(self)))
-        terms = (
-            term._replace(weight=weight, left=A, right=B)
-            for term in self.terms
-            for (a, A), (b, B) in itertools.product(components(term.left), components(term.right))
-            if (weight := (term.weight * a * b * (-1j if is_imaginary else 1)).real)
-        )
-        return self._with(of_rest, terms)
+        """The real or the imaginary part."""
+        turned = (w._replace(weight=-1j * w.weight) if is_imaginary else w for w in self.terms)
+        return self._with(of_rest, itertools.chain(*map(self.recording.real_terms, turned)))
 
     def mapped(self, operator: Operator) -> LazySum:
         return self.changed(lambda part: part.mapped(operator), operator)

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from portabug._algebra.entrywise import Entrywise
 from portabug._algebra.inner_products import times_vector
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.operands import aligned, as_scalar
+from portabug._algebra.operands import aligned, as_scalar, from_array
 from portabug._algebra.products import product
+from portabug._algebra.rows import ALL
+from portabug._algebra.tangents import differentiated, is_differentiated
 from portabug._algebra.traced import Traced
 from portabug._foundations.types import Array, Small
 from portabug.operators._matrices import Dense
@@ -35,7 +38,8 @@ class TracedArray(np.ndarray[Any, Any]):
         result = getattr(ufunc, method)(*map(_plain, inputs), **options)
         is_array = type(result) is np.ndarray and result.ndim in (1, 2)
         if is_call and is_array and np.isfinite(result).all():
-            result = _with_record(result, _linear_result(ufunc, operands))
+            matrix = _linear_result(ufunc, operands) or _nonlinear_result(ufunc, operands, result)
+            result = with_record(result, matrix)
         if len(outputs) == 1 and isinstance(outputs[0], TracedArray):
             outputs[0].record = getattr(result, "record", None)
         return outputs[0] if len(outputs) == 1 else result
@@ -46,6 +50,15 @@ class TracedArray(np.ndarray[Any, Any]):
             if all(isinstance(x, np.ndarray) and x.ndim == 1 for x in args):
                 return np.multiply(a[:, None], b)
         return super().__array_function__(function, types, args, kwargs)
+
+    def __getitem__(self, key: Any) -> Any:
+        part = super().__getitem__(key)
+        if self.ndim == 1 and isinstance(part, TracedArray) and 0 < part.size <= self.size:
+            places = np.arange(self.size)[key].ravel()
+            is_moved = not np.array_equal(places, np.arange(self.size))
+            if is_moved and isinstance(matrix := traced_form(self), LazySum):
+                part.record = matrix.taken(ALL, places), np.array(part)
+        return part
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return np.asarray(self).__reduce_ex__(protocol)
@@ -60,7 +73,7 @@ def _plain(value: Any) -> Any:
     return np.asarray(value) if isinstance(value, TracedArray) else value
 
 
-def _with_record(values: Small, matrix: LazySum | None) -> Small:
+def with_record(values: Small, matrix: LazySum | None) -> Small:
     if matrix is None:
         return values
     array = values.view(TracedArray)
@@ -80,6 +93,21 @@ def traced_form(value: Any) -> Any:
         matrix = matrix.T
     is_intact = shape == matrix.shape and np.array_equal(values.ravel(), then.ravel())
     return matrix if is_intact and values.dtype == then.dtype else values
+
+
+def varying_form(value: Any) -> Any:
+    """The same for a coefficient, which counts as a constant unless tangents are recorded."""
+    is_varying = isinstance(value, TracedArray) and value.record is not None
+    return traced_form(value) if is_varying and is_differentiated(value.record[0]) else value
+
+
+def _nonlinear_result(ufunc: Any, operands: list[Any], values: Small) -> LazySum | None:
+    is_entrywise = ufunc.signature is None and values.dtype.kind in "fc" and values.size
+    if not (is_entrywise and any(map(is_differentiated, operands))):
+        return None
+    arguments = aligned(operands)
+    whole = from_array(np.atleast_2d(values), arguments[0].backend, arguments[0].shape)
+    return differentiated(Entrywise(ufunc, arguments, values.dtype), whole)
 
 
 def _linear_result(ufunc: Any, operands: list[Any]) -> LazySum | None:
@@ -105,4 +133,4 @@ def times_column(matrix: LazySum, column: Array) -> Array:
     values: Array = times_vector(matrix, column)[:, 0]
     if not (isinstance(matrix, Traced) and matrix.is_traced and type(values) is np.ndarray):
         return values
-    return _with_record(values, matrix.T.mapped(Dense(np.array(column.T))).T)
+    return with_record(values, matrix.T.mapped(Dense(np.array(column.T))).T)

@@ -11,7 +11,8 @@ import numpy as np
 from portabug._algebra import arithmetic
 from portabug._algebra.entrywise import Entrywise, Kernel, namespace
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.traced import depending_on
+from portabug._algebra.tangents import differentiated
+from portabug._algebra.traced_arrays import varying_form
 from portabug._array import ufuncs
 from portabug._array.closures import frozen
 from portabug._array.foreign import is_boolean
@@ -115,9 +116,9 @@ def entrywise(fn: Callable[..., Array], *Ys: Any) -> Any:
     are_boolean, values = list(map(is_boolean, operands)), ufuncs.values_of(*operands)
     is_small = all(x.is_small for x in values if isinstance(x, LazySum))
     kernel = partial(_on_copies, fn if is_small else frozen(fn), are_boolean)
-    term = arithmetic.entrywise_term(kernel, values)
+    term = arithmetic.entrywise_term(kernel, list(map(varying_form, values)))
     with np.errstate(all="ignore"):
         trial = term.function(*(term.backend.sample(X.dtype) for X in term.arguments))
     result = LazySum.of(term)
     result = result.stored() if result.is_small else _witnessed(term)
-    return expression(depending_on(values, result), BOOLEANS if is_boolean(trial) else NUMBERS)
+    return expression(differentiated(term, result), BOOLEANS if is_boolean(trial) else NUMBERS)

@@ -130,12 +130,26 @@ def _write_block(window: Window, chosen: Block, value: Any) -> None:
     window.write_block(lines[0], lines[1], block.taken(*picks))
 
 
+def _traced_block(window: Window, chosen: Block, value: Any) -> tuple[Block, LazySum] | None:
+    """For an array that remembers a traced matrix. A single line becomes a block too."""
+    if not (isinstance(value, np.ndarray) and isinstance(matrix := traced_form(value), LazySum)):
+        return None
+    if len(chosen.shape) != 1:
+        return chosen, matrix
+    shape = count(chosen.rows, window.shape[0]), count(chosen.columns, window.shape[1])
+    if value.shape != chosen.shape:
+        return None
+    return chosen._replace(shape=shape), matrix if matrix.shape == shape else matrix.T
+
+
 def write(window: Window, key: Any, value: Any) -> None:
     window.check_writable()
     mask = whole_mask(key, window.shape)
     chosen = None if mask is not None else parsed(key, window.shape)
     if isinstance(value, Window) and value.cell is window.cell and _is_view(window, chosen, value):
         return  # The end of `F[key] += x`, which has written through already.
+    if isinstance(chosen, Block) and (block := _traced_block(window, chosen, value)):
+        chosen, value = block
     value = _converted(window, value, warns=True)
     if mask is not None and tuple(value.shape) in ((), (1,)):
         result = ufuncs.where(mask, value, window).value()

@@ -13,9 +13,11 @@ from typing import Literal
 import array_api_compat
 import numpy as np
 
+from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array
 from portabug._algebra.reductions import diagonal
 from portabug._algebra.rows import ALL, indices
+from portabug._algebra.traced_arrays import with_record
 from portabug._array.window import Cell, Window
 from portabug._foundations.types import Array, Rows, Small
 from portabug.backend import _registry
@@ -29,6 +31,11 @@ def _line(window: Window) -> Array:
 def _diagonal(window: Window) -> Array:
     values = diagonal(window.value())
     return values != 0 if window.kind.is_boolean else values
+
+
+def _recorded(vector: Array, line: LazySum | None) -> Array:
+    is_recorded = line is not None and type(vector) is np.ndarray and vector.dtype == line.dtype
+    return with_record(vector, line) if is_recorded else vector
 
 
 class Loan:
@@ -59,9 +66,9 @@ class Loan:
         shown = self._memory[:, : len(self.region.columns)]
         return shown.T if self.region.is_transposed else shown
 
-    def array(self) -> Array:
-        """What the borrower gets."""
-        shown = self._shown()
+    def array(self, line: LazySum | None = None) -> Array:
+        """What the borrower gets. It remembers the `line` that it shows, if that is traced."""
+        shown = _recorded(self._shown(), line)
         if self._backend.is_host:
             shown.flags.writeable = not self.is_read_only
             self._views = [
@@ -162,16 +169,16 @@ def keep(cell: Cell, loan: Loan) -> None:
 def lent_vector(window: Window, form: Literal["line", "diagonal"]) -> Array:
     """A window of one row or column, or the diagonal of a window, as a vector."""
     backend, cell = window.backend, window.cell
-    cell.read()
+    line = window.value() if cell.read().is_traced and form == "line" else None
     for loan in [] if cell.is_frozen else _ledger(cell).loans:
         if loan.is_for(window, form):
-            return loan.array()
+            return loan.array(line)
     vector = _line(window) if form == "line" else _diagonal(window)
     if cell.is_frozen or not array_api_compat.is_writeable_array(vector):
-        return backend.read_only(vector)
+        return _recorded(backend.read_only(vector), line)
     loan = Loan(window, form, backend.writable(vector))
     keep(cell, loan)
-    return loan.array()
+    return loan.array(line)
 
 
 def matrix_loan(window: Window) -> Loan:

@@ -75,7 +75,8 @@ class AdaptiveSteps:
             state = state._replace(pace=pace)
         method, is_felt = self._methods[state.control.method], attempt.size > attempt.distortion
         budget = self._damping.budget(state, taken.outcomes, h, method, is_felt)
-        budget = budget.plus(attempt.size * state.budget.step_share)
+        lasting = max(outcome.error.lasting for outcome in taken.outcomes if outcome.error)
+        budget = budget.plus(lasting * attempt.size * state.budget.step_share)
         noise = watched_for_noise(self._judge, method, state, h, attempt)
         state = state._replace(control=control, budget=budget, noise=noise)
         if noise.is_certain or self._f.repeats.is_hopeless:
@@ -125,7 +126,7 @@ class AdaptiveSteps:
             # A step that an output cuts short hands its last slope on to a full one.
             self._plan_sampling(state, max(h, full))
             if not retried:
-                state = self._coupling.reviewed(state, direction * h)
+                state = self._coupling.reviewed(method, state, direction * h)
             attempt = self._judge.attempt(method, state, direction * h)
             if attempt.outcomes is not None and attempt.is_good:
                 taken = attempt, attempt.outcomes, h, end, proposal, retried, reach != Instant(stop)

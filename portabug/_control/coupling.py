@@ -19,7 +19,7 @@ from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.errors import OUTSIDE_DOMAIN, warn
 from portabug._foundations.types import Small
-from portabug._methods.scheme import Gauge
+from portabug._methods.scheme import Gauge, Scheme
 from portabug._state.kind import AnyKind, Members, Nudge
 from portabug._state.outcome import Member
 from portabug._state.truncation import Leeway, Rules
@@ -68,27 +68,38 @@ class Coupling(NamedTuple):
     f: RunningEquation
     settings: Settings
 
-    def reviewed(self, state: State, h: float) -> State:
+    def reviewed(self, method: Scheme, state: State, h: float) -> State:
         """The state, knowing each member's noise and strictness. `f` must be ready for a step."""
         is_due = state.steps < _INTERVAL or state.steps % _INTERVAL == 0
         if len(state.y) == 1 or not is_due or not any(member.rtol for member in self.f.kinds):
             return state
         # The step reports an f that fails, unless only a disturbance has made it fail.
         with contextlib.suppress(*OUTSIDE_DOMAIN):
-            clean = self._samples(state.y, h)
-            state = self._with_strictness(self._with_noise(state, h, clean), h, clean)
+            span, rates = _STEPS_FELT * abs(h), method.decay_rates(self.f, state.y, h)
+            pairs = zip(method.gauges(self.f, 1.0), rates, strict=True)
+            gauges = [gauge._replace(h=1 / (1 + span * rate)) for gauge, rate in pairs]
+            state = _Review(self.f, self.settings, method, gauges).of(state, h)
         return state
 
-    def _gauges(self) -> list[Gauge]:
-        return self.settings.method.gauges(self.f, 1.0)
+
+class _Review(NamedTuple):
+    f: RunningEquation
+    settings: Settings
+    method: Scheme
+    #: They give the mean speed at which a slope moves each member, while it is felt.
+    gauges: list[Gauge]
+
+    def of(self, state: State, h: float) -> State:
+        clean = self._samples(state.y, h)
+        return self._with_strictness(self._with_noise(state, h, clean), h, clean)
 
     def _samples(self, Y: Members, h: float) -> list[Small]:
         """Of all that the other members add to each slope, and perhaps more."""
-        slopes = self.settings.method.watched(self.f, Y, h)(0.0)
-        return [gauge.samples(F) for gauge, F in zip(self._gauges(), slopes, strict=True)]
+        slopes = self.method.watched(self.f, Y, h)(0.0)
+        return [gauge.samples(F) for gauge, F in zip(self.gauges, slopes, strict=True)]
 
     def _with_noise(self, state: State, h: float, clean: list[Small]) -> State:
-        Y, gauges, noises = state.y, self._gauges(), [0.0] * len(state.y)
+        Y, gauges, noises = state.y, self.gauges, [0.0] * len(state.y)
         jittered = self.f.layout.jittered(Y)
         for group in _groups(list(range(len(Y)))):
             seen = self._samples(_mixed(jittered, {i: Y[i] for i in group}), h)
@@ -140,7 +151,7 @@ class Coupling(NamedTuple):
         self, state: State, nudges: dict[int, list[Nudge]], h: float, clean: list[Small]
     ) -> float:
         """For a group of members, from how the slopes of all others react to their nudges."""
-        Y, kinds, gauges, span = state.y, self.f.kinds, self._gauges(), _STEPS_FELT * abs(h)
+        Y, kinds, gauges, span = state.y, self.f.kinds, self.gauges, _STEPS_FELT * abs(h)
         share, speeds = 1.0, [gauge.effect(G) for gauge, G in zip(gauges, clean, strict=True)]
         for turn in range(max(map(len, nudges.values()))):
             moved = {j: each[turn] for j, each in nudges.items() if turn < len(each)}

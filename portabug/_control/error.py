@@ -11,6 +11,8 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from portabug._control import limits
 from portabug._control.coupling import rules_for
 from portabug._control.settings import Settings
@@ -21,10 +23,11 @@ from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.types import Small, epsilon
 from portabug._methods.scheme import Scheme
 from portabug._state.kind import AnyKind
-from portabug._state.outcome import Member, Outcome, Outcomes
+from portabug._state.outcome import Estimate, Member, Outcome, Outcomes
 from portabug.backend import small
 
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
+_LEAD_BLINDNESS = 3.0  # A sketch may be so many times too small.
 _BESIDE_FORCED = 0.01  # So is this part of what a limit on the rank takes, up to the tolerance.
 
 
@@ -70,6 +73,21 @@ def _followed(samples: Small, last: Trend | None, ratio: float, power: int) -> t
     # An estimate that is all new may be a single event, and foretells nothing.
     slope = moved * (2 * ratio / (1 + ratio) if turn < 1 else 0.0)
     return Trend(samples, slope, max(turn, TUNING.turn_memory * last.turn)), surprise
+
+
+def _with_lead(
+    error: Estimate, last: Trend | None, ratio: float, power: int
+) -> tuple[Trend, float, float]:
+    """`_followed` for an estimate and its lead, which share a trend. Also the lead's new part."""
+    if error.lead is None:
+        return *_followed(error.samples, last, ratio, power), 0.0
+    lasts: list[Trend | None] = [None, None]
+    if last is not None and last.samples.shape == (2, *error.samples.shape):
+        lasts = [Trend(*pair, last.turn) for pair in zip(last.samples, last.slope, strict=True)]
+    own, surprise = _followed(error.samples, lasts[0], ratio, power)
+    lead, new = _followed(error.lead.reshape(error.samples.shape), lasts[1], ratio, power)
+    both = Trend(np.array([own.samples, lead.samples]), np.array([own.slope, lead.slope]), own.turn)
+    return both, surprise, max(0.0, new * small.norm(error.lead) - error.lead_noise)
 
 
 def roundoff(Y: Member) -> float:
@@ -131,7 +149,7 @@ class Judge(NamedTuple):
             raise NonFiniteError
         last = state.control.trends[index] if state.control.trends else None
         ratio, power = h / (state.control.last_h or h), (method.error_order or 0) + 1
-        trend, surprise = _followed(error.samples, last, ratio, power)
+        trend, surprise, lead = _with_lead(error, last, ratio, power)
         norm = max(state.y[index].norm(), outcome.y.norm())
         tolerance = kind.tolerance(norm) * ledger.strictness
         droppable = state.budget.truncation_share * outcome.shares * tolerance
@@ -151,6 +169,8 @@ class Judge(NamedTuple):
         weakest = max(TUNING.weakest * droppable, noise / method.distortion_limit, 5e-324)
         distortion = turn * error.distortion(weakest) / method.distortion_limit
         jump = method.blindness * max(0.0, math.hypot(surprise * estimate, error.outside) - noise)
+        # The lead shows all that a fast mode has lost to the last truncation.
+        jump = max(jump, _LEAD_BLINDNESS * (lead - noise - TUNING.weakest * droppable))
         freezing = min(outcome.feedback.freezing, 1e3) ** method.order
         doubt = max(jump / TUNING.jump_shares / allowed, freezing)
         # The part of the error that only the allowance for roundoff has let through.

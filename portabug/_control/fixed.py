@@ -44,7 +44,7 @@ class FixedSteps:
         self._f.begin(state.time, state.y, h, Instant(t))
         share = settings.truncation_share(state.budget)
         self._f.sampling.plan(state.y, dt, state.shares(share))
-        state = self._coupling.reviewed(state, h)
+        state = self._coupling.reviewed(settings.method, state, h)
         rules = rules_for(self._f.kinds, state, abs(h), share)
         # A fixed step has no use for an embedded estimate, but a method's other checks matter.
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end

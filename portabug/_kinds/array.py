@@ -12,7 +12,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from portabug._array.matrices import Expression
+from portabug._algebra.lazy_sum import LazySum
+from portabug._algebra.traced_arrays import traced_form, with_record
+from portabug._array.matrices import Expression, value_of
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import JITTER, Stream, gaussian
 from portabug._foundations.types import DType, Small, absorbing, epsilon
@@ -26,10 +28,11 @@ from portabug.backend import Backend, _registry, small
 class Vector:
     """An array or a number, or its slope, as a flat NumPy array that is never written to."""
 
-    __slots__ = ("entries",)
+    __slots__ = ("column", "entries")
 
-    def __init__(self, entries: Small) -> None:
-        self.entries = entries
+    def __init__(self, entries: Small, column: LazySum | None = None) -> None:
+        #: `column` is the same as a traced matrix, in a call of f that is recorded.
+        self.entries, self.column = entries, column
 
     @property
     def dtype(self) -> DType:
@@ -96,14 +99,19 @@ class ArrayKind(Kind[Vector, Vector]):
         """A copy, which the user may write to."""
         if self.number is not None:
             return self.number(Y.entries)
-        return self.owner.offer(self.owner.asarray(Y.entries.reshape(self.shape).copy()))
+        values = Y.entries.reshape(self.shape).copy()
+        if Y.column is not None and self.owner.is_host:
+            return with_record(values, Y.column)
+        return self.owner.offer(self.owner.asarray(values))
 
     def slope(self, value: Any, Y: Vector, name: str, sampled: Callable[[Any], Any]) -> Vector:
+        line = value_of(value) if isinstance(value, Expression) else traced_form(value)
+        is_line = isinstance(line, LazySum) and line.is_traced and 1 in line.shape
         if not isinstance(value, Expression) or value.shape == self.shape:
             value, _ = _fetched(f"the result of {name} for {self.label}", value, Y.dtype)
         if value.shape != self.shape:
             raise wrong_shape(name, self.label, value.shape, self.shape)
-        return Vector(value.ravel())
+        return Vector(value.ravel(), (line if line.shape[1] == 1 else line.T) if is_line else None)
 
     def as_slope(self, Y: Vector) -> Vector:
         return Y

@@ -17,7 +17,7 @@ from portabug._methods.scheme import Advice, Scheme
 from portabug._state.kind import AnyKind, Members
 from portabug._state.outcome import Feedback, Outcomes
 from portabug._state.truncation import Rules
-from portabug._stiff.feedback import Undisturbed, measure_feedback
+from portabug._stiff.feedback import Undisturbed, measure_feedback, seen
 from portabug._stiff.linear_flow import LinearFlow, shift_for
 from portabug._stiff.linear_terms import as_semilinear, require_adjoint_pair
 from portabug.backend import small
@@ -32,6 +32,8 @@ _ADVICE = Advice(
     "do better, or f has a singularity",
     "g is stiff, and ExponentialBUG takes it explicitly: move all of a fast term, its gain as well "
     "as its loss, into A or B, or pass method=ImplicitBUG() with a plain f",
+    "The bases have not converged, as happens with waves, or the rates in A or B are so far apart "
+    "that roundoff spoils the slow ones, as with a wall by a penalty: use ImplicitBUG",
     instability="or move the stiff terms of g into A or B",
 )
 
@@ -111,7 +113,7 @@ def _step(
         flow.enrich(seeds, tolerance)
         S, error = flow.converged(partial(_stage, frame, flow, slopes, c, reach), target)
         point = frame.result(S) if len(slopes) == len(nodes) else frame.truncate(S)
-        unresolved = max(unresolved, error)
+        unresolved = max(unresolved, error, flow.roundoff(S, target))
     outcome = frame.outcome(point, slopes[0])
     if not (estimate or outcome.overshot):
         return (outcome._replace(unresolved=unresolved),)
@@ -119,7 +121,7 @@ def _step(
     if callable(linear.g):
         feedback = measure_feedback(
             partial(f, t),
-            [Undisturbed(frame, first, flow.rate(frame.origin))],
+            [Undisturbed(frame, frame.origin, seen(frame, first), flow.rate(frame.origin))],
             lambda G: [flow.response(h, G[0], 0 * G[0])],
         )
     overshot = outcome.overshot and feedback.amplification > 1

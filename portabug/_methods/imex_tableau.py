@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -76,6 +76,13 @@ class ImexTableau:
                 raise ValueError(f"stage {stage} has order {found}, not {wanted}")
             if not _is_l_stable(self.implicit, stage):
                 raise ValueError(f"stage {stage} is not L-stable")
+
+    @cached_property
+    def backward(self) -> Small:
+        """Weights for the implicit slopes, which extrapolate them to the start of the step."""
+        conditions = np.array([np.ones(len(self.nodes) - 1), self.nodes[1:]])
+        weights: Small = np.linalg.pinv(conditions)[:, 0]
+        return weights
 
 
 @cache

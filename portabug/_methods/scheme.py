@@ -29,7 +29,7 @@ class Advice(NamedTuple):
     #: If a stiff method has found that the part it takes explicitly is stiff.
     explicit_part: str = ""
     #: If an iteration within a fixed step has left too large an error.
-    unresolved: str = "The enrichment of the bases has not converged, as happens with waves"
+    unresolved: str = ""
     #: If a fixed step is unstable.
     instability: str = "or pass method=ImplicitBUG()"
 
@@ -88,6 +88,8 @@ class Scheme:
     watched: Callable[[Equation, Members, float], Callable[[float], Slopes]] = lambda f, Y, h: (
         lambda t: f(t, Y)
     )
+    #: `decay_rates(f, Y, h)` is how fast its solves make each member forget what it is given.
+    decay_rates: Callable[[Equation, Members, float], list[float]] = lambda f, Y, h: [0.0] * len(Y)
     #: `sketch(f, kind, h, F)` measures what a slope does to a member in one step.
     sketch: Callable[[Equation, AnyKind, float, Slope], Small] = lambda f, kind, h, F: kind.sketch(
         F

@@ -28,6 +28,12 @@ class Estimate(NamedTuple):
     samples: Small
     #: Its size relative to the singular values that it disturbs, or to a floor if that is larger.
     distortion: Callable[[float], float] = lambda floor: 0.0
+    #: The part of it that outlasts the next step.
+    lasting: float = 1.0
+    #: For a method with no stage at the start of its step: a sketch of what that may have missed,
+    #: and the roundoff in it.
+    lead: Small | None = None
+    lead_noise: float = 0.0
 
 
 class Feedback(NamedTuple):

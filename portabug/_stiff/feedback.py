@@ -7,17 +7,19 @@ Steps of different lengths then agree, so no comparison of them can show the err
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from portabug._equation.equation import Equation
 from portabug._foundations.errors import OUTSIDE_DOMAIN, NonFiniteError, NotConverged
-from portabug._foundations.types import Small
+from portabug._foundations.types import Small, epsilon
 from portabug._kinds.frame import AnyFrame
+from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._state.kind import Members, Slopes
 from portabug._state.outcome import Feedback
+from portabug._stiff import matrix_free
 from portabug.backend import small
 
 # The size of a disturbance beside the state. It is well above the error of a sampled g.
@@ -33,13 +35,19 @@ Parts: TypeAlias = list[Small]
 
 
 class Undisturbed(NamedTuple):
-    """A member at the start of its step, where g is `G` and the stiff part is `rate`."""
+    """A member at a point of its frame, where g is `G` and the stiff part is `rate`."""
 
     frame: AnyFrame
-    G: Any
+    S: Small
+    G: Small
     rate: Small
-    #: The least size that it counts as having.
-    reach: float = 0.0
+
+
+def seen(frame: AnyFrame, F: Any) -> Small:
+    """The projection of a slope on a frame, which stays as it is."""
+    if isinstance(frame, MatrixFrame):
+        return frame.widened(matrix_free.projected(frame, F))
+    return frame.projected(frame.slope(F, frame.start))
 
 
 def _norm(parts: Parts) -> float:
@@ -59,6 +67,34 @@ def _dominant(frame: AnyFrame, S: Small) -> Small:
     return dominant
 
 
+def _rank(frame: AnyFrame, S: Small) -> int:
+    sigma = small.svd(S)[1] if S.ndim == 2 else np.zeros(1)
+    return int(np.count_nonzero(sigma > _DISTURBANCE**4 * sigma[0]))
+
+
+def contraction(
+    frames: Sequence[AnyFrame], S: Parts, G: Parts, response: Callable[[Parts], Parts]
+) -> float:
+    """What a step makes of G, the change of g between the start and S, over the way to S."""
+    h, sizes = (
+        frames[0].h,
+        [max(map(small.norm, (x.origin, X))) for x, X in zip(frames, S, strict=True)],
+    )
+    units = [size or abs(h) * small.norm(F) or 1.0 for size, F in zip(sizes, G, strict=True)]
+
+    def measured(parts: Iterable[Small]) -> float:
+        return _norm([X / unit for X, unit in zip(parts, units, strict=True)])
+
+    way = measured(X - frame.origin for frame, X in zip(frames, S, strict=True))
+    if abs(h) * measured(G) <= _MILD * way:
+        return 0.0
+    effect = measured(response(G))
+    felt = min(x.rule.tolerance(unit) / unit for x, unit in zip(frames, units, strict=True))
+    return effect / (
+        way + felt + math.sqrt(epsilon(frames[0].member(frames[0].start).dtype)) ** 1.5
+    )
+
+
 def measure_feedback(
     g: Callable[[Members], Slopes],
     members: Sequence[Undisturbed],
@@ -67,13 +103,12 @@ def measure_feedback(
     """Two rounds of power iteration on the map from a disturbance to what a step makes of it.
 
     `response` is what the step makes of a constant slope. Each member is measured in units of its
-    own size. The frames' own states are not used after this.
+    own size.
     """
     frames, h = [member.frame for member in members], members[0].frame.h
-    before = [frame.projected(frame.slope(G, frame.start)) for frame, G, *_ in members]
     sizes = [
-        max(small.norm(member.frame.origin), member.reach) or abs(h) * small.norm(G)
-        for member, G in zip(members, before, strict=True)
+        max(small.norm(frame.origin), small.norm(S)) or abs(h) * small.norm(G)
+        for frame, S, G, _ in members
     ]
     if not any(sizes):
         return Feedback()
@@ -84,21 +119,18 @@ def measure_feedback(
 
     def reaction(disturbance: Parts) -> Parts:
         points = [
-            frame.point(frame.origin + _DISTURBANCE * size * S, frame.rank + _DISTURBANCE_RANK)
-            for frame, size, S in zip(frames, sizes, disturbance, strict=True)
+            frame.point(S + _DISTURBANCE * size * D, _rank(frame, S) + _DISTURBANCE_RANK)
+            for (frame, S, *_), size, D in zip(members, sizes, disturbance, strict=True)
         ]
         after = g(tuple(frame.member(point) for frame, point in zip(frames, points, strict=True)))
         return [
-            (frame.projected(frame.slope(F, point)) - G) / (_DISTURBANCE * max(sizes))
-            for frame, F, point, G in zip(frames, after, points, before, strict=True)
+            (seen(frame, F) - G) / (_DISTURBANCE * max(sizes))
+            for (frame, _, G, _), F in zip(members, after, strict=True)
         ]
 
     try:
         # A stiff mode shows in the state or, if it is still empty, in the slope.
-        first = [
-            _unit(frame.origin) + _unit(_dominant(frame, rate + G)) / 2
-            for (frame, _, rate, _), G in zip(members, before, strict=True)
-        ]
+        first = [_unit(S) + _unit(_dominant(frame, rate + G)) / 2 for frame, S, G, rate in members]
         change = reaction(_jointly_unit(first))
         if (stiffness := abs(h) * _norm(in_units(change))) < _MILD:
             return Feedback(stiffness)

@@ -11,7 +11,7 @@ import scipy.linalg
 from portabug._bases.krylov import enrich, follow_residual, project
 from portabug._bases.round_trips import together
 from portabug._foundations.errors import NonFiniteError
-from portabug._foundations.types import Small
+from portabug._foundations.types import Small, epsilon
 from portabug._kinds.matrix.frame import MatrixFrame
 from portabug.backend import small
 from portabug.operators import Operator
@@ -85,6 +85,14 @@ class LinearFlow:
             if max(S.shape) > most_columns:
                 break
         return S, change
+
+    def roundoff(self, S: Small, negligible: float) -> float:
+        """What the fast modes of A and B may have passed to the slow ones, in a step to S."""
+        h, size = self._frame.h, np.linalg.norm(self.A, 1) + np.linalg.norm(self.B, 1)
+        rate = float(epsilon(self._frame.left.dtype) * size) / 4
+        if rate * abs(h) * small.norm(S) <= _NEGLIGIBLE * negligible:
+            return 0.0
+        return rate * small.norm(self.response(h, S, 0 * S))
 
     def _forced_out(self, S: Small) -> float:
         """What the limit on the rank will take from S."""

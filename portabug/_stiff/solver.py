@@ -32,7 +32,7 @@ _SHARE_OF_TRUNCATION, _SHARE_OF_FORCED = 0.5, 0.1
 # The relative error in a run without a tolerance: while the bases are narrow, and after that.
 _WITHOUT_TOLERANCE = 1e-11, 1e-7
 # In units of the machine epsilon: the least error that is asked for, and that of a product.
-_FINEST, _PRODUCT_ROUNDOFF = 2000, 64
+_FINEST, _PRODUCT_ROUNDOFF, _LOAD_ROUNDOFF = 2000, 64, 64
 # From these γ·‖A‖ on, roundoff can spoil a conservation law, and the slow modes of any run.
 _STIFF, _VERY_STIFF = 10.0, 1e3
 _FELT_ROUNDOFF = 1e-9
@@ -140,10 +140,13 @@ class Solver:
         kinds = equation.R.dtype.kind + self._frame.left.dtype.kind
         return not (equation.L.is_complex or "c" in kinds)
 
-    def projected_solution(self, equation: StageEquation) -> Small:
-        """Roughly the Galerkin solution in the present bases, which stay as they are."""
+    def projected_solution(self, equation: StageEquation, is_rough: bool = True) -> Small:
+        """The Galerkin solution in the present bases, which stay as they are."""
         system, R, is_real = self.system(equation), equation.R, self._is_real(equation)
-        tolerance = _ROUGHLY * small.norm(system.rough_solution(system.entering(R)))
+        size = small.norm(system.rough_solution(system.entering(R)))
+        tolerance = (
+            _ROUGHLY * size if is_rough else _GALERKIN_SHARE * allowed_error(self._frame, size)
+        )
         if equation.hidden is not None:
             return matrix_free.solve_with_hidden(
                 self._frame, system, equation.hidden, R, tolerance, is_real
@@ -214,6 +217,8 @@ class Solver:
             self._images = [None, None]
         widest = max(equation.R.shape) + max(_MOST_ADDED_COLUMNS, 2 * max(equation.R.shape))
         noise = attainable_error(frame, abs(equation.gamma) * L.sizes.sum())
+        # A load that balances a stiff term has roundoff in the slow modes too.
+        load_noise = _LOAD_ROUNDOFF * self._eps * small.norm(equation.R)
         S, last, thrift = None, math.inf, _NEGLIGIBLE_SHARE
         for _ in range(_MOST_ROUNDS):
             before, found = S, self._round(equation, S, is_real)
@@ -234,8 +239,9 @@ class Solver:
                     change = small.norm(S - small.padded(before, *S.shape))
                 error = max(error, min(residual, change / _NEGLIGIBLE_SHARE))
             is_stuck = self._takes_residuals and error > last / 2
-            if error <= max(tolerance, is_stuck * noise * found.scale):
-                self.unresolved = max(self.unresolved, error if error > tolerance else 0.0)
+            if error <= max(tolerance, is_stuck * max(noise * found.scale, load_noise)):
+                doubt = max(error, load_noise / _LOAD_ROUNDOFF)
+                self.unresolved = max(self.unresolved, doubt if doubt > tolerance else 0.0)
                 if frame.rule.is_probing:  # A slow drift is left out alike in every step.
                     in_the_step = min(error, tolerance) * abs(frame.h / equation.gamma)
                     frame.left_out = max(frame.left_out, in_the_step)

@@ -1,21 +1,25 @@
-"""The implicit equation of a stage, Z − γ·stiff(Z) = R, in the coordinates of a frame."""
+"""The implicit equation of a stage, Z − γ·stiff(Z) = R, in the coordinates of the members' frames."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.traced import LinearTerm
-from portabug._equation.lockstep import OwnCall, Stages, with_others
-from portabug._foundations.types import Small
+from portabug._foundations.types import Small, epsilon
 from portabug._kinds.frame import AnyFrame
 from portabug._kinds.matrix.coordinates import FrameSlope, Point
 from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._stiff.feedback import Parts
+from portabug._state.kind import Members, Slopes
+from portabug._stiff.disturbances import samples
+from portabug._stiff.feedback import Parts, seen
 from portabug._stiff.linear_map import LinearMaps
-from portabug._stiff.linear_terms import applied, without_zeros
-from portabug._stiff.partition import Stiff
+from portabug._stiff.linear_terms import without_zeros
+from portabug._stiff.partition import LinearPartition, Partition, SolvedPartition, Stiff, summed
 from portabug._stiff.solver import Solver, StageEquation
 from portabug.backend import small
 
@@ -23,116 +27,177 @@ from portabug.backend import small
 STAGE_SHARE = 0.25
 # The size of a disturbance beside the state.
 _DISTURBANCE = 1e-3
+_ROUNDOFF = 16  # In units of the machine epsilon.
 
 
-class StageSolver(Protocol):
-    """For the stages of one member."""
-
-    @property
-    def unresolved(self) -> float: ...
-
-    def absorbed(self, F: Any, point: Any) -> Any: ...
-
-    def is_zero(self, slope: Any) -> bool: ...
-
-    def solved(self, stiff: Stiff, gamma: float, R: Small) -> Small:
-        """Z, in a frame that has grown to hold it."""
-
-    def response(self, stiff: Stiff, F: Small) -> Small:
-        """What an implicit Euler step makes of a slope, in the frame as it is."""
-
-
-def solver_in(frame: AnyFrame, maps: LinearMaps) -> StageSolver:
-    return _MatrixSolver(frame, maps) if isinstance(frame, MatrixFrame) else _ArraySolver(frame)
-
-
-class _MatrixSolver:
-    def __init__(self, frame: MatrixFrame, maps: LinearMaps) -> None:
-        self._frame, self._maps, self._solver = frame, maps, Solver(frame)
-
-    @property
-    def unresolved(self) -> float:
-        return self._solver.unresolved
-
-    def _equation(self, stiff: Stiff, gamma: float, R: Small) -> StageEquation:
-        frame, plain = self._frame, [term for term in stiff.terms if term.is_plain]
-        shape = frame.left.rows, frame.right.rows
-        L = self._maps.of(plain or [LinearTerm(0.0)], frame.backend, shape, frame.left.dtype)
-        if len(plain) == len(stiff.terms) and stiff.hidden is None:
-            return StageEquation(L, gamma, R)
-
-        def hidden(point: Point) -> LazySum:
-            Z = frame.member(point)
-            F = applied((term for term in stiff.terms if not term.is_plain), Z)
-            return F if stiff.hidden is None else F.plus(stiff.hidden(Z))
-
-        is_complex = hidden(frame.start).dtype.kind == "c"
-        return StageEquation(L, gamma, R.astype(complex) if is_complex else R, hidden)
-
-    def absorbed(self, F: LazySum, point: Point) -> FrameSlope:
-        if (F := without_zeros(F)).factored or F.unfactored:
-            return self._frame.absorb(F, point)
+def absorbed(frame: AnyFrame, F: Any, point: Any) -> Any:
+    if isinstance(F, LazySum) and not ((F := without_zeros(F)).factored or F.unfactored):
         return FrameSlope(point, [], F)
-
-    def is_zero(self, slope: FrameSlope) -> bool:
-        """As the stages saw it: the last solve has grown the bases, and projecting anew is dear."""
-        return not slope.projected.any()
-
-    def solved(self, stiff: Stiff, gamma: float, R: Small) -> Small:
-        is_trivial = not stiff.terms and stiff.hidden is None
-        return R if is_trivial else self._solver.solve(self._equation(stiff, gamma, R))
-
-    def response(self, stiff: Stiff, F: Small) -> Small:
-        h = self._frame.h
-        return self._solver.projected_solution(self._equation(stiff, h, h * F))
+    return frame.absorb(F, point)
 
 
-class _ArraySolver:
-    unresolved = 0.0
+def stage_equation(
+    frame: MatrixFrame, maps: LinearMaps, stiff: Stiff, gamma: float, R: Small
+) -> StageEquation:
+    shape = frame.left.rows, frame.right.rows
+    L = maps.of(stiff.terms or [LinearTerm(0.0)], frame.backend, shape, frame.left.dtype)
+    if (linear := stiff.hidden) is None:
+        return StageEquation(L, gamma, R)
 
-    def __init__(self, frame: AnyFrame) -> None:
-        self._frame, self._h = frame, frame.h
+    def hidden(point: Point) -> LazySum:
+        return linear(frame.member(point))
 
-    def absorbed(self, F: Any, point: Any) -> Any:
-        return self._frame.absorb(F, point)
-
-    def is_zero(self, slope: Small) -> bool:
-        return not slope.any()
-
-    def solved(self, stiff: Stiff, gamma: float, R: Small) -> Small:
-        return R if stiff.jacobian is None else stiff.jacobian.solved(gamma, R)
-
-    def response(self, stiff: Stiff, F: Small) -> Small:
-        return self.solved(stiff, self._h, self._h * F)
+    is_complex = hidden(frame.start).dtype.kind == "c"
+    return StageEquation(L, gamma, R.astype(complex) if is_complex else R, hidden)
 
 
-def solved_by_user(frame: AnyFrame, solve: OwnCall, gamma: float, R: Small) -> Stages[Small]:
-    point = frame.truncate(R, share=STAGE_SHARE)
-    slope = solve(gamma, (yield from with_others(frame.member(point)))).scaled(1 / frame.h)
-    change = frame.increment([1.0], [frame.absorb(slope, point)])
-    if not frame.rule.is_probing:  # The change is not small, so its own directions count too.
-        point = frame.truncate(frame.widened(R) + change)
-        change = frame.increment([1.0], [frame.absorb(slope, point)])
-    S: Small = frame.widened(R) + change
-    return S
+class Lead(NamedTuple):
+    """For each member: how far an implicit Euler step leaves the start, and the roundoff in that."""
+
+    distances: Parts
+    noises: list[float]
 
 
-def response_of_user(
-    frames: Sequence[AnyFrame], solves: Sequence[OwnCall], S: Parts, F: Parts
-) -> Parts:
-    """What an implicit Euler step from S makes of a slope, by differences of the user's solve."""
-    h = frames[0].h
+class Stages(ABC):
+    """The solves of one step."""
 
-    def solved(R: Parts) -> Parts:
-        points = [frame.point(X, 2 * frame.rank + 4) for frame, X in zip(frames, R, strict=True)]
-        Z = tuple(frame.member(point) for frame, point in zip(frames, points, strict=True))
+    def __init__(self, partition: Partition, frames: Sequence[AnyFrame]) -> None:
+        self.partition, self.frames = partition, frames
+
+    @abstractmethod
+    def solved(self, t: float, gamma: float, R: Parts) -> Parts:
+        """Z, in frames that have grown to hold it."""
+
+    @abstractmethod
+    def _response(self, h: float, F: Parts) -> Parts: ...
+
+    def response(self, F: Parts, steps: float = 1.0) -> Parts:
+        """What an implicit Euler step, as long as so many steps, makes of a slope.
+
+        The equation is that of the last stage, and no frame grows.
+        """
+        return self._response(steps * self.partition.h, F)
+
+    @abstractmethod
+    def lead(self, t: float, gamma: float, slope: Parts) -> Lead:
+        """(I − γJ)⁻¹ γ (f − `slope`), with f at the start t, and J that of the last stage.
+
+        No stage lies at the start. So this alone shows a term that has switched off just after it,
+        or a fast wave that the first stage has erased.
+        """
+
+    def unresolved(self, index: int) -> float:
+        """The largest error that roundoff has kept above a solve's tolerance."""
+        return 0.0
+
+    def _noises(self, gamma: float, F: Slopes) -> list[float]:
+        """The roundoff in γ F, which may lie in modes that no solve damps."""
+        members = zip(self.partition.kinds, self.partition.Y, F, strict=True)
+        return [_ROUNDOFF * epsilon(Y.dtype) * abs(gamma) * samples(k, X)[1] for k, Y, X in members]
+
+    def members(self, points: Sequence[Any]) -> Members:
+        return tuple(frame.member(point) for frame, point in zip(self.frames, points, strict=True))
+
+    def truncated(self, S: Parts) -> list[Any]:
+        """The tolerance is that of the state, however much larger a right-hand side is."""
+        points = []
+        for frame, X in zip(self.frames, S, strict=True):
+            ratio = min(1.0, (small.norm(frame.origin) or np.inf) / (small.norm(X) or 1.0))
+            points.append(frame.truncate(frame.widened(X), share=STAGE_SHARE * ratio))
+        return points
+
+
+class LinearStages(Stages):
+    """Each member by itself, within its frame."""
+
+    partition: LinearPartition
+
+    def __init__(
+        self, partition: LinearPartition, frames: Sequence[AnyFrame], maps: Mapping[int, LinearMaps]
+    ) -> None:
+        super().__init__(partition, frames)
+        self._maps, self._t = maps, 0.0
+        self._matrices = {
+            i: (x, Solver(x)) for i, x in enumerate(frames) if isinstance(x, MatrixFrame)
+        }
+
+    def _solutions(self, gamma: float, R: Parts, how: str) -> Parts:
+        arrays = {i: X for i, X in enumerate(R) if i not in self._matrices}
+        S = dict(enumerate(R)) | (self.partition.jacobians.solved(gamma, arrays) if arrays else {})
+        stiff = self.partition.stiff(self._t)
+        for i, (frame, solver) in self._matrices.items():
+            if stiff[i] != Stiff():
+                equation = stage_equation(frame, self._maps[i], stiff[i], gamma, R[i])
+                if how == "whole":
+                    S[i] = solver.solve(equation)
+                else:
+                    S[i] = solver.projected_solution(equation, is_rough=how == "rough")
+        return list(S.values())
+
+    def solved(self, t: float, gamma: float, R: Parts) -> Parts:
+        self._t = t
+        return self._solutions(gamma, R, "whole")
+
+    def _response(self, h: float, F: Parts) -> Parts:
+        return self._solutions(h, [h * G for G in F], "rough")
+
+    def lead(self, t: float, gamma: float, slope: Parts) -> Lead:
+        F, frames = self.partition.beside(self._t, t, self.partition.Y), self.frames
+        held = [absorbed(frame, X, frame.start) for frame, X in zip(frames, F, strict=True)]
+        R = [
+            frame.origin + gamma * (frame.projected(X) - frame.widened(G))
+            for frame, X, G in zip(frames, held, slope, strict=True)
+        ]
+        S = self._solutions(gamma, R, "projected")
+        return Lead([X - x.origin for x, X in zip(frames, S, strict=True)], self._noises(gamma, F))
+
+    def unresolved(self, index: int) -> float:
+        return self._matrices[index][1].unresolved if index in self._matrices else 0.0
+
+
+class UsersStages(Stages):
+    partition: SolvedPartition
+
+    def solved(self, t: float, gamma: float, R: Parts) -> Parts:
+        S, h = [], self.partition.h
+        changes = self.partition.change(t, gamma, self.members(points := self.truncated(R)))
+        for frame, X, point, change in zip(self.frames, R, points, changes, strict=True):
+            held = frame.absorb(slope := change.scaled(1 / h), point)
+            if (
+                not frame.rule.is_probing
+            ):  # The change is not small, so its own directions count too.
+                end = frame.truncate(frame.widened(X) + frame.increment([1.0], [held]))
+                held = frame.absorb(slope, end)
+            S.append(frame.widened(X) + frame.increment([1.0], [held]))
+        self._last = t, S
+        return S
+
+    def _projected(self, gamma: float, R: Parts) -> Parts:
+        points = [x.point(X, 3 * x.rank + 8) for x, X in zip(self.frames, R, strict=True)]
+        changes = self.partition.change(self._last[0], gamma, self.members(points))
         return [
-            X + frame.projected(frame.slope(solve(h, Z), point))
-            for X, frame, solve, point in zip(R, frames, solves, points, strict=True)
+            frame.coordinates(point) + seen(frame, change)
+            for frame, point, change in zip(self.frames, points, changes, strict=True)
         ]
 
-    ratios = [small.norm(X) / (small.norm(G) or 1.0) for X, G in zip(S, F, strict=True) if G.any()]
-    if not (scale := _DISTURBANCE * min(filter(None, ratios), default=0.0)):
-        return [h * G for G in F]
-    moved = solved([X + scale * G for X, G in zip(S, F, strict=True)])
-    return [h * (after - before) / scale for after, before in zip(moved, solved(S), strict=True)]
+    def _response(self, h: float, F: Parts) -> Parts:
+        """By differences."""
+        S = [frame.widened(X) for frame, X in zip(self.frames, self._last[1], strict=True)]
+        ratios = [small.norm(X) / small.norm(G) for X, G in zip(S, F, strict=True) if G.any()]
+        if not (scale := _DISTURBANCE * min(filter(None, ratios), default=0.0)):
+            return [h * G for G in F]
+        moved = self._projected(h, [X + scale * G for X, G in zip(S, F, strict=True)])
+        return [h * (a - b) / scale for a, b in zip(moved, self._projected(h, S), strict=True)]
+
+    def lead(self, t: float, gamma: float, slope: Parts) -> Lead:
+        partition, frames = self.partition, self.frames
+        F = partition.explicit(t, partition.Y)
+        stiff = [partition.function(time, partition.Y) for time in (t, self._last[0])]
+        if not all(
+            np.array_equal(*map(kind.sketch, pair))
+            for kind, *pair in zip(partition.kinds, *stiff, strict=True)
+        ):
+            F = summed(F, summed(*stiff, -1.0))
+        R = [x.origin + gamma * (seen(x, X) - G) for x, X, G in zip(frames, F, slope, strict=True)]
+        S = self._projected(gamma, R)
+        return Lead([X - x.origin for x, X in zip(frames, S, strict=True)], self._noises(gamma, F))

@@ -75,7 +75,7 @@ def parts(f, Y):
 
 def value(terms, X):
     total = 0
-    for weight, P, Q, is_transposed, is_conjugated in terms:
+    for weight, P, Q, is_transposed, is_conjugated, *_ in terms:
         Z = X.T if is_transposed else X
         Z = Z.conj() if is_conjugated else Z
         Z = Z if P is None else P.to_dense() @ Z

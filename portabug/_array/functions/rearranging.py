@@ -13,6 +13,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array
 from portabug._algebra.replacement import with_block_added
 from portabug._algebra.rows import ALL
+from portabug._algebra.traced_arrays import traced_form
 from portabug._array import indexing, ufuncs
 from portabug._array.dense import NeedsDense, matrix_of, only_when_large
 from portabug._array.foreign import is_boolean
@@ -81,12 +82,16 @@ def _shift(sign: int, x: Window, axes: Any = None) -> Window:
     return _roll(x, [sign * (x.shape[axis] // 2) for axis in chosen], chosen)
 
 
+def _traced_if_matrix(value: Any) -> Any:
+    return traced_form(value) if getattr(value, "ndim", None) == 2 else value
+
+
 def concatenate(arrays: Sequence[Any], axis: Any = 0) -> Window:
     axis, windows = one_axis(axis), windows_in(list(arrays))
     precision = np.result_type(*(window.dtype for window in windows))
     values = [
         x if isinstance(x, LazySum) else _registry.numeric("an operand", x, precision)
-        for x in ufuncs.values_of(*arrays)
+        for x in map(_traced_if_matrix, ufuncs.values_of(*arrays))
     ]
     shapes: list[Any] = [tuple(x.shape) for x in values]
     if any(len(shape) != 2 for shape in shapes) or len({s[1 - axis] for s in shapes}) > 1:

@@ -1,0 +1,218 @@
+"""One implicit–explicit Runge–Kutta step of all members, and the checks of its explicit part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from portabug._foundations.errors import NonFiniteError, NotConverged
+from portabug._foundations.types import Small
+from portabug._kinds.frame import AnyFrame
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._methods.imex_tableau import ImexTableau
+from portabug._state.kind import Slopes
+from portabug._state.outcome import Estimate, Feedback, Outcomes
+from portabug._stiff.disturbances import Roughness, roughness
+from portabug._stiff.feedback import Parts, Undisturbed, contraction, measure_feedback, seen
+from portabug._stiff.partition import LinearPartition, NeedsNewton, summed
+from portabug._stiff.stages import STAGE_SHARE, Stages, absorbed
+from portabug.backend import small
+
+# Terms that pass on more than this part of a disturbance are too stiff to be explicit.
+_TOO_STIFF = 0.5
+_MOST_RESERVE = 32
+_FORESIGHT = 16.0  # An error is followed for so many steps.
+
+
+class ImexStep:
+    """If it `may_yield`, it raises `NeedsNewton` as soon as it finds stiff terms that are explicit."""
+
+    def __init__(self, tableau: ImexTableau, stages: Stages, t: float, may_yield: bool) -> None:
+        self._tableau, self._stages, self._t, self._may_yield = tableau, stages, t, may_yield
+        self._partition, self._frames, self._h = stages.partition, stages.frames, stages.partition.h
+        self._solutions: list[Parts] = []
+        self._changes: list[Parts] = []  # h times the implicit slopes.
+        # The explicit slopes, less what they would be at the start. So the first is zero.
+        self._slopes: list[list[Any]] = []
+        self._is_explicit = False
+
+    def _sum(self, i: int, member: int) -> Small:
+        """The right-hand side of stage i, but for its source."""
+        frame, tableau = self._frames[member], self._tableau
+        slopes = [each[member] for each in self._slopes]
+        R: Small = frame.origin + frame.increment(tableau.explicit[i, 1:], slopes)
+        for weight, changes in zip(tableau.implicit[i, 1:], self._changes, strict=False):
+            R = R + weight * frame.widened(changes[member])
+        return R
+
+    def taken(self, estimate: bool, is_pair: bool) -> Outcomes:
+        tableau, frames, partition, h = self._tableau, self._frames, self._partition, self._h
+        last = len(tableau.nodes) - 1
+        for i, c in enumerate(tableau.nodes[1:], 1):
+            t = self._t + c * h
+            source = partition.explicit(t, partition.Y)
+            rough = self._roughness(t, source) if i == 1 else Roughness()
+            held = [absorbed(x, F, x.start) for x, F in zip(frames, source, strict=True)]
+            R = [self._sum(i, member) for member in range(len(frames))]
+            loads = [
+                X + x.increment([tableau.gamma], [F])
+                for x, X, F in zip(frames, R, held, strict=True)
+            ]
+            S = self._stages.solved(t, tableau.gamma * h, loads)
+            self._solutions.append(S)
+            # Evaluating the stiff part instead would multiply the error of S by its stiffness.
+            self._changes.append(
+                [(X - x.widened(Z)) / tableau.gamma for x, X, Z in zip(frames, S, R, strict=True)]
+            )
+            if rough.stiffness > 1:
+                self._keep_what_drives(t, S)
+            points = [
+                x.result(X) if i == last else x.truncate(X, share=STAGE_SHARE)
+                for x, X in zip(frames, S, strict=True)
+            ]
+            F = partition.explicit(t, self._stages.members(points))
+            self._examine(t, points, change := summed(F, source, -1.0))
+            if i < last:
+                self._slopes.append(list(map(absorbed, frames, change, points)))
+        feedback = self._feedback(t, points, F)
+        errors = self._errors(points, feedback) if estimate and is_pair else [None] * len(frames)
+        outcomes = [
+            frame.outcome(point, None, error)._replace(unresolved=self._stages.unresolved(k))
+            for k, (frame, point, error) in enumerate(zip(frames, points, errors, strict=True))
+        ]
+        return tuple(
+            outcome._replace(
+                feedback=feedback,
+                overshot=feedback.amplification > 1 and outcome.y.norm() > 2 * Y.norm() > 0,
+            )
+            for outcome, Y in zip(outcomes, partition.Y, strict=True)
+        )
+
+    def _yields_if(self, t: float, amplification: float) -> None:
+        partition = self._partition
+        if self._may_yield and not amplification <= _TOO_STIFF:
+            assert isinstance(partition, LinearPartition)
+            if partition.could_be_iterated(t):
+                raise NeedsNewton
+
+    def _roughness(self, t: float, source: Slopes) -> Roughness:
+        partition = self._partition
+        is_linear = isinstance(partition, LinearPartition)
+        if not is_linear and partition.rest is None:
+            return Roughness()
+        terms = [x.terms for x in partition.stiff(t)] if is_linear else [()] * len(source)  # type: ignore[attr-defined]
+        g = partial(partition.explicit, t)
+        found = roughness(g, partition.kinds, partition.Y, source, terms, self._h)
+        self._is_explicit = found.stiffness > 0
+        self._yields_if(t, found.amplification)
+        return found
+
+    def _examine(self, t: float, points: list[Any], change: Slopes) -> None:
+        """See what the explicit part has done on the way to a stage."""
+        frames, kinds = self._frames, self._partition.kinds
+        sizes = [small.norm(kind.sketch(F)) for kind, F in zip(kinds, change, strict=True)]
+        self._is_explicit = self._is_explicit or any(sizes)
+        if self._may_yield and any(sizes):
+            S = [frame.coordinates(point) for frame, point in zip(frames, points, strict=True)]
+            try:
+                found = contraction(
+                    frames, S, list(map(seen, frames, change)), self._stages.response
+                )
+            except NonFiniteError:
+                found = float("inf")
+            self._yields_if(t, found)
+
+    def _keep_what_drives(self, t: float, S: Parts) -> None:
+        """Widen the reserves, until the explicit part makes no more of what is dropped than that is.
+
+        A direction far below the tolerance can drive the solution, as a flux does in a diffusion
+        limit.
+        """
+        frames = self._frames
+        matrices = {i: x for i, x in enumerate(frames) if isinstance(x, MatrixFrame)}
+
+        def points_with(reserve: int) -> list[Any]:
+            for frame in matrices.values():
+                frame.rule = replace(frame.rule, reserve=reserve)
+            return [x.truncate(X) for x, X in zip(frames, S, strict=True)]
+
+        def slopes(points: list[Any]) -> Parts:
+            return list(
+                map(seen, frames, self._partition.explicit(t, self._stages.members(points)))
+            )
+
+        reserve = min(frame.rule.reserve for frame in matrices.values())
+        wide, whole = points_with(_MOST_RESERVE), None
+        while True:
+            points = points_with(reserve)
+            if all(points[i].core.shape == wide[i].core.shape for i in matrices):
+                return
+            whole = whole or slopes(wide)
+            effects = self._stages.response(
+                [a - b for a, b in zip(whole, slopes(points), strict=True)]
+            )
+            if all(
+                small.norm(effects[i]) <= max(points[i].dropped, x.rule.tolerance(small.norm(S[i])))
+                for i, x in matrices.items()
+            ):
+                return
+            reserve *= 2
+
+    def _errors(self, points: list[Any], feedback: Feedback) -> Sequence[Estimate]:
+        tableau, frames, h = self._tableau, self._frames, self._h
+        assert tableau.embedded is not None
+        slopes = [
+            _weighted(frame, tableau.backward / h, [each[k] for each in self._changes])
+            for k, frame in enumerate(frames)
+        ]
+        lead = self._stages.lead(self._t, tableau.gamma * h, slopes)
+        pairs = zip(frames, self._solutions[-1], self._solutions[tableau.embedded - 1], strict=True)
+        differences = [_weighted(frame, [1.0, -1.0], pair) for frame, *pair in pairs]
+        lasting, errors = self._lasting(differences, feedback), []
+        for k, (frame, point, E) in enumerate(zip(frames, points, differences, strict=True)):
+            at_start = frame.local_error(lead.distances[k], point).samples
+            errors.append(
+                frame.local_error(E, point, self._stages.unresolved(k))._replace(
+                    lasting=lasting,
+                    lead=at_start * small.norm(lead.distances[k]) / (small.norm(at_start) or 1.0),
+                    lead_noise=lead.noises[k],
+                )
+            )
+        return errors
+
+    def _lasting(self, E: Parts, feedback: Feedback) -> float:
+        """The part of an error that is left some steps later, unless the explicit part feeds it."""
+        if feedback.amplification > _TOO_STIFF:
+            return 1.0
+        try:
+            later = self._stages.response([X / (_FORESIGHT * self._h) for X in E], _FORESIGHT)
+        except (NotConverged, NonFiniteError):
+            return 1.0
+        parts = [0.0]
+        for before, after in zip(E, later, strict=True):
+            if size := small.norm(after):
+                # The solve shortens a wave too, but also turns it by the angle that undoes that.
+                along = np.vdot(after / size, before).real
+                parts.append(size / along if along > 0 else 1.0)
+        return min(1.0, max(parts) * (1 + _FORESIGHT * feedback.stiffness))
+
+    def _feedback(self, t: float, points: list[Any], F: Slopes) -> Feedback:
+        if not self._is_explicit:
+            return Feedback()
+        members = [
+            Undisturbed(x, x.coordinates(point), seen(x, G), x.widened(change) / self._h)
+            for x, point, G, change in zip(self._frames, points, F, self._changes[-1], strict=True)
+        ]
+        g = partial(self._partition.explicit, t)
+        feedback = measure_feedback(g, members, self._stages.response)
+        self._yields_if(t, feedback.amplification)
+        return feedback
+
+
+def _weighted(frame: AnyFrame, weights: Any, parts: Parts) -> Small:
+    total: Small = sum(w * frame.widened(X) for w, X in zip(weights, parts, strict=True))
+    return total

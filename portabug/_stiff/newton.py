@@ -1,0 +1,223 @@
+"""Newton's method for Z − γ f(Z) = R, with a derivative that is read from the expression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import le
+from typing import Any
+
+import numpy as np
+
+from portabug._array.matrices import backend_of, from_term, term_of
+from portabug._foundations.errors import NonFiniteError, NotConverged
+from portabug._foundations.types import epsilon
+from portabug._kinds.array import Vector
+from portabug._kinds.frame import AnyFrame, frame_for
+from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._state.kind import AnyKind, Members, Slopes
+from portabug._state.truncation import Rules, Truncation
+from portabug._stiff.feedback import Parts, seen
+from portabug._stiff.jacobian import Jacobians
+from portabug._stiff.linear_map import LinearMaps
+from portabug._stiff.linear_system import Solved, solved_system
+from portabug._stiff.linearised import AtOneTime, Linearised, with_terms
+from portabug._stiff.partition import Partition, summed
+from portabug._stiff.stages import STAGE_SHARE, Lead, Stages
+from portabug.backend import small
+
+# The accuracy of the derivative's coefficients at first, and after an iteration that gains little.
+_ACCURACIES = 3e-2, 1e-3, 1e-6
+_SLOW, _MOST_ITERATIONS = 0.3, 12
+# An iteration that leaves more than this part of an error could seem to converge where it crawls.
+_CRAWLING = 0.6
+_ROUNDOFF = 1000  # In units of the machine epsilon.
+_WITHOUT_TOLERANCE = 1e-9
+# A continuation changes its pace by this factor, and gives up after so many attempts.
+_PACE, _MOST_ATTEMPTS = 16.0, 40
+_ROUGHLY = 1e-2
+_FAILURE = "Newton's method did not converge"
+
+
+def iterating_rule(rule: Truncation, shape: tuple[int, ...]) -> Truncation:
+    """An iterate loses far less than the step's own truncation will take."""
+    if not rule.max_rank:
+        return rule
+    highest = min(2 * rule.max_rank + 2, shape[0], shape[1] - rule.conserved)
+    lowest = highest if rule.is_fixed else rule.min_rank
+    return replace(rule.for_a_part(STAGE_SHARE), min_rank=lowest, max_rank=highest, leeway=None)
+
+
+def _scaled(Y: Any, factor: float) -> Any:
+    if isinstance(Y, Vector):
+        return Y.scaled(factor).like(Y)
+    return from_term(backend_of(Y), term_of(Y)._replace(core=factor * term_of(Y).core))
+
+
+class Newton:
+    def __init__(
+        self,
+        kinds: tuple[AnyKind, ...],
+        rules: Rules,
+        maps: Mapping[int, LinearMaps],
+        tolerances: Sequence[float],
+    ) -> None:
+        """`tolerances` are the shares of their own that the members may err by."""
+        self._kinds, self.rules, self._maps, self._shares = kinds, rules, maps, tolerances
+        self._accuracies = list(_ACCURACIES)
+        #: The errors that the last solution may have.
+        self.errors = [0.0] * len(kinds)
+
+    def slopes(self, Y: Members) -> Slopes:
+        return tuple(kind.as_slope(X) for kind, X in zip(self._kinds, Y, strict=True))
+
+    def linear(
+        self, gamma: float, R: Slopes, guess: Members, rules: Rules | None = None
+    ) -> list[Solved]:
+        """With the latest derivative."""
+        return solved_system(self.J, self._kinds, gamma, R, guess, rules or self.rules, self._maps)
+
+    def _allowed(self, i: int, found: Solved) -> float:
+        norm, kind = found.y.norm(), self._kinds[i]
+        tolerance = self._shares[i] * kind.tolerance(norm) or _WITHOUT_TOLERANCE * norm
+        return max(2 * found.error, tolerance, _ROUNDOFF * epsilon(found.y.dtype) * norm, 5e-324)
+
+    def _is_settled(self, gamma: float, Z: Members) -> bool:
+        """Whether the remainder is at Z as it was in the last solve, so that f is linear enough."""
+        changes = summed(self.J.remainder(Z), self._remainder, -1.0)
+        sizes = (
+            abs(gamma) * small.norm(k.sketch(F)) for k, F in zip(self._kinds, changes, strict=True)
+        )
+        return all(map(le, sizes, self._bounds))
+
+    def solved(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> Members:
+        """From the guess Z."""
+        last = math.inf
+        for count in range(_MOST_ITERATIONS):
+            if count and self._is_settled(gamma, Z):
+                return Z
+            self.J = Linearised(f, self._kinds, Z, self._accuracies[0])
+            self.J.jacobians = Jacobians(self.J.remainder, Z, gamma, jointly=True)
+            self._remainder = self.J.remainder(Z)
+            found = self.linear(gamma, summed(R, self._remainder, gamma), Z)
+            self._bounds = [self._allowed(*each) for each in enumerate(found)]
+            Z, self.errors = tuple(x.y for x in found), [x.error for x in found]
+            change = max(x.change / bound for x, bound in zip(found, self._bounds, strict=True))
+            if not math.isfinite(change):
+                raise NonFiniteError
+            rate = change / last
+            if change <= 1 or (count and rate < _SLOW and rate * change < 1 - rate):
+                return Z
+            if rate > _SLOW and len(self._accuracies) > 1:
+                del self._accuracies[0]
+            elif count > len(Z) + 1 and rate > 1:
+                break
+            last = change
+        raise NotConverged(_FAILURE)
+
+    def continued(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> Members:
+        """The same from a poor guess, by implicit steps along Z' = R + γ f(Z) − Z."""
+        part, failure = 1.0, NotConverged(_FAILURE)
+        for _ in range(_MOST_ATTEMPTS):
+            load = summed(tuple(X.scaled(part) for X in R), self.slopes(Z), 1 - part)
+            try:
+                Z = self.solved(f, part * gamma, R if part == 1 else load, Z)
+            except (NonFiniteError, NotConverged):
+                part, self._accuracies = part / _PACE**2, list(_ACCURACIES)
+                continue
+            if part == 1:
+                return Z
+            part = min(1.0, _PACE * part)
+        raise failure
+
+    def require_contraction(self, gamma: float, R: Slopes, Z: Members) -> None:
+        """If the derivative has missed a term that cancels a stiff one, each iteration is tiny."""
+        sizes = [X.norm() for X in Z]
+        noise = max((e / s for e, s in zip(self.errors, sizes, strict=True) if s), default=0.0)
+        by = min(0.1, max(1e-3, 20 * noise))
+        moved = tuple(_scaled(X, 1 - by) for X in Z)
+        if self._is_settled(gamma, moved):
+            return
+        for _ in Z:  # An error may be handed down a chain of members before it is gone.
+            found = self.linear(gamma, summed(R, self.J.remainder(moved), gamma), Z)
+            pairs = zip(found, sizes, strict=True)
+            if all(x.change - 2 * x.error <= _CRAWLING * by * size for x, size in pairs if size):
+                return
+            moved = tuple(x.y for x in found)
+        raise NotConverged(_FAILURE)
+
+
+def decay_rates(f: AtOneTime, kinds: tuple[AnyKind, ...], Y: Members, h: float) -> list[float]:
+    """For each member, how fast f shrinks a disturbance that is a multiple of that member."""
+    J, rates = Linearised(f, kinds, Y, _ACCURACIES[0]), []
+    own = Jacobians(f, Y, h, jointly=False).times(Y)
+    for i, (kind, X) in enumerate(zip(kinds, Y, strict=True)):
+        frame = frame_for(X, h, kind.policy.whole, 0)
+        terms = (term for term in J.terms[i] if term.member == i)
+        change = own[i] if i in own else seen(frame, with_terms(kind.as_slope(X).only(), terms, Y))
+        norm = X.norm() or 1.0
+        rates.append(
+            max(0.0, -math.copysign(1, h) * np.vdot(frame.origin / norm, change).real / norm)
+        )
+    return rates
+
+
+class NewtonStages(Stages):
+    """All of the partition's function is implicit."""
+
+    def __init__(
+        self,
+        partition: Partition,
+        frames: Sequence[AnyFrame],
+        maps: Mapping[int, LinearMaps],
+        may_fail: bool,
+    ) -> None:
+        """If a step `may_fail`, a shorter one is quicker than a continuation."""
+        super().__init__(partition, frames)
+        kinds, self._Z, self._may_fail = partition.kinds, partition.Y, may_fail
+        rules = tuple(iterating_rule(x.rule, k.shape) for x, k in zip(frames, kinds, strict=True))
+        shares = [
+            rule.relative / kind.rtol if rule.relative else _ROUGHLY
+            for rule, kind in zip(rules, kinds, strict=True)
+        ]
+        self._newton, self._is_checked = Newton(kinds, rules, maps, shares), False
+
+    def _slopes(self, S: Parts) -> Slopes:
+        """A limit on the rank is for states, and not for these."""
+        points = []
+        for frame, X, point in zip(self.frames, S, self.truncated(S), strict=True):
+            is_cut = isinstance(frame, MatrixFrame) and len(point.core) >= frame.rule.max_rank
+            points.append(frame.point(frame.widened(X)) if is_cut else point)
+        return self._newton.slopes(self.members(points))
+
+    def solved(self, t: float, gamma: float, R: Parts) -> Parts:
+        newton, load = self._newton, self._slopes(R)
+        solve = newton.solved if self._may_fail else newton.continued
+        self._Z = solve(partial(self.partition.function, t), gamma, load, self._Z)
+        if not self._is_checked:
+            newton.require_contraction(gamma, load, self._Z)
+        self._is_checked = True
+        return [frame.included(Z) for frame, Z in zip(self.frames, self._Z, strict=True)]
+
+    def _seen(self, found: list[Solved]) -> Parts:
+        return list(map(seen, self.frames, self._newton.slopes(tuple(x.y for x in found))))
+
+    def _response(self, h: float, F: Parts) -> Parts:
+        frames = self.frames
+        guess = self.members([x.point(h * G, x.rank + 2) for x, G in zip(frames, F, strict=True)])
+        rough = tuple(
+            replace(rule, relative=_ROUGHLY, absolute=0.0, conserved=0)
+            for rule in self._newton.rules
+        )
+        return self._seen(self._newton.linear(h, self._newton.slopes(guess), guess, rough))
+
+    def lead(self, t: float, gamma: float, slope: Parts) -> Lead:
+        partition, newton, Y = self.partition, self._newton, self.partition.Y
+        F = newton.J.remainder(Y, partial(partition.function, t))
+        F = summed(F, partition.explicit(t, Y))
+        R = self._slopes([x.origin - gamma * G for x, G in zip(self.frames, slope, strict=True)])
+        found = newton.linear(gamma, summed(R, F, gamma), Y)
+        distances = [X - x.origin for x, X in zip(self.frames, self._seen(found), strict=True)]
+        return Lead(distances, self._noises(gamma, F))
