@@ -143,6 +143,8 @@ class CuPyBackend(InPlaceBackend):
     def solver(self, matrix: Any) -> Callable[[Array], Array]:
         if not scipy.sparse.issparse(matrix):
             return super().solver(matrix)
+        if (narrow := self.narrow_solver(matrix)) is not None:
+            return narrow  # cuSPARSE would go through the triangles of a band row by row.
         solve = sparse_solver(matrix, self._splu)
         # Before CuPy 14.3, a right side in C order can come back as NaN.
         return lambda X: solve(cupy.asfortranarray(X))

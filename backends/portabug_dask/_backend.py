@@ -43,6 +43,7 @@ from portabug_dask._graphs import (
     recipe_of,
 )
 from portabug_dask._operators import ColumnProduct, SparseProduct, sparse_layout, stencil_layout
+from portabug_dask._partitioned import PartitionedSolve
 from portabug_dask._sums import summed
 from portabug_dask._writable import Writable
 
@@ -348,6 +349,9 @@ class DaskBackend(Backend):
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         return SparseProduct(partial(sparse_layout, matrix, self._chunks), matrix.dtype)
+
+    def banded(self, bands: Small) -> Callable[[Small, Array], Array]:
+        return PartitionedSolve(bands)
 
     def solver(self, matrix: Any) -> Callable[[Array], Array]:
         if not scipy.sparse.issparse(matrix):

@@ -75,8 +75,7 @@ class AdaptiveSteps:
             state = state._replace(pace=pace)
         method, is_felt = self._methods[state.control.method], attempt.size > attempt.distortion
         budget = self._damping.budget(state, taken.outcomes, h, method, is_felt)
-        lasting = max(outcome.error.lasting for outcome in taken.outcomes if outcome.error)
-        budget = budget.plus(lasting * attempt.size * state.budget.step_share)
+        budget = budget.plus(attempt.debt * state.budget.step_share)
         noise = watched_for_noise(self._judge, method, state, h, attempt)
         state = state._replace(control=control, budget=budget, noise=noise)
         if noise.is_certain or self._f.repeats.is_hopeless:

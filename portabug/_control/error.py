@@ -27,6 +27,7 @@ from portabug._state.outcome import Estimate, Member, Outcome, Outcomes
 from portabug.backend import small
 
 _ROUNDOFF = 16  # An error of this many ε‖Y‖ is always allowed.
+_OF_STIFF_MODES = 0.5  # In those, the result of higher order still has this part of the estimate.
 _LEAD_BLINDNESS = 3.0  # A sketch may be so many times too small.
 _BESIDE_FORCED = 0.01  # So is this part of what a limit on the rank takes, up to the tolerance.
 
@@ -36,12 +37,13 @@ class Attempt(NamedTuple):
 
     #: None if the step was not taken, or was not finite.
     outcomes: Outcomes | None
-    #: The error that goes into the debt.
     size: float
     #: Its size beside the small singular values. If that is large, the rank grows to hold it.
     distortion: float = 0.0
     #: The error that the step could have if f or the solution is not as smooth as it seems.
     doubt: float = 0.0
+    #: The part of `size` that goes into the debt.
+    debt: float = 0.0
     trends: tuple[Trend, ...] = ()
 
     @property
@@ -121,8 +123,8 @@ class Judge(NamedTuple):
             return Attempt(None, math.inf)
         except NotConverged:
             return UNSOLVED
-        taken, sizes, distortions, doubts, trends = zip(*verdicts, strict=True)
-        return Attempt(taken, max(sizes), max(distortions), max(doubts), trends)
+        taken, sizes, distortions, doubts, debts, trends = zip(*verdicts, strict=True)
+        return Attempt(taken, max(sizes), max(distortions), max(doubts), max(debts), trends)
 
     def _blur(self, state: State, index: int, h: float, outcome: Outcome, estimate: float) -> float:
         """What a member's norm changes by in the time to which its past is uncertain.
@@ -141,7 +143,7 @@ class Judge(NamedTuple):
 
     def _judged(
         self, method: Scheme, state: State, h: float, index: int, outcome: Outcome
-    ) -> tuple[Outcome, float, float, float, Trend]:
+    ) -> tuple[Outcome, float, float, float, float, Trend]:
         """The fields of an `Attempt`, for one member."""
         kind, ledger, error = self.f.kinds[index], state.ledgers[index], outcome.error
         assert error is not None
@@ -165,7 +167,9 @@ class Judge(NamedTuple):
         turn = min(1.0, max(trend.turn, outcome.feedback.stiffness))
         # From y' = λy: the error is 0.2 to 1.3 times the change for the pairs of order 5.
         kept = (1.0 if method.order >= 5 else 2.0) * turn * estimate
-        size = math.hypot(kept, error.outside) / allowed
+        size = math.hypot(error.lasting * kept, error.outside) / allowed
+        fleeting = (1 - error.lasting) * max(kept, _OF_STIFF_MODES * estimate)
+        fleeting /= TUNING.fleeting_shares * allowed
         weakest = max(TUNING.weakest * droppable, noise / method.distortion_limit, 5e-324)
         distortion = turn * error.distortion(weakest) / method.distortion_limit
         jump = method.blindness * max(0.0, math.hypot(surprise * estimate, error.outside) - noise)
@@ -176,4 +180,4 @@ class Judge(NamedTuple):
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
-        return outcome._replace(roundoff=excused), size, distortion, doubt, trend
+        return outcome._replace(roundoff=excused), size + fleeting, distortion, doubt, size, trend

@@ -11,6 +11,8 @@ class Tuning(NamedTuple):
     #: The shares that a step may truncate if it moves far, and if its rank is as high as promised.
     far_shares: float = 7.0
     crowded_shares: float = 32.0
+    #: The shares that a step may err by where the next steps damp that, so that it is no debt.
+    fleeting_shares: float = 4.0
     #: The debt that a run approaches. Stored debts are below it, so lowering it needs a migration.
     debt: float = 6.0
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,13 +18,14 @@ from portabug._methods.imex_tableau import ImexTableau
 from portabug._state.kind import Slopes
 from portabug._state.outcome import Estimate, Feedback, Outcomes
 from portabug._stiff.disturbances import Roughness, roughness
-from portabug._stiff.feedback import Parts, Undisturbed, contraction, measure_feedback, seen
+from portabug._stiff.feedback import Parts, Undisturbed, measure_feedback, secant, seen
 from portabug._stiff.partition import LinearPartition, NeedsNewton, summed
 from portabug._stiff.stages import STAGE_SHARE, Stages, absorbed
 from portabug.backend import small
 
 # Terms that pass on more than this part of a disturbance are too stiff to be explicit.
 _TOO_STIFF = 0.5
+_FAR_FASTER = 20.0
 _MOST_RESERVE = 32
 _FORESIGHT = 16.0  # An error is followed for so many steps.
 
@@ -31,7 +33,10 @@ _FORESIGHT = 16.0  # An error is followed for so many steps.
 class ImexStep:
     """If it `may_yield`, it raises `NeedsNewton` as soon as it finds stiff terms that are explicit."""
 
-    def __init__(self, tableau: ImexTableau, stages: Stages, t: float, may_yield: bool) -> None:
+    def __init__(
+        self, tableau: ImexTableau, stages: Stages, t: float, may_yield: bool, is_controlled: bool
+    ) -> None:
+        self._is_controlled = is_controlled
         self._tableau, self._stages, self._t, self._may_yield = tableau, stages, t, may_yield
         self._partition, self._frames, self._h = stages.partition, stages.frames, stages.partition.h
         self._solutions: list[Parts] = []
@@ -49,7 +54,7 @@ class ImexStep:
             R = R + weight * frame.widened(changes[member])
         return R
 
-    def taken(self, estimate: bool, is_pair: bool) -> Outcomes:
+    def taken(self, estimate: bool) -> Outcomes:
         tableau, frames, partition, h = self._tableau, self._frames, self._partition, self._h
         last = len(tableau.nodes) - 1
         for i, c in enumerate(tableau.nodes[1:], 1):
@@ -75,11 +80,11 @@ class ImexStep:
                 for x, X in zip(frames, S, strict=True)
             ]
             F = partition.explicit(t, self._stages.members(points))
-            self._examine(t, points, change := summed(F, source, -1.0))
+            self._examine(t, c, points, change := summed(F, source, -1.0))
             if i < last:
                 self._slopes.append(list(map(absorbed, frames, change, points)))
         feedback = self._feedback(t, points, F)
-        errors = self._errors(points, feedback) if estimate and is_pair else [None] * len(frames)
+        errors = self._errors(points, feedback) if estimate else [None] * len(frames)
         outcomes = [
             frame.outcome(point, None, error)._replace(unresolved=self._stages.unresolved(k))
             for k, (frame, point, error) in enumerate(zip(frames, points, errors, strict=True))
@@ -92,9 +97,9 @@ class ImexStep:
             for outcome, Y in zip(outcomes, partition.Y, strict=True)
         )
 
-    def _yields_if(self, t: float, amplification: float) -> None:
+    def _yields_if(self, t: float, amplification: float, limit: float = _TOO_STIFF) -> None:
         partition = self._partition
-        if self._may_yield and not amplification <= _TOO_STIFF:
+        if self._may_yield and not amplification <= limit:
             assert isinstance(partition, LinearPartition)
             if partition.could_be_iterated(t):
                 raise NeedsNewton
@@ -111,20 +116,22 @@ class ImexStep:
         self._yields_if(t, found.amplification)
         return found
 
-    def _examine(self, t: float, points: list[Any], change: Slopes) -> None:
+    def _examine(self, t: float, c: float, points: list[Any], change: Slopes) -> None:
         """See what the explicit part has done on the way to a stage."""
         frames, kinds = self._frames, self._partition.kinds
         sizes = [small.norm(kind.sketch(F)) for kind, F in zip(kinds, change, strict=True)]
         self._is_explicit = self._is_explicit or any(sizes)
         if self._may_yield and any(sizes):
             S = [frame.coordinates(point) for frame, point in zip(frames, points, strict=True)]
-            try:
-                found = contraction(
-                    frames, S, list(map(seen, frames, change)), self._stages.response
-                )
-            except NonFiniteError:
-                found = float("inf")
-            self._yields_if(t, found)
+            G = list(map(seen, frames, change))
+            motion, amplification = secant(frames, S, G, self._stages.response)
+            limit = _TOO_STIFF
+            if (
+                self._is_controlled
+            ):  # Terms that react far faster than the state moves set the step.
+                harmless = math.sqrt(min(kind.rtol or 1.0 for kind in kinds)) / _FAR_FASTER
+                limit = min(limit, max(_FAR_FASTER * motion / c, harmless))
+            self._yields_if(t, amplification, limit)
 
     def _keep_what_drives(self, t: float, S: Parts) -> None:
         """Widen the reserves, until the explicit part makes no more of what is dropped than that is.

@@ -124,10 +124,8 @@ class _Step:
 
         def taken(stages: Callable[[list[AnyFrame]], Stages], may_yield: bool = False) -> Outcomes:
             frames = [frame_for(X, h, rule, count) for X, rule in zip(Y, rules, strict=True)]
-            outcomes = ImexStep(self._tableau, stages(frames), t, may_yield).taken(
-                estimate, self._is_pair
-            )
-            return outcomes
+            step = ImexStep(self._tableau, stages(frames), t, may_yield, self._is_pair)
+            return step.taken(estimate and self._is_pair)
 
         if isinstance(partition, SolvedPartition):
             return self._checked(f, t, partition, taken(partial(UsersStages, partition)))

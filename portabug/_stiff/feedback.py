@@ -72,26 +72,33 @@ def _rank(frame: AnyFrame, S: Small) -> int:
     return int(np.count_nonzero(sigma > _DISTURBANCE**4 * sigma[0]))
 
 
-def contraction(
+class Secant(NamedTuple):
+    """From the start of a step to a stage, with each member in units of its size."""
+
+    #: The distance, and what a step makes of the change of g on the way, over that.
+    motion: float
+    amplification: float
+
+
+def secant(
     frames: Sequence[AnyFrame], S: Parts, G: Parts, response: Callable[[Parts], Parts]
-) -> float:
-    """What a step makes of G, the change of g between the start and S, over the way to S."""
-    h, sizes = (
-        frames[0].h,
-        [max(map(small.norm, (x.origin, X))) for x, X in zip(frames, S, strict=True)],
-    )
-    units = [size or abs(h) * small.norm(F) or 1.0 for size, F in zip(sizes, G, strict=True)]
+) -> Secant:
+    """G is the change of g. An effect within the tolerance, or of roundoff, hardly counts."""
+    h, starts = abs(frames[0].h), [frame.origin for frame in frames]
+    units = [
+        max(small.norm(Y), small.norm(Z)) or h * small.norm(F) or 1.0
+        for Y, Z, F in zip(starts, S, G, strict=True)
+    ]
 
     def measured(parts: Iterable[Small]) -> float:
         return _norm([X / unit for X, unit in zip(parts, units, strict=True)])
 
-    way = measured(X - frame.origin for frame, X in zip(frames, S, strict=True))
-    if abs(h) * measured(G) <= _MILD * way:
-        return 0.0
-    effect = measured(response(G))
-    felt = min(x.rule.tolerance(unit) / unit for x, unit in zip(frames, units, strict=True))
-    return effect / (
-        way + felt + math.sqrt(epsilon(frames[0].member(frames[0].start).dtype)) ** 1.5
+    motion = measured(Z - Y for Y, Z in zip(starts, S, strict=True))
+    tolerance = min(x.rule.tolerance(unit) / unit for x, unit in zip(frames, units, strict=True))
+    way = motion + tolerance + max(epsilon(x.member(x.start).dtype) for x in frames) ** 0.75
+    undamped = h * measured(G) / way
+    return Secant(
+        motion, undamped if undamped < min(motion, _MILD) else measured(response(G)) / way
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ from portabug._foundations.cache import Recent
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall, double
-from portabug._stiff.direct import Averaged, Pencil, common_mass
+from portabug._stiff.direct import Averaged, Pencil, common_mass, on_host
 from portabug._stiff.shifted import ShiftedSolves
-from portabug.backend import Backend, _registry, small
-from portabug.operators import Identity, Operator, inverse
+from portabug.backend import Backend
+from portabug.operators import Identity, Operator, inverse, wrap
 from portabug.operators._base import apply, compact_matrix, key_of, may_change
 
 # On a finer grid, the lowest eigenvalue of a fourth derivative could pass for roundoff.
@@ -35,8 +35,13 @@ class Side:
         self.dtype = np.result_type(float, *(A.dtype for A in operators))
         self.may_change = any(map(may_change, operators))
         X = gaussian(backend, n, 1, dtype, (0, Stream.IMPLICIT))
-        images, _ = backend.evaluate([X, *(apply(A, backend, X) for A in operators)])
-        norms = np.array([small.norm(image.astype(double(image.dtype))) for image in images])
+        X = backend.cast(X, double(dtype)) if backend.is_host else X
+        images = [X, *(apply(A, backend, X) for A in operators)]
+        peaks, images = backend.evaluate(list(map(backend.peak, images)), images)
+        units = [float(peak) if 0 < peak < math.inf else 1.0 for peak in peaks]
+        scaled = [Z / unit for Z, unit in zip(images, units, strict=True)]
+        grams, _ = backend.evaluate([backend.gram([Z], [Z]) for Z in scaled])
+        norms = np.sqrt(np.abs(np.ravel(grams)), dtype=float) * units
         #: About the root mean square of each operator's singular values.
         self.sizes: Small = norms / norms[0]
         self._shifted = ShiftedSolves(operators, self.sizes, backend, n)
@@ -51,19 +56,11 @@ class Side:
 
     @cached_property
     def _pencil(self) -> Pencil | None:
-        return Pencil.of(self.operators, self.n)
+        return Pencil.of(self.operators, self.n, self.backend)
 
     @cached_property
     def _averaged(self) -> Averaged | None:
         return Averaged.of(self.operators, self.n)
-
-    def _on_host(self, solve: Callable[[Small], Small | None], X: Tall) -> Tall | None:
-        (fetched,), _ = self.backend.evaluate([X])
-        result = solve(fetched)
-        if result is None or not math.isfinite(small.largest(result)):
-            return None
-        moved: Tall = self.backend.as_tall(_registry.move(result, self.backend), X)
-        return moved
 
     def solve_columns(self, weights: Small, factors: Small, X: Tall) -> tuple[Tall, bool]:
         """Roughly (I − Σ_g factors[g, k] · Σᵢ weights[g, i] · Aᵢ)⁻¹ on each column k of X.
@@ -71,27 +68,29 @@ class Side:
         The flag is False if an operator had to be left out.
         """
         if (pencil := self._pencil) is not None and pencil.is_banded:
-            Z = self._on_host(lambda X: pencil.solve_columns(weights, factors, X), X)
+            Z = pencil.solve_columns(weights, factors, X)
             return (X, False) if Z is None else (Z, True)
         return self._shifted.solve_columns(weights, factors, X)
 
     def solve_coupled(self, weights: Small, blocks: Small, X: Tall) -> Tall | None:
         """Roughly Z with Z − Σ_g (Σᵢ weights[g, i] · Aᵢ) Z blocks[g]ᵀ = X, or None if too dear."""
-        solver: Pencil | Averaged | None = self._pencil
-        if solver is None or not solver.affords(X.shape[1]):
-            solver = self._averaged
-        if solver is None or not solver.affords(X.shape[1]):
+        if (pencil := self._pencil) is not None and pencil.affords(X.shape[1]):
+            return pencil.solve_coupled(weights, blocks, X)
+        if (averaged := self._averaged) is None or not averaged.affords(X.shape[1]):
             return None
-        return self._on_host(partial(solver.solve_coupled, weights, blocks), X)
+        return on_host(self.backend, partial(averaged.solve_coupled, weights, blocks), X)
 
-    def rounding(self, X: Small) -> Small:
-        """For each operator and column x, ‖|A| |x|‖, which sets the roundoff in A x."""
-        lengths = [np.linalg.norm(X, axis=0)]
-        for A in self.operators:
-            matrix = compact_matrix(A) if self.n <= _LONGEST_WITH_NULL_SPACE else None
-            image = 0 * X if matrix is None else abs(matrix) @ np.abs(X)
-            lengths.append(np.linalg.norm(image, axis=0))
-        return np.array(lengths)
+    @cached_property
+    def _magnitudes(self) -> list[Operator | None]:
+        matrices = map(compact_matrix, self.operators)
+        return [None if M is None else wrap(abs(M)) for M in matrices]
+
+    def magnitudes(self, X: Tall) -> list[Tall]:
+        """|A| |X| for the identity and each operator, which sets the roundoff in A X."""
+        if self.n > _LONGEST_WITH_NULL_SPACE:
+            return []
+        sizes = self.backend.xp.abs(X)
+        return [X, *(apply(A, self.backend, sizes) if A else 0 * X for A in self._magnitudes)]
 
 
 class LinearMap(NamedTuple):

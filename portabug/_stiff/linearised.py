@@ -26,7 +26,7 @@ from portabug.backend import _registry
 from portabug.operators._base import may_change
 
 AtOneTime: TypeAlias = Callable[[Members], Slopes]
-_EMPHASIS = 1.618
+_AGAIN = 0.618
 
 
 def as_matrix(X: Any) -> LazySum:
@@ -133,13 +133,10 @@ class Linearised:
         """
         if f is None or self.may_change:
             return self.remainder(self.Y, f)
-        slopes = []
-        for i, (exact, _, rest) in enumerate(self._read(f, self.Y, None)):
-            changes = difference(exact, self.terms[i])
-            terms = (
-                w._replace(weight=_EMPHASIS * w.weight) if w.member == i else w for w in changes
-            )
-            slopes.append(with_terms(rest, terms, self.Y))
+        slopes, readings = [], self._read(f, self.Y, None)
+        for now, then, terms in zip(readings, self._readings, self.terms, strict=True):
+            again = (w._replace(weight=_AGAIN * w.weight) for w in difference(now.exact, then.exact))
+            slopes.append(with_terms(now.rest, [*difference(now.exact, terms), *again], self.Y))
         return tuple(slopes)
 
     def remainder(self, Z: Members, f: AtOneTime | None = None) -> Slopes:

@@ -199,15 +199,20 @@ def _clear_null_spaces(modes: Modes, products: Small, slow: int) -> Routine[None
 
     At a rate of 10¹⁶, their roundoff alone would make the conserved density decay in unit time.
     """
-    side, count = modes.images.side, modes.images.width
-    picked = np.kron(np.eye(len(side.sizes)), np.eye(count, slow))
-    (fetched,), _ = yield [side.backend.combine(modes.images.blocks, picked)], []
-    images = fetched.reshape(side.n, -1, slow).swapaxes(0, 1)
-    rounding = np.maximum(side.rounding(images[0]), np.linalg.norm(images, axis=1))
-    for g in products:
-        weights, matrix = modes.weights[g], modes.matrices[g]
-        size = np.abs(weights) @ rounding
-        length = np.linalg.norm(np.tensordot(weights, images, 1), axis=0)
+    side, count, backend = modes.images.side, modes.images.width, modes.images.side.backend
+    (block,), operators = modes.images.blocks, np.eye(len(side.sizes))
+    # Each operator's images of the slow modes, then each product's, then bounds on their roundoff.
+    columns = [block[:, i * count : i * count + slow] for i in range(len(operators))]
+    columns += [
+        backend.combine(columns, np.kron(modes.weights[[g]].T, np.eye(slow))) for g in products
+    ]
+    columns += side.magnitudes(columns[0])
+    grams, _ = yield [backend.gram([X], [X]) for X in columns], []
+    lengths = np.sqrt(np.abs([G.diagonal() for G in grams]))
+    images, totals, rounding = np.split(lengths, [len(operators), len(operators) + len(products)])
+    rounding = np.maximum(rounding, images) if len(rounding) else images
+    for g, length in zip(products, totals, strict=True):
+        matrix, size = modes.matrices[g], np.abs(modes.weights[g]) @ rounding
         is_still = np.linalg.norm(matrix[:slow, :slow], axis=0) <= _NULL_RATE * size
         # The rate is of second order in a mode's distance from the null space, so it is lost first.
         matrix[:slow, np.flatnonzero(is_still)] = 0

@@ -43,7 +43,7 @@ _GALERKIN_SHARE, _NEGLIGIBLE_SHARE = 0.05, 0.15
 _SLOW, _SLOWISH = 0.2, 0.05
 # No round leaves less than this share, so weaker directions can wait for the next.
 _BEST_GAIN = 3e-3
-_ROUGHLY = 1e-3
+_ROUGHLY, _STRONGLY_COUPLED = 1e-3, 10.0
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
 
 
@@ -107,7 +107,7 @@ class Solver:
         # In single precision, the roundoff of a stiff operator would swamp its slow modes.
         self._in_double = is_single(frame.left.dtype) and frame.backend.is_host
         #: The largest error that roundoff has kept above a solve's tolerance.
-        self.unresolved = 0.0
+        self.unresolved, self._cancellation = 0.0, 1.0
 
     def _updated(self, i: int, side: Side, allows_metric: bool) -> Routine[Images]:
         basis, images = self._bases[i], self._images[i]
@@ -201,6 +201,11 @@ class Solver:
         scale = small.norm(S) or 1.0
         if not math.isfinite(scale):
             raise NonFiniteError
+        # Products that cancel each other's stiffness make the solution larger than each would.
+        cancellation = scale / (small.norm(system.rough_solution(R)) or scale)
+        self._cancellation = max(self._cancellation, cancellation)
+        if cancellation > _STRONGLY_COUPLED:
+            self._is_coupled = [True, True]  # Column by column, the corrections would be too small.
         hidden = hidden and hidden.scaled(1 / scale)
         sides = range(len(frame.growing))
         defects = together(
@@ -238,6 +243,7 @@ class Solver:
                 if was_informed and before is not None and before.shape != S.shape:
                     change = small.norm(S - small.padded(before, *S.shape))
                 error = max(error, min(residual, change / _NEGLIGIBLE_SHARE))
+            noise = max(noise, _PRODUCT_ROUNDOFF * self._eps * self._cancellation)
             is_stuck = self._takes_residuals and error > last / 2
             if error <= max(tolerance, is_stuck * max(noise * found.scale, load_noise)):
                 doubt = max(error, load_noise / _LOAD_ROUNDOFF)

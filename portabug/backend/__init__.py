@@ -4,6 +4,7 @@ from portabug._foundations.errors import LostDataError, import_extra, install_hi
 from portabug._foundations.types import Array, DType, Rows, Small, Tall
 from portabug.backend import small
 from portabug.backend._band import Band
+from portabug.backend._banded import solve_banded
 from portabug.backend._devices import methods_on_own_device
 from portabug.backend._in_place import InPlaceBackend
 from portabug.backend._lu import sparse_solver
@@ -35,5 +36,6 @@ __all__ = [
     "methods_on_own_device",
     "owner",
     "small",
+    "solve_banded",
     "sparse_solver",
 ]

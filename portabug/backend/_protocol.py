@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import scipy.sparse
 from portabug._foundations.types import Array, DType, Small, absorbing
 from portabug.backend import small
 from portabug.backend._band import Band
+from portabug.backend._banded import BandedSolve, solve_on_host
+from portabug.backend._cyclic import CyclicSolve, cyclic_solver
 from portabug.backend._jagged import jagged_product
 from portabug.backend._lu import sparse_solver
 from portabug.backend._stack import Stack
@@ -75,9 +78,24 @@ class Backend(TallAlgebra):
             "pass a sparse or dense matrix, a Stencil or a Fourier operator"
         )
 
+    def banded(self, bands: Small) -> BandedSolve:
+        """The solves with sums of some banded matrices Nᵢ, which are moved here once.
+
+        `bands[i, r, d]` is the entry of Nᵢ in row r and column r + d − w, for a half width w. The
+        result takes couplings C of shape (groups, i, c, c) and a tall X. For each group g of c
+        columns, it gives the Z with Σᵢ Nᵢ Z C[g, i]ᵀ = X, or NaN where it cannot.
+        """
+        return partial(solve_on_host, bands) if self.is_host else CyclicSolve(self, bands)
+
+    def narrow_solver(self, matrix: Any) -> Callable[[Array], Array] | None:
+        """`solver` by cyclic reduction, if a sparse matrix is banded and needs no pivoting."""
+        return None if self.is_host else cyclic_solver(self, matrix)
+
     def solver(self, matrix: Any) -> Callable[[Array], Array]:
         """The map X ↦ matrix⁻¹ X for a NumPy or SciPy CSR array, factorised once."""
         if scipy.sparse.issparse(matrix):
+            if (narrow := self.narrow_solver(matrix)) is not None:
+                return narrow
             # The standard has no triangular solves, so the columns visit SuperLU on the host.
             solve = sparse_solver(matrix)
             return lambda X: self.asarray(solve(self.evaluate([X])[0][0]))

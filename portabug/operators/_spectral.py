@@ -111,7 +111,12 @@ class Diagonal(Operator):
         return self._owner.lazy or bool(np.isfinite(self._owner.to_numpy(self._values)).all())
 
     def _explicit(self) -> Any:
-        return scipy.sparse.diags_array(self._owner.to_numpy(self._values), format="csr")
+        places = np.arange(self.shape[0] + 1)
+        values = np.array(self._owner.to_numpy(self._values))
+        return scipy.sparse.csr_array((values, places[:-1], places), self.shape)
+
+    def _fill(self) -> tuple[float, float]:
+        return 1.0, self.shape[0]
 
     def _spectrum(self) -> Spectrum:
         return Spectrum.on_grid(self._owner.to_numpy(self._values), is_fourier=False)

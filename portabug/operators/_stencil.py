@@ -117,6 +117,11 @@ class Stencil(Operator):
     def _explicit(self) -> Any:
         return self._band.rows(np.arange(self._band.n))
 
+    def _fill(self) -> tuple[float, float]:
+        band = self._band
+        entries = len(band.weights) * band.n + band.top.size + band.bottom.size
+        return entries / band.n, entries
+
     def _sparse_rows(self, indices: Small) -> Any:
         return self._band.rows(indices)
 

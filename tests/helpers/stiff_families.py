@@ -195,7 +195,10 @@ def diffusion_limit(rng, rate):
     d, N, epsilon = int(rng.integers(1, 5)), 3, max(rate, 1e10) ** -0.5
     D = Stencil(np.array([-1, 1]) / 3**0.5, [-1, 1], N, periodic=True)
     one = pb.operators.Identity(N)
-    Ds = [pb.operators.kron(*(D if j == i else one for j in range(d))) if d > 1 else D for i in range(d)]
+    Ds = [
+        pb.operators.kron(*(D if j == i else one for j in range(d))) if d > 1 else D
+        for i in range(d)
+    ]
     V, mean = np.kron(np.eye(d), [1, -1.0]), np.full((2 * d, 2 * d), 0.5 / d)
     points = np.indices([N] * d).reshape(d, -1) * 2 * np.pi / N
     wave = rng.uniform(0.5, 1, d) @ np.sin(points + rng.uniform(0, 6, (d, 1)))
@@ -210,7 +213,9 @@ def diffusion_limit(rng, rate):
 def imaginary_part(rng, rate):
     P = bump(rng, *sizes(rng))
     end = np.e + 1j * np.exp(1 - rate)
-    return Problem(lambda t, Y: Y - 1j * rate * Y.imag, ((1 + 1j) * P).truncate(), end * P.to_dense())
+    return Problem(
+        lambda t, Y: Y - 1j * rate * Y.imag, ((1 + 1j) * P).truncate(), end * P.to_dense()
+    )
 
 
 LINEAR = [relaxation, wall, slaved, exchange, matter, diffusion_limit, imaginary_part]
@@ -221,7 +226,11 @@ SWITCHING = [released, caught_and_released, fading]
 def error_of(solution, problem):
     """The largest of any member, relative to its own norm."""
     is_system = isinstance(problem.y0, tuple)
-    pairs = zip(solution.final, problem.exact, strict=True) if is_system else [(solution.final, problem.exact)]
+    pairs = (
+        zip(solution.final, problem.exact, strict=True)
+        if is_system
+        else [(solution.final, problem.exact)]
+    )
     return max(
         np.linalg.norm((Y.to_dense() if isinstance(Y, pb.LowRank) else Y) - X) / np.linalg.norm(X)
         for Y, X in pairs
