@@ -65,6 +65,11 @@ class Galerkin:
         self._dtype = np.result_type(left.matrices, right.matrices)
         self._transposed = right.matrices.swapaxes(1, 2)
 
+    @property
+    def least_damping(self) -> float:
+        """About the largest part of a load that a solve leaves."""
+        return float(self._scales.max()) ** 2
+
     def entering(self, S: Small) -> Small:
         """From the coordinates of the frame."""
         result: Small = self.left.inverse @ S @ self.right.inverse.T

@@ -29,6 +29,7 @@ from portabug.backend import small
 
 # A solve may err by these shares of what the step may truncate, and of what a rank limit takes.
 _SHARE_OF_TRUNCATION, _SHARE_OF_FORCED = 0.5, 0.1
+_BESIDE_FORCED = 2.0
 # The relative error in a run without a tolerance: while the bases are narrow, and after that.
 _WITHOUT_TOLERANCE = 1e-11, 1e-7
 # In units of the machine epsilon: the least error that is asked for, and that of a product.
@@ -44,7 +45,7 @@ _SLOW, _SLOWISH = 0.2, 0.05
 # No round leaves less than this share, so weaker directions can wait for the next.
 _BEST_GAIN = 3e-3
 _ROUGHLY, _STRONGLY_COUPLED = 1e-3, 10.0
-_MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
+_MOST_ROUNDS, _MOST_ADDED_COLUMNS, _STUCK_FOR_GOOD = 40, 256, 3
 
 
 def allowed_error(frame: MatrixFrame, size: float, S: Small | None = None) -> float:
@@ -59,6 +60,16 @@ def allowed_error(frame: MatrixFrame, size: float, S: Small | None = None) -> fl
         return allowed
     forced = small.norm(small.svd(S[:, rule.conserved :])[1][rule.max_rank :])
     return max(allowed, _SHARE_OF_FORCED * forced)
+
+
+def _beyond_the_rank(frame: MatrixFrame, before: Small | None, S: Small) -> float:
+    """The error that a limit on the rank makes pointless to remove, once what it keeps is settled."""
+    rank = frame.rule.max_rank + frame.rule.conserved
+    if before is None or min(before.shape) <= rank or before.shape == S.shape:
+        return 0.0
+    kept, earlier = (frame.coordinates(frame.point(X, rank)) for X in (S, before))
+    forced = small.norm(frame.widened(S) - kept)
+    return _BESIDE_FORCED * forced if small.norm(kept - earlier) <= forced else 0.0
 
 
 def attainable_error(frame: MatrixFrame, stiffness: float) -> float:
@@ -107,7 +118,7 @@ class Solver:
         # In single precision, the roundoff of a stiff operator would swamp its slow modes.
         self._in_double = is_single(frame.left.dtype) and frame.backend.is_host
         #: The largest error that roundoff has kept above a solve's tolerance.
-        self.unresolved, self._cancellation = 0.0, 1.0
+        self.unresolved = 0.0
 
     def _updated(self, i: int, side: Side, allows_metric: bool) -> Routine[Images]:
         basis, images = self._bases[i], self._images[i]
@@ -202,9 +213,7 @@ class Solver:
         if not math.isfinite(scale):
             raise NonFiniteError
         # Products that cancel each other's stiffness make the solution larger than each would.
-        cancellation = scale / (small.norm(system.rough_solution(R)) or scale)
-        self._cancellation = max(self._cancellation, cancellation)
-        if cancellation > _STRONGLY_COUPLED:
+        if scale > _STRONGLY_COUPLED * small.norm(system.rough_solution(R)) > 0:
             self._is_coupled = [True, True]  # Column by column, the corrections would be too small.
         hidden = hidden and hidden.scaled(1 / scale)
         sides = range(len(frame.growing))
@@ -221,7 +230,10 @@ class Solver:
         if L.left.may_change or L.right.may_change:
             self._images = [None, None]
         widest = max(equation.R.shape) + max(_MOST_ADDED_COLUMNS, 2 * max(equation.R.shape))
-        noise = attainable_error(frame, abs(equation.gamma) * L.sizes.sum())
+        stiffness = abs(equation.gamma) * L.sizes.sum()
+        noise, stuck = attainable_error(frame, stiffness), 0
+        # Where products cancel each other, the slow modes get all their roundoff.
+        worst_noise = max(noise, min(_PRODUCT_ROUNDOFF * self._eps * stiffness, _ROUGHLY))
         # A load that balances a stiff term has roundoff in the slow modes too.
         load_noise = _LOAD_ROUNDOFF * self._eps * small.norm(equation.R)
         S, last, thrift = None, math.inf, _NEGLIGIBLE_SHARE
@@ -243,10 +255,12 @@ class Solver:
                 if was_informed and before is not None and before.shape != S.shape:
                     change = small.norm(S - small.padded(before, *S.shape))
                 error = max(error, min(residual, change / _NEGLIGIBLE_SHARE))
-            noise = max(noise, _PRODUCT_ROUNDOFF * self._eps * self._cancellation)
-            is_stuck = self._takes_residuals and error > last / 2
-            if error <= max(tolerance, is_stuck * max(noise * found.scale, load_noise)):
-                doubt = max(error, load_noise / _LOAD_ROUNDOFF)
+            tolerance = max(tolerance, _beyond_the_rank(frame, before, S))
+            in_load = load_noise * found.system.least_damping
+            stuck = stuck + 1 if self._takes_residuals and error > last / 2 else 0
+            attainable = max((noise if stuck < _STUCK_FOR_GOOD else worst_noise) * found.scale, in_load)
+            if error <= max(tolerance, bool(stuck) * attainable):
+                doubt = max(error, in_load / _LOAD_ROUNDOFF)
                 self.unresolved = max(self.unresolved, doubt if doubt > tolerance else 0.0)
                 if frame.rule.is_probing:  # A slow drift is left out alike in every step.
                     in_the_step = min(error, tolerance) * abs(frame.h / equation.gamma)

@@ -15,6 +15,7 @@ from portabug._foundations.types import Array, Small, in_precision
 BandedSolve: TypeAlias = Callable[[Small, Array], Array]
 
 _ENTRIES_AT_ONCE = 2**17
+_LARGE_GROUP = 12  # From so many coupled columns on, the calls for each row are worth their time.
 
 
 class Pattern:
@@ -46,6 +47,42 @@ class Pattern:
         return bands
 
 
+def tridiagonal_blocks(bands: Small) -> Small:
+    """Shape (3, matrices, blocks, b, b). Rows that fill the last block are an identity's."""
+    count, n, diagonals = bands.shape
+    b = max(1, w := diagonals // 2)
+    rows = np.arange(-(-n // b) * b)
+    columns = rows[:n, None] - w + np.arange(diagonals)
+    blocks = np.zeros((count, len(rows), 3 * b), bands.dtype)
+    inside = bands * ((columns >= 0) & (columns < n))
+    blocks[:, rows[:n, None], columns - rows[:n, None] // b * b + b] = inside
+    blocks[0, rows[n:], b + rows[n:] % b] = 1
+    return np.ascontiguousarray(blocks.reshape(count, -1, b, 3, b).transpose(3, 0, 1, 2, 4))
+
+
+def _by_blocks(blocks: Small, couplings: Small, loads: Small) -> Small:
+    """Block by block, for one group. It stores a sixth of what a band with room for pivots does."""
+    count, b, c = *blocks.shape[2:4], couplings.shape[1]
+    dtype, size = np.result_type(blocks, couplings, loads), b * c
+    # For each block: how it depends on the next, and its solution without that.
+    kept = np.zeros((count, size, size + loads.shape[2]), dtype)
+    kept.reshape(count * b, c, -1)[: len(loads), :, size:] = loads
+    gesv, before = scipy.linalg.get_lapack_funcs("gesv", (kept,)), 0 * kept[0]
+    for start in range(0, count, many := max(1, _ENTRIES_AT_ONCE // 4 // size**2)):
+        sums = np.tensordot(blocks[:, :, start : start + many], couplings, (1, 0))
+        sums = sums.transpose(1, 0, 2, 4, 3, 5).reshape(-1, 3, size, size)
+        for own, (lower, middle, upper) in zip(kept[start:], sums, strict=False):
+            passed = lower.dot(before)
+            own[:, :size] = upper
+            own[:, size:] -= passed[:, size:]
+            *_, before, failed = gesv(middle - passed[:, :size], own, True)
+            own[...] = np.nan if failed else before
+    Z = kept[:, :, size:].copy()
+    for i in reversed(range(count - 1)):
+        Z[i] -= kept[i, :, :size].dot(Z[i + 1])
+    return Z.reshape(count * b, c, -1)[: len(loads)]
+
+
 def solve_banded(bands: Small, couplings: Small, loads: Small) -> Small:
     """`Backend.banded` for NumPy arrays, and for `loads` of shape (rows, groups, c, any).
 
@@ -53,6 +90,9 @@ def solve_banded(bands: Small, couplings: Small, loads: Small) -> Small:
     """
     (_, n, diagonals), (groups, _, c, _) = bands.shape, couplings.shape
     w, dtype = diagonals // 2, np.result_type(bands, couplings, loads)
+    if w and c >= _LARGE_GROUP:
+        blocks = tridiagonal_blocks(bands)
+        return np.stack([_by_blocks(blocks, C, loads[:, g]) for g, C in enumerate(couplings)], 1)
     reach, Z = (w + 1) * c - 1, np.empty(loads.shape, dtype)
     gbsv, gtsv = scipy.linalg.get_lapack_funcs(("gbsv", "gtsv"), (Z,))
     # By columns: for each, the entries from w rows above it to w rows below.

@@ -14,22 +14,11 @@ import scipy.sparse
 
 from portabug._foundations.types import Array, Small, absorbing, epsilon
 from portabug.backend import small
-from portabug.backend._banded import Pattern
+from portabug.backend._banded import Pattern, tridiagonal_blocks
 from portabug.backend._handling import ArrayHandling
 
 _WIDEST_BAND = 8
 _BACKWARD_ERROR = 64  # In units of the machine epsilon.
-
-
-def _tridiagonal(bands: Small) -> Small:
-    """Shape (3, matrices, blocks, b, b). Rows that fill the last block are those of `bands[0]` = I."""
-    count, n, diagonals = bands.shape
-    b = max(1, w := diagonals // 2)
-    rows = np.arange(-(-n // b) * b)
-    blocks = np.zeros((count, len(rows), 3 * b), bands.dtype)
-    blocks[:, rows[:n, None], b - w + rows[:n, None] % b + np.arange(diagonals)] = bands
-    blocks[0, rows[n:], b + rows[n:] % b] = 1
-    return np.ascontiguousarray(blocks.reshape(count, -1, b, 3, b).transpose(3, 0, 1, 2, 4))
 
 
 class _Round(NamedTuple):
@@ -97,7 +86,7 @@ class CyclicSolve:
     """`Backend.banded`, in the precision of the columns."""
 
     def __init__(self, backend: ArrayHandling, bands: Small) -> None:
-        self._backend, self._blocks = backend, _tridiagonal(bands)
+        self._backend, self._blocks = backend, tridiagonal_blocks(bands)
         self._sizes = np.abs(bands).max(axis=(1, 2))
         self._moved: dict[Any, Array] = {}
 
@@ -146,7 +135,7 @@ def cyclic_solver(backend: ArrayHandling, matrix: Any) -> Callable[[Array], Arra
     if pattern.width > _WIDEST_BAND or not np.isfinite(matrix.data).all():
         return None
     order = np.arange(n) if pattern.order is None else pattern.order
-    blocks = _tridiagonal(pattern.bands()).astype(matrix.dtype)
+    blocks = tridiagonal_blocks(pattern.bands()).astype(matrix.dtype)
     if not _is_stable(matrix[order][:, order], blocks):
         return None
     xp, (count, b) = backend.xp, blocks.shape[2:4]

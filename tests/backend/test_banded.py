@@ -17,13 +17,13 @@ def banded(rng, n, w, dtype=float):
 @pytest.mark.parametrize(
     ("n", "w"), [(1, 0), (9, 0), (2, 1), (37, 1), (64, 1), (41, 2), (5, 4), (50, 3)]
 )
-@pytest.mark.parametrize(("groups", "c"), [(3, 1), (1, 3), (2, 2)])
+@pytest.mark.parametrize(("groups", "c"), [(3, 1), (1, 3), (2, 2), (1, 13)])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_sum_of_bands(lib, rng, n, w, groups, c, dtype):
     matrices = [np.eye(n), banded(rng, n, w), banded(rng, n, w, dtype)]
     pattern, C = (
         Pattern(list(map(scipy.sparse.csr_array, matrices))),
-        normal(rng, groups, 3, c, c) / 4,
+        normal(rng, groups, 3, c, c) / 4 / c,
     )
     C[:, 0] += 3 * np.eye(c)
     X = normal(rng, n, groups * c)
