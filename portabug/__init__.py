@@ -10,6 +10,8 @@ from portabug._driver.solution import IntegrationError, Solution
 from portabug._equation.parts import Semilinear, Split
 from portabug._foundations.errors import RankWarning
 from portabug._integrate.solve import solve, steps
+from portabug._integrate.steady import steady_state
+from portabug._integrate.sylvester import solve_sylvester
 from portabug._integrate.track import track
 from portabug._methods.comparison.midpoint import MidpointBUG
 from portabug._methods.comparison.parallel import ParallelBUG
@@ -53,6 +55,8 @@ __all__ = [
     "problems",
     "save",
     "solve",
+    "solve_sylvester",
+    "steady_state",
     "steps",
     "track",
 ]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from portabug._state.outcome import Outcome
 from portabug._state.truncation import Truncation
 from portabug.backend import Backend
 from portabug.backend._work import within
+
+T = TypeVar("T")
 
 # Until a step has shown what the other members need of a matrix, it keeps nearly all of its start.
 _START_OF_SYSTEM = 1e-6
@@ -100,6 +103,14 @@ class Stepper:
         ranks = tuple(kind.rank(X) for kind, X in zip(self.kinds, state.y, strict=True))
         history[before.steps :] = [Record(state.t, ranks, tuple(lost))]
         self.state = state
+
+    def at_rest(self, work: Callable[[RunningEquation], T]) -> T:
+        """`work(f)`, where time counts from the state. It leaves the run as it is."""
+        self.f.open(self.state.memory, self.state.steps + 1, self.state.nfev)
+        self.f.stay(self.state.time, self.state.y)
+        return within(
+            self.backend, self._stepping, partial(self.f.attempted, partial(work, self.f))
+        )
 
     def _step(self, before: State, stop: float) -> tuple[State, list[float]]:
         """The next state, and what each member has lost on the way."""

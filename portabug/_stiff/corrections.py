@@ -27,7 +27,7 @@ class Defect(NamedTuple):
     correction: Tall
     residuals: Small
     corrections: Small
-    #: For each column, an estimate of the error in the energy norm, which bounds the plain one.
+    #: For each column, an estimate of the error, from that in the energy norm.
     errors: Small
     #: Whether the correction has taken in all the operators.
     is_whole: bool
@@ -41,6 +41,7 @@ def defect_of(
     samples: Small | None,
     hidden: Tall | None,
     coupled: bool,
+    least_damping: float,
 ) -> Routine[Defect]:
     """`samples` are the other side's products outside its basis, seen along random directions.
 
@@ -72,7 +73,9 @@ def defect_of(
     # A solve damps a null space by the roundoff of its operators, and so hides an error there.
     stiffness = (np.abs(own.weights) @ side.sizes) @ np.abs(factors)
     hidden_by_roundoff = np.minimum(residuals, REGULARISATION * stiffness * corrections)
-    errors = np.max([corrections, energies, hidden_by_roundoff], axis=0)
+    errors = np.max(
+        [corrections, least_damping**0.5 * energies, least_damping * hidden_by_roundoff], axis=0
+    )
     return Defect(residual, correction, residuals, corrections, errors, is_whole)
 
 

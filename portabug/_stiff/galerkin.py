@@ -17,6 +17,7 @@ from portabug.backend import small
 Map: TypeAlias = Callable[[Small], Small]
 # Up to so many unknowns, the whole matrix is the quickest way, and then the last resort.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 144, 2500
+_MOST_EIGENVALUES = 400
 # For the preconditioner by entries, and then for those by columns and by rows.
 _ITERATIONS, _RESTARTS = (40, 200), 10
 _ROUNDOFF = 16 * np.finfo(float).eps
@@ -69,6 +70,21 @@ class Galerkin:
     def least_damping(self) -> float:
         """About the largest part of a load that a solve leaves."""
         return float(self._scales.max()) ** 2
+
+    def eigenvalues(self) -> Small:
+        """Of the sum of products. A large one that acts on both sides keeps its slowest modes."""
+        left, right = self.left, self.right
+        acts = [modes.weights[:, 1:].any(axis=1) for modes in (left, right)]
+        if not (acts[0] & acts[1]).any():
+            A = np.tensordot(right.weights[~acts[1], 0], left.matrices[~acts[1]], 1)
+            B = np.tensordot(left.weights[acts[1], 0], right.matrices[acts[1]], 1)
+            return np.add.outer(np.linalg.eigvals(A), np.linalg.eigvals(B)).ravel()
+        slowest = np.argsort(self._diagonal.real * np.sign(self.gamma), axis=None)[
+            :_MOST_EIGENVALUES
+        ]
+        i, j = np.unravel_index(slowest, self._diagonal.shape)
+        pairs = zip(left.matrices, right.matrices, strict=True)
+        return np.linalg.eigvals(sum(A[np.ix_(i, i)] * B[np.ix_(j, j)] for A, B in pairs))
 
     def entering(self, S: Small) -> Small:
         """From the coordinates of the frame."""

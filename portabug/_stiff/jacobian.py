@@ -134,6 +134,17 @@ class Jacobians:
         scale, unscale = map(scipy.sparse.diags_array, (units, 1 / units))
         return Jacobian(scale @ found.matrix[back][:, back] @ unscale, found.misses_stiffness)
 
+    def eigenvalues(self, member: int) -> Small:
+        """Those of its Jacobian. Of a long one, the real points that bound them."""
+        matrix = next((J.matrix for group, J in self.groups.items() if member in group), None)
+        if matrix is None:
+            return np.zeros(1)
+        if matrix.shape[0] <= _LONGEST_DENSE:
+            return np.linalg.eigvals(matrix.toarray())
+        middle = matrix.diagonal().real
+        reach = abs(matrix).sum(axis=1) - np.abs(matrix.diagonal())
+        return np.array([(middle - reach).min(), (middle + reach).max()])
+
     def times(self, Z: Members) -> dict[int, Small]:
         arrays: Any = Z
         products: dict[int, Small] = {}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._array.matrices import LowRank
+from portabug._foundations.types import Small
 from portabug._kinds.array import Vector
 from portabug._kinds.matrix.frame import MatrixRule
 from portabug._kinds.matrix.kind import matrix_frame
@@ -32,6 +34,8 @@ class Solved(NamedTuple):
     #: How far it is from the guess, and how far it may be from the solution.
     change: float
     error: float
+    #: Some of the derivative's, from its projection on the bases of the solve.
+    eigenvalues: Callable[[], Small]
 
 
 def solved_matrix(
@@ -40,11 +44,12 @@ def solved_matrix(
     frame = matrix_frame(guess, gamma, rule, 4)
     load = frame.increment([1.0], [absorbed(frame, R.scaled(1 / gamma), frame.start)])
     solver = Solver(frame)
-    S = solver.solve(stage_equation(frame, maps, Stiff(terms), gamma, load)) if terms else load
+    equation = stage_equation(frame, maps, Stiff(terms), gamma, load)
+    S = solver.solve(equation) if terms else load
     point = frame.truncate(S)
     change = small.norm(frame.coordinates(point) - frame.origin)
     error = max(allowed_error(frame, small.norm(S), S), solver.unresolved) + point.dropped
-    return Solved(frame.member(point), change, error)
+    return Solved(frame.member(point), change, error, lambda: solver.system(equation).eigenvalues())
 
 
 def _groups(J: Linearised) -> list[list[int]]:
@@ -75,7 +80,11 @@ def solved_system(
         if all(isinstance(starts[k], Vector) for k in group):
             assert J.jacobians is not None
             for k, x in J.jacobians.solved(gamma, {k: loads[k].entries for k in group}).items():
-                found[k] = Solved(Vector(x).like(starts[k]), small.norm(x - starts[k].entries), 0.0)
+                change, values = (
+                    small.norm(x - starts[k].entries),
+                    partial(J.jacobians.eigenvalues, k),
+                )
+                found[k] = Solved(Vector(x).like(starts[k]), change, 0.0, values)
         elif len(group) == 1 and all(term.is_plain for term in J.terms[i]):
             rule = cast(MatrixRule, rules[i])
             found[i] = solved_matrix(J.terms[i], gamma, loads[i], starts[i], rule, maps[i])
@@ -85,5 +94,5 @@ def solved_system(
             whole = solved_matrix(stack.terms(), gamma, stack.of(R), start, rule, maps[i])
             for k in group:
                 Z, error = stack.member(k, whole.y, whole.error, rules[k])
-                found[k] = Solved(Z, kinds[k].distance(guess[k], Z), error)
+                found[k] = Solved(Z, kinds[k].distance(guess[k], Z), error, whole.eigenvalues)
     return [found[i] for i in range(len(guess))]

@@ -135,7 +135,9 @@ class Linearised:
             return self.remainder(self.Y, f)
         slopes, readings = [], self._read(f, self.Y, None)
         for now, then, terms in zip(readings, self._readings, self.terms, strict=True):
-            again = (w._replace(weight=_AGAIN * w.weight) for w in difference(now.exact, then.exact))
+            again = (
+                w._replace(weight=_AGAIN * w.weight) for w in difference(now.exact, then.exact)
+            )
             slopes.append(with_terms(now.rest, [*difference(now.exact, terms), *again], self.Y))
         return tuple(slopes)
 

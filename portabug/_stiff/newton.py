@@ -84,7 +84,7 @@ class Newton:
         tolerance = self._shares[i] * kind.tolerance(norm) or _WITHOUT_TOLERANCE * norm
         return max(2 * found.error, tolerance, _ROUNDOFF * epsilon(found.y.dtype) * norm, 5e-324)
 
-    def _is_settled(self, gamma: float, Z: Members) -> bool:
+    def is_settled(self, gamma: float, Z: Members) -> bool:
         """Whether the remainder is at Z as it was in the last solve, so that f is linear enough."""
         changes = summed(self.J.remainder(Z), self._remainder, -1.0)
         sizes = (
@@ -92,27 +92,37 @@ class Newton:
         )
         return all(map(le, sizes, self._bounds))
 
+    def iterated(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> list[Solved]:
+        """One iteration from Z."""
+        self.J = Linearised(f, self._kinds, Z, self._accuracies[0])
+        self.J.jacobians = Jacobians(self.J.remainder, Z, gamma, jointly=True)
+        self._remainder = self.J.remainder(Z)
+        found = self.linear(gamma, summed(R, self._remainder, gamma), Z)
+        self._bounds = [self._allowed(*each) for each in enumerate(found)]
+        self.errors = [x.error for x in found]
+        return found
+
+    def refined(self) -> bool:
+        """Make the next derivatives more accurate, unless they are at their best."""
+        can_refine = len(self._accuracies) > 1
+        self._accuracies = self._accuracies[can_refine:]
+        return can_refine
+
     def solved(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> Members:
         """From the guess Z."""
         last = math.inf
         for count in range(_MOST_ITERATIONS):
-            if count and self._is_settled(gamma, Z):
+            if count and self.is_settled(gamma, Z):
                 return Z
-            self.J = Linearised(f, self._kinds, Z, self._accuracies[0])
-            self.J.jacobians = Jacobians(self.J.remainder, Z, gamma, jointly=True)
-            self._remainder = self.J.remainder(Z)
-            found = self.linear(gamma, summed(R, self._remainder, gamma), Z)
-            self._bounds = [self._allowed(*each) for each in enumerate(found)]
-            Z, self.errors = tuple(x.y for x in found), [x.error for x in found]
+            found = self.iterated(f, gamma, R, Z)
+            Z = tuple(x.y for x in found)
             change = max(x.change / bound for x, bound in zip(found, self._bounds, strict=True))
             if not math.isfinite(change):
                 raise NonFiniteError
             rate = change / last
             if change <= 1 or (count and rate < _SLOW and rate * change < 1 - rate):
                 return Z
-            if rate > _SLOW and len(self._accuracies) > 1:
-                del self._accuracies[0]
-            elif count > len(Z) + 1 and rate > 1:
+            if rate > _SLOW and not self.refined() and count > len(Z) + 1 and rate > 1:
                 break
             last = change
         raise NotConverged(_FAILURE)
@@ -138,7 +148,7 @@ class Newton:
         noise = max((e / s for e, s in zip(self.errors, sizes, strict=True) if s), default=0.0)
         by = min(0.1, max(1e-3, 20 * noise))
         moved = tuple(_scaled(X, 1 - by) for X in Z)
-        if self._is_settled(gamma, moved):
+        if self.is_settled(gamma, moved):
             return
         for _ in Z:  # An error may be handed down a chain of members before it is gone.
             found = self.linear(gamma, summed(R, self.J.remainder(moved), gamma), Z)

@@ -189,7 +189,16 @@ class Solver:
             )
         coupled = self._is_coupled[i]
         return (
-            yield from defect_of(own, other, S.T if i else S, system.gamma, samples, extra, coupled)
+            yield from defect_of(
+                own,
+                other,
+                S.T if i else S,
+                system.gamma,
+                samples,
+                extra,
+                coupled,
+                system.least_damping,
+            )
         )
 
     def _round(self, equation: StageEquation, guess: Small | None, is_real: bool) -> _Round:
@@ -258,7 +267,9 @@ class Solver:
             tolerance = max(tolerance, _beyond_the_rank(frame, before, S))
             in_load = load_noise * found.system.least_damping
             stuck = stuck + 1 if self._takes_residuals and error > last / 2 else 0
-            attainable = max((noise if stuck < _STUCK_FOR_GOOD else worst_noise) * found.scale, in_load)
+            attainable = max(
+                (noise if stuck < _STUCK_FOR_GOOD else worst_noise) * found.scale, in_load
+            )
             if error <= max(tolerance, bool(stuck) * attainable):
                 doubt = max(error, in_load / _LOAD_ROUNDOFF)
                 self.unresolved = max(self.unresolved, doubt if doubt > tolerance else 0.0)

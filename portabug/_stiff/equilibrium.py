@@ -1,0 +1,168 @@
+"""The limit of a run without its steps: implicit Euler steps that grow, with a Newton iteration each.
+
+Such steps find an equilibrium that repels as well as one that attracts, and may leap to another
+basin. So a limit counts only if the derivative is stable at each iterate, and on the way from Y.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from portabug._equation.equation import SystemCall
+from portabug._foundations.errors import OUTSIDE_DOMAIN, NotConverged
+from portabug._foundations.types import Small, epsilon
+from portabug._kinds.frame import frame_for
+from portabug._state.kind import AnyKind, Members
+from portabug._state.truncation import Rules
+from portabug._stiff.disturbances import samples
+from portabug._stiff.linear_map import LinearMaps
+from portabug._stiff.linear_system import Solved
+from portabug._stiff.newton import Newton
+from portabug.backend import small
+
+# The relative accuracy of the first solves, and the share of the tolerance that the last ones get.
+_ROUGH, _SHARE = 1e-2, 0.25
+# A step is this many times as long as the slowest mode takes, and grows by at most so much.
+_LONG, _MOST_GROWTH = 1e4, 1e4
+_MOST_ITERATIONS, _SLOW = 60, 0.3
+_ROUNDOFF = 64  # In units of the machine epsilon.
+_LEAST_DAMPING = 1e-6  # Of a mode that turns, beside its frequency.
+_ON_THE_WAY = 0.25, 0.5, 0.75
+
+
+def _is_stable(values: Small, gamma: float) -> bool:
+    """Modes that a step does not move are conserved, or will be seen by a longer step."""
+    moving = values[np.abs(values) * gamma > _ROUGH]
+    return bool((moving.real < -_LEAST_DAMPING * np.abs(moving)).all())
+
+
+def _eigenvalues(found: list[Solved]) -> Small:
+    return np.concatenate([values() for values in dict.fromkeys(x.eigenvalues for x in found)])
+
+
+class Equilibria:
+    def __init__(self, kinds: tuple[AnyKind, ...], start: Members) -> None:
+        self._kinds, self._maps = kinds, defaultdict[int, LinearMaps](LinearMaps)
+        self._eps = max(epsilon(X.dtype) for X in start)
+        # A member that tends to zero has no size of its own.
+        self._floors = [_ROUNDOFF * self._eps * X.norm() for X in start]
+        self._rtol = min(kind.rtol for kind in kinds)
+
+    def distance(self, Y: Members, Z: Members) -> float:
+        """In units of the tolerance."""
+        return self._in_tolerances(
+            [k.distance(*x) for k, *x in zip(self._kinds, Y, Z, strict=True)], Z
+        )
+
+    def _in_tolerances(self, lengths: list[float], Z: Members) -> float:
+        members = zip(lengths, self._kinds, Z, self._floors, strict=True)
+        return max(
+            x / max(kind.tolerance(X.norm()), floor, 5e-324) for x, kind, X, floor in members
+        )
+
+    def _rules(self, accuracy: float) -> Rules:
+        rules = (kind.policy.whole.for_a_part(_SHARE) for kind in self._kinds)
+        return tuple(
+            replace(rule, relative=max(rule.relative, accuracy), spare=0, is_damped=True)
+            for rule in rules
+        )
+
+    def limit(self, f: SystemCall, Y: Members, time: float) -> Members | None:
+        """The state to which a run from Y tends, if that is certain. It has run for this `time`."""
+        try:
+            newton = Newton(self._kinds, self._rules(_ROUGH), self._maps, [_SHARE] * len(Y))
+            if (found := self._iterated(newton, partial(f, 0.0), Y, time)) is None:
+                return None
+            Z, gamma, is_isolated = found
+            if not self._is_autonomous(f, Z, gamma):
+                return None
+            if (way := self.distance(Y, Z)) <= 1 or newton.is_settled(gamma, Y):
+                return Z
+            # Among a continuum of equilibria, a curved path ends elsewhere than a straight one.
+            is_determined = is_isolated or way * way * self._rtol <= 1
+            return Z if is_determined and self._is_stable_between(newton, f, gamma, Y, Z) else None
+        except (*OUTSIDE_DOMAIN, NotConverged):
+            return None
+
+    def _iterated(
+        self, newton: Newton, f: Any, Y: Members, time: float
+    ) -> tuple[Members, float, bool] | None:
+        """An equilibrium, the last step, and whether that step has damped all modes.
+
+        Rough steps all start from Y, so that they lose nothing of what f conserves.
+        """
+        Z, R, accuracy, last = Y, newton.slopes(Y), _ROUGH, math.inf
+        gamma = time or self._first_step(newton, f, Y)
+        for _ in range(_MOST_ITERATIONS):
+            newton.rules = self._rules(accuracy)
+            found = newton.iterated(f, gamma, R, Z)
+            Z, values = tuple(x.y for x in found), _eigenvalues(found)
+            change = self._in_tolerances([x.change for x in found], Z)
+            is_tight = accuracy <= _SHARE * self._rtol
+            is_near = is_tight and self.distance(Y, Z) <= 1
+            if not (math.isfinite(change) and (is_near or _is_stable(values, gamma))):
+                return None
+            slowest, fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
+            is_long, roundoff = slowest > math.sqrt(_LONG), _ROUNDOFF * self._eps * fastest
+            # Beyond this, the roundoff of a longer step would move what is conserved.
+            is_longest = roundoff > self._rtol or not fastest
+            if is_tight and change <= 1 and (is_long or is_longest):
+                if self._in_tolerances(newton.errors, Z) > 2:
+                    return None
+                newton.require_contraction(gamma, R, Z)
+                return Z, gamma, is_long
+            is_slow = change > _SLOW * last
+            if not is_long and (is_slow or not is_longest):
+                if roundoff > 1:
+                    return None
+                room = _MOST_GROWTH if is_longest else 2 * self._rtol / roundoff
+                gamma *= min(_MOST_GROWTH, _LONG / max(slowest, 1e-300), max(room, 10))
+            elif is_slow and change * self._rtol < _SLOW:
+                newton.refined()
+            relative = change * self._rtol
+            if (is_long or is_longest) and newton.is_settled(gamma, Z):
+                relative = 0.0
+            accuracy, last = min(accuracy, relative * relative / 10), change
+            R = newton.slopes(Z) if is_tight else R
+        return None
+
+    def _first_step(self, newton: Newton, f: Any, Y: Members) -> float:
+        """From the rates that one very short step finds."""
+        speeds = [F.norm() for F in f(Y)]
+        gamma = min(
+            (X.norm() / v for X, v in zip(Y, speeds, strict=True) if v and X.norm()), default=0
+        )
+        gamma = _ROUGH * gamma or self._eps**2
+        fastest = np.abs(_eigenvalues(newton.iterated(f, gamma, newton.slopes(Y), Y))).max()
+        return _LONG / fastest if fastest else gamma
+
+    def _is_autonomous(self, f: SystemCall, Z: Members, gamma: float) -> bool:
+        """Whether f is at Z as it is now, at times from far below the last step to far beyond it."""
+        now = list(map(samples, self._kinds, f(0.0, Z)))
+        for time in gamma * np.pi ** np.arange(-24.0, 25, 3):
+            for (before, size), kind, F in zip(now, self._kinds, f(float(time), Z), strict=True):
+                if not small.norm(samples(kind, F)[0] - before) <= _ROUNDOFF * self._eps * size:
+                    return False
+        return True
+
+    def _is_stable_between(
+        self, newton: Newton, f: SystemCall, gamma: float, Y: Members, Z: Members
+    ) -> bool:
+        newton.rules = rules = self._rules(_ROUGH)
+        frames = [frame_for(X, gamma, rule, 1) for X, rule in zip(Y, rules, strict=True)]
+        ends = [frame.included(X) for frame, X in zip(frames, Z, strict=True)]
+        for s in _ON_THE_WAY:
+            between = tuple(
+                frame.member(frame.truncate(frame.origin + s * (end - frame.origin), share=0.1))
+                for frame, end in zip(frames, ends, strict=True)
+            )
+            found = newton.iterated(partial(f, 0.0), gamma, newton.slopes(Y), between)
+            if not _is_stable(_eigenvalues(found), gamma):
+                return False
+        return True
