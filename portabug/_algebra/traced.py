@@ -20,6 +20,7 @@ from portabug._algebra.terms import FactoredTerm
 from portabug._foundations.types import Rows, Tall
 from portabug.backend import Backend
 from portabug.operators import Diagonal, Operator
+from portabug.operators._base import may_change
 from portabug.operators._fusion import components, composed
 from portabug.operators._matrices import selection
 
@@ -51,6 +52,10 @@ class LinearTerm(NamedTuple):
     @property
     def is_plain(self) -> bool:
         return not (self.is_transposed or self.is_conjugated)
+
+    @property
+    def may_change(self) -> bool:
+        return any(may_change(A) for A in (self.left, self.right) if A)
 
     def between(self, left: Operator | None, right: Operator | None) -> LinearTerm:
         return self._replace(left=_after(left, self.left), right=_after(right, self.right))

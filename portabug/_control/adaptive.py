@@ -8,12 +8,13 @@ from functools import partial
 from typing import NamedTuple
 
 from portabug._control import limits, switches
-from portabug._control.choice import chosen, first_method
+from portabug._control.choice import IMPLICIT, chosen, first_method
 from portabug._control.coupling import Coupling
 from portabug._control.damping import DampingWatch
 from portabug._control.error import Attempt, Judge
 from portabug._control.settings import Settings
 from portabug._control.state import Control, State
+from portabug._control.stiffness import StiffnessWatch
 from portabug._control.tuning import TUNING
 from portabug._control.watches import watched_for_noise, watched_for_stalls
 from portabug._equation.running import RunningEquation
@@ -55,7 +56,7 @@ class AdaptiveSteps:
     def __init__(self, f: RunningEquation, settings: Settings, start: Members) -> None:
         self._f, self._settings, self._first_norms = f, settings, [Y.norm() for Y in start]
         self._judge, self._coupling = Judge(f, settings), Coupling(f, settings)
-        self._damping = DampingWatch(f, settings)
+        self._damping, self._stiffness = DampingWatch(f, settings), StiffnessWatch(self._judge)
         self._methods = [
             each if each.error_order else extrapolated(each) for each in settings.methods
         ]
@@ -68,7 +69,7 @@ class AdaptiveSteps:
         control, is_cut = self._learned(state.control, taken)
         if not is_cut:
             self._check_length(state, control.h, finite=True)
-        if len(self._methods) > 1 and state.control.trends:
+        if len(self._methods) > 1 and state.control.trends and control.method != IMPLICIT:
             control = chosen(control, attempt, is_cut, state.steps)
         if not is_cut or taken.is_at_a_switch or taken.h >= control.outlook.longest:
             pace = watched_for_stalls(self._f.kinds, self._settings, state, taken.outcomes, taken.h)
@@ -80,6 +81,7 @@ class AdaptiveSteps:
         state = state._replace(control=control, budget=budget, noise=noise)
         if noise.is_certain or self._f.repeats.is_hopeless:
             state = state.waived()
+        state = self._stiffness.reviewed(state, taken.outcomes, taken.end, taken.h)
         return state._replace(t=taken.end.t, lag=taken.end.lag), taken.outcomes
 
     def _plan_sampling(self, state: State, h: float) -> None:
@@ -89,7 +91,9 @@ class AdaptiveSteps:
         self._f.stay(state.time, state.y)
         self._plan_sampling(state, 0.0)
         speeds = [F.norm() for F in self._f(0.0, state.y)]
-        method = first_method(self._f.kinds, state.y) if len(self._methods) > 1 else 0
+        method = state.control.method  # What was stiff before a jump is likely stiff after it.
+        if len(self._methods) > 1 and method != IMPLICIT:
+            method = first_method(self._f.kinds, state.y)
         exponent = _exponent(self._methods[method])
         control = limits.opening(self._settings, self._f.kinds, state, speeds, exponent)
         return control._replace(method=method)
@@ -143,7 +147,8 @@ class AdaptiveSteps:
         error = max(taken.attempt.error, 1e-10)
         now, before = max(error, _LEAST_ERROR), max(control.last_error, _LEAST_ERROR)
         gain = now**-_CURRENT_GAIN * before**_PREVIOUS_GAIN
-        if not control.trends or max(error, control.last_error) < TUNING.idle:
+        is_idle = max(error, control.last_error) < TUNING.idle
+        if is_idle or not control.trends or not method.may_be_unstable:
             gain = 1 / error
         factor = max(gain ** _exponent(method), _LEAST_FACTOR)
         factor = min(factor, 1.0 if taken.retried else method.most_growth)
@@ -157,7 +162,7 @@ class AdaptiveSteps:
         if h >= limits.shortest(self._settings, state):
             return
         cause = "Even the shortest step gives NaN or inf: check f"
-        cause = self._settings.method.advice.collapse if finite else cause
+        cause = self._methods[state.control.method].advice.collapse if finite else cause
         for kind, Y, first in zip(self._f.kinds, state.y, self._first_norms, strict=True):
             if Y.norm() > 1e3 * first > 0:
                 grown = f"The norm{kind.suffix} has grown to {Y.norm():.1e}"

@@ -2,11 +2,13 @@
 
 Where accuracy sets the step, the fifth order covers the most time with its stages. Where stability
 or an output does, the fourth order does, and it damps the fast waves that the fifth amplifies.
+`stiffness.py` changes to the third method, which is implicit.
 """
 
 from portabug._control.error import Attempt
 from portabug._control.state import Control
 from portabug._control.tuning import TUNING
+from portabug._methods.implicit import ImplicitBUG
 from portabug._methods.method import Method
 from portabug._methods.rkbug import RKBUG
 from portabug._methods.tableau import Tableau
@@ -35,14 +37,14 @@ _CASH_KARP = Tableau(
     [37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771],
     embedded=[2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4],
 )
-_FOURTH, _FIFTH = range(2)
+_FOURTH, _FIFTH, IMPLICIT = range(3)
 _WORK = 1.5  # Of a step of the fifth order. It is not timed, so that a run can be repeated exactly.
 _SLOW_TURN = 0.6
 _VOTES = 3  # A change takes so many more steps that speak for it than against it.
 
 
 def automatic_methods() -> tuple[Method, ...]:
-    return RKBUG(_KUTTA), RKBUG(_CASH_KARP)
+    return RKBUG(_KUTTA), RKBUG(_CASH_KARP), ImplicitBUG()
 
 
 def first_method(kinds: tuple[AnyKind, ...], Y: Members) -> int:

@@ -61,7 +61,7 @@ def longest(settings: Settings, state: State) -> float:
     if limit is None and not state.control.last_h:
         limit = settings.first_step
     if limit is None:
-        limit = default_longest(settings, state)
+        limit = default_longest(settings, state, settings.methods[state.control.method].reach)
     return min(limit, state.control.outlook.longest)
 
 
@@ -70,9 +70,9 @@ def planned(settings: Settings, state: State) -> float:
     return min(state.control.h, longest(settings, state))
 
 
-def default_longest(settings: Settings, state: State) -> float:
+def default_longest(settings: Settings, state: State, reach: float = 1.0) -> float:
     horizon = max(state.control.horizon, _HORIZON_GROWTH * settings.elapsed(state.time))
-    return TUNING.longest_step * min(horizon, settings.duration)
+    return TUNING.longest_step * min(reach * horizon, settings.duration)
 
 
 def time_blur(settings: Settings, state: State, later: float = 0.0) -> float:

@@ -129,6 +129,8 @@ class State(NamedTuple):
     overshoots: int = 0
     overshoot_growth: float = 1.0
     control: Control = Control()
+    #: The step at which a run with no `method` next asks whether it is stiff.
+    review: int = 0
     pace: Pace = Pace()
     noise: Noise = Noise()
     scale: Scale = Scale()

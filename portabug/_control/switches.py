@@ -12,6 +12,7 @@ import math
 from functools import partial
 
 from portabug._control import limits
+from portabug._control.choice import IMPLICIT
 from portabug._control.error import allowed_error, roundoff
 from portabug._control.scan import GROWTH, Lookout, Scan
 from portabug._control.settings import Settings
@@ -53,7 +54,8 @@ def scanned(
 
     (window, end), sign = _window(settings, state, h, stop), settings.direction
     f.begin(state.time, state.y, sign * window, end)
-    watched, lookouts = settings.method.watched(f, state.y, sign * h), _lookouts(f, settings, state)
+    watched = settings.methods[control.method].watched(f, state.y, sign * h)
+    lookouts = _lookouts(f, settings, state)
     scan = Scan(lambda t: watched(sign * t), lookouts, h, blur, partial(_spacing, settings, state))
     clear, rough = scan.smooth_until(window, [sign * t for t in suspects])
     width = max(clear, seen.width) if clear == window else clear / 2
@@ -85,10 +87,16 @@ def _spacing(settings: Settings, state: State, time: float) -> float:
     """How far apart two looks may be, so long after the present."""
     seen, h = state.control.outlook, limits.planned(settings, state)
     widest, interval, longest = math.inf, seen.interval, limits.default_longest(settings, state)
+    # The pair may change within a window, but not between explicit and implicit.
+    methods = (
+        settings.methods[IMPLICIT:]
+        if state.control.method == IMPLICIT
+        else settings.methods[:IMPLICIT]
+    )
     if _is_idle(state):  # Nothing else would show a short pulse. A train may begin with the run.
         widest = longest / _IDLE_LOOKS
         interval = interval or widest
-    elif max(method.widest_miss for method in settings.methods) * h > TUNING.sure_pulse * longest:
+    elif max(method.widest_miss for method in methods) * h > TUNING.sure_pulse * longest:
         widest = TUNING.sure_pulse * longest
     since = settings.elapsed(state.time) + time - seen.switch
     return min(widest, max(interval / 2, since / _WARY_LOOKS)) if interval else widest

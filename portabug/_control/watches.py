@@ -31,7 +31,7 @@ def watched_for_stalls(
     Stiffness is judged by how little the solution changes in a step, so the end plays no part.
     A run that must finish is also stopped if its end is out of reach for any other reason.
     """
-    seen, advice = state.pace, settings.method.advice
+    seen, advice = state.pace, settings.methods[state.control.method].advice
     steps, length = seen.steps + 1, seen.length + h
     if steps < _WINDOW:
         return seen._replace(steps=steps, length=length)

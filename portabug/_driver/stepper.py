@@ -96,7 +96,7 @@ class Stepper:
             raise StepFailure(self.f.sampling.explained(str(failure))) from None
         state = state._replace(y=self._settled(state.y, state.steps))
         if not state.lag and state.t in self.settings.jumps_around(before.time):
-            state = state._replace(control=Control())
+            state = state._replace(control=Control(method=state.control.method))
         state = losses.warned(self.kinds, self.settings, state)
         if not before.steps:
             lost = [a + b for a, b in zip(lost, self._lost_at_start, strict=True)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -28,8 +29,15 @@ from portabug.backend._work import within
 from portabug.operators._base import may_change
 
 _SMALLEST_RTOL = 64  # In units of the machine epsilon.
-# A call within f comes again with the same operators.
-_EQUATIONS: Recent[Sylvester] = Recent(2)
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        #: A call within f comes again with the same operators.
+        self.equations: Recent[Sylvester] = Recent(2)
+
+
+_thread = _Thread()
 
 
 @on_own_device
@@ -104,4 +112,4 @@ def _solved(linear: Semilinear, C: LazySum, rtol: float) -> tuple[LowRank, float
     if any(may_change(A) for A in (linear.A, linear.B) if A):
         return make().solved(C, rtol)
     key = C.backend, C.dtype, C.shape, operator_key(linear.A), operator_key(linear.B)
-    return _EQUATIONS.get(key, make).solved(C, rtol)
+    return _thread.equations.get(key, make).solved(C, rtol)

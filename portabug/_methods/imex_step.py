@@ -26,6 +26,7 @@ from portabug.backend import small
 # Terms that pass on more than this part of a disturbance are too stiff to be explicit.
 _TOO_STIFF = 0.5
 _FAR_FASTER = 20.0
+_WORK_OF_STEP, _WORK_OF_ROUND = 1.5, 0.5  # In explicit steps.
 _MOST_RESERVE = 32
 _FORESIGHT = 16.0  # An error is followed for so many steps.
 
@@ -92,6 +93,7 @@ class ImexStep:
         return tuple(
             outcome._replace(
                 feedback=feedback,
+                work=_WORK_OF_STEP + _WORK_OF_ROUND * self._stages.rounds,
                 overshot=feedback.amplification > 1 and outcome.y.norm() > 2 * Y.norm() > 0,
             )
             for outcome, Y in zip(outcomes, partition.Y, strict=True)
@@ -123,8 +125,7 @@ class ImexStep:
         self._is_explicit = self._is_explicit or any(sizes)
         if self._may_yield and any(sizes):
             S = [frame.coordinates(point) for frame, point in zip(frames, points, strict=True)]
-            G = list(map(seen, frames, change))
-            motion, amplification = secant(frames, S, G, self._stages.response)
+            motion, amplification = secant(frames, S, change, sizes, self._stages.response)
             limit = _TOO_STIFF
             if (
                 self._is_controlled

@@ -13,14 +13,16 @@ from portabug._array.matrices import LowRank
 from portabug._equation.equation import Equation
 from portabug._foundations import checks
 from portabug._foundations.errors import NotConverged
+from portabug._kinds.array import Vector
 from portabug._kinds.frame import AnyFrame, frame_for
 from portabug._methods.built_in import BuiltIn
 from portabug._methods.imex_step import ImexStep
 from portabug._methods.imex_tableau import imex_tableau
-from portabug._methods.scheme import Advice, Scheme
+from portabug._methods.scheme import Advice, FastestMode, Scheme
 from portabug._state.kind import Members, Slopes
 from portabug._state.outcome import Feedback, Outcomes
 from portabug._state.truncation import Rules
+from portabug._stiff.disturbances import fastest_mode
 from portabug._stiff.feedback import is_outrun
 from portabug._stiff.linear_map import LinearMaps
 from portabug._stiff.linear_terms import require_adjoint_pair
@@ -87,7 +89,9 @@ class ImplicitBUG(BuiltIn):
             conserves=True, keeps_structure=True, takes_systems=True,
             distortion_limit=1.0,  # Errors in the weak directions are damped, and do not feed them.
             most_growth=100.0,  # After an initial layer, the step has far to grow.
-            advice=_ADVICE, prepare=_prepare, watched=_watched, decay_rates=_decay_rates,
+            reach=4.0,  # A look at f costs far less than a step.
+            may_be_unstable=False, advice=_ADVICE, prepare=_prepare, watched=_watched, decay_rates=_decay_rates,
+            fastest=_fastest,
         )  # fmt: skip
 
     def __repr__(self) -> str:
@@ -106,6 +110,13 @@ def _watched(f: Equation, Y: Members, h: float) -> Callable[[float], Slopes]:
 def _decay_rates(f: Equation, Y: Members, h: float) -> list[float]:
     partition = partition_of(f, Y, h)
     return decay_rates(partial(partition.function, 0.0), f.kinds, Y, h)
+
+
+def _fastest(f: Equation, Y: Members, direction: float) -> FastestMode:
+    if not all(isinstance(X, LowRank | Vector) for X in Y):
+        return FastestMode()
+    rate, growth = fastest_mode(partial(f.part("f", f.given), 0.0), f.kinds, Y)
+    return FastestMode(rate, -direction * growth)
 
 
 class _Step:

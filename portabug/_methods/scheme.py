@@ -34,6 +34,14 @@ class Advice(NamedTuple):
     instability: str = "or pass method=ImplicitBUG()"
 
 
+class FastestMode(NamedTuple):
+    """Of f, near a state."""
+
+    rate: float = 0.0
+    #: The part of that rate that is decay: 1 for diffusion, and 0 for a wave.
+    damping: float = 0.0
+
+
 class Gauge(NamedTuple):
     """Estimates how far a slope moves a member in a step of length h, from a few numbers.
 
@@ -81,6 +89,10 @@ class Scheme:
     roundoff_gain: float = 1.0
     #: The largest ratio of a step to the one before.
     most_growth: float = 5.0
+    #: Whether stability may limit its steps, which then swing unless their control is damped.
+    may_be_unstable: bool = True
+    #: How many times the usual limit a step may be early in a long run, with looks at f between.
+    reach: float = 1.0
     advice: Advice = Advice()  # noqa: RUF009
     #: `prepare(f, t, Y)` checks f before the first step, and may have it leave out a part.
     prepare: Callable[[Equation, float, Members], None] = lambda f, t, Y: None
@@ -90,6 +102,8 @@ class Scheme:
     )
     #: `decay_rates(f, Y, h)` is how fast its solves make each member forget what it is given.
     decay_rates: Callable[[Equation, Members, float], list[float]] = lambda f, Y, h: [0.0] * len(Y)
+    #: `fastest(f, Y, direction)` finds that mode, if the method can take it implicitly.
+    fastest: Callable[[Equation, Members, float], FastestMode] = lambda f, Y, sign: FastestMode()
     #: `sketch(f, kind, h, F)` measures what a slope does to a member in one step.
     sketch: Callable[[Equation, AnyKind, float, Slope], Small] = lambda f, kind, h, F: kind.sketch(
         F

@@ -90,6 +90,8 @@ class Outcome(NamedTuple):
     sampling: float = 0.0
     #: How many times its share of the tolerance the step could truncate.
     shares: float = 1.0
+    #: What an implicit step has cost, in explicit ones.
+    work: float = 1.0
 
     def without_frame(self) -> "Outcome":
         """The same, less all that would keep the bases of the step in memory."""

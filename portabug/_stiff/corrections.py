@@ -11,6 +11,7 @@ from portabug._bases.basis import Basis
 from portabug._bases.round_trips import Routine, together
 from portabug._foundations.types import Small, Tall, epsilon
 from portabug._kinds.matrix.frame import MatrixFrame
+from portabug._stiff.columns import column_products
 from portabug._stiff.direct import REGULARISATION
 from portabug._stiff.galerkin import Galerkin
 from portabug._stiff.modes import Modes
@@ -68,8 +69,8 @@ def defect_of(
     if correction is None:
         correction, is_whole = side.solve_columns(own.weights, factors, residual)
     pairs = (residual, residual), (correction, correction), (residual, correction)
-    grams, (correction,) = yield [backend.gram([X], [Z]) for X, Z in pairs], [correction]
-    residuals, corrections, energies = (np.sqrt(np.abs(G.diagonal()), dtype=float) for G in grams)
+    found, (correction,) = yield [column_products(backend, *pair) for pair in pairs], [correction]
+    residuals, corrections, energies = (np.sqrt(np.abs(x.sum(axis=0)), dtype=float) for x in found)
     # A solve damps a null space by the roundoff of its operators, and so hides an error there.
     stiffness = (np.abs(own.weights) @ side.sizes) @ np.abs(factors)
     hidden_by_roundoff = np.minimum(residuals, REGULARISATION * stiffness * corrections)

@@ -11,6 +11,7 @@ import scipy.fft
 import scipy.sparse
 
 from portabug._foundations.types import Small, Tall, in_precision
+from portabug._stiff.columns import scaled_columns
 from portabug.backend import Backend, _registry, small
 from portabug.backend._banded import BandedSolve, Pattern
 from portabug.backend._lu import SparseLU
@@ -133,8 +134,8 @@ class Pencil:
         solve: Callable[[Tall], Tall | None] = partial(self._banded, couplings[None])
         if not self.is_banded:
             solve = partial(on_host, self._backend, partial(self._block_sparse, couplings))
-        Z = self._solved(solve, self._backend.combine([X], np.diag(scales)))
-        return None if Z is None else self._backend.combine([Z], np.diag(scales))
+        Z = self._solved(solve, scaled_columns(self._backend, X, scales))
+        return None if Z is None else scaled_columns(self._backend, Z, scales)
 
     def _block_sparse(self, couplings: Small, X: Small) -> Small | None:
         shape = self._n, self._n

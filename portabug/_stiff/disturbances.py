@@ -1,4 +1,4 @@
-"""What a function does at states beside Y: whether it is constant, affine, or stiff."""
+"""What a function does at states beside Y: whether it is constant or affine, and how stiff."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, expression, orthonormal, value_of
 from portabug._foundations.errors import OUTSIDE_DOMAIN, NonFiniteError
@@ -16,6 +15,7 @@ from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, epsilon
 from portabug._kinds.array import Vector
 from portabug._kinds.matrix.hermitian import as_hermitian_state
+from portabug._kinds.matrix.hermitian_sums import hermitian_part
 from portabug._kinds.matrix.structure import HERMITIAN
 from portabug._state.kind import AnyKind, Members, Slopes
 from portabug._state.truncation import Truncation
@@ -27,6 +27,7 @@ from portabug.backend import small
 _BACK = 0.6
 _LEAST_CHANGE = 16  # In units of the machine epsilon.
 _NEARBY = 1e-3
+_POWER_ROUNDS, _POWER_RANK = 5, 3
 
 
 def _noise(kind: AnyKind, Y: Any, index: int) -> Any:
@@ -40,7 +41,7 @@ def _noise(kind: AnyKind, Y: Any, index: int) -> Any:
     return value_of(Y).only((FactoredTerm(u, core, u if kind.guard else w),))
 
 
-def _as_member(kind: AnyKind, X: LazySum | Vector, like: Any) -> Any:
+def as_member(kind: AnyKind, X: Any, like: Any) -> Any:
     if isinstance(X, Vector):
         return X.like(like)
     if kind.guard:
@@ -52,7 +53,7 @@ def _disturbed(kinds: tuple[AnyKind, ...], Y: Members, chosen: Iterable[int], by
     Z = list(Y)
     for i in chosen:
         moved = kinds[i].as_slope(Y[i]).plus(_noise(kinds[i], Y[i], i).scaled(by))
-        Z[i] = _as_member(kinds[i], moved, Y[i])
+        Z[i] = as_member(kinds[i], moved, Y[i])
     return tuple(Z)
 
 
@@ -124,3 +125,36 @@ def roughness(
                 Roughness(change / _NEARBY / unit, change / _NEARBY / unit / (1 + damping))
             )
     return Roughness(*map(max, zip(*found, strict=True)))
+
+
+def _leading(kind: AnyKind, F: Any) -> Any:
+    """The main part of a slope, from a sample of its columns."""
+    if isinstance(F, Vector):
+        return F
+    X = gaussian(F.backend, F.shape[1], min(_POWER_RANK, *F.shape), F.dtype, (4, Stream.IMPLICIT))
+    Q, _ = F.backend.qr(F.times(X))
+    part = F.only((FactoredTerm(Q, np.eye(Q.shape[1]), F.T.times(F.backend.conj(Q))),)).evaluated()
+    return hermitian_part(part) if kind.guard else part
+
+
+def fastest_mode(f: AtOneTime, kinds: tuple[AnyKind, ...], Y: Members) -> tuple[float, float]:
+    """Its rate, and the part of that by which it grows, from a few rounds of power iteration."""
+    F, units = f(Y), [X.norm() or math.inf for X in Y]
+    v, rate, growth = list(map(_noise, kinds, Y, range(len(Y)))), 0.0, 0.0
+
+    def size(parts: Iterable[Any]) -> float:
+        return math.hypot(*(x.norm() / unit for x, unit in zip(parts, units, strict=True)))
+
+    for _ in range(_POWER_ROUNDS):
+        if not 0 < (length := size(v)) < math.inf:
+            break
+        v = [
+            x.scaled(_NEARBY / length * (unit < math.inf)) for x, unit in zip(v, units, strict=True)
+        ]
+        Z = (as_member(k, k.as_slope(X).plus(x), X) for k, X, x in zip(kinds, Y, v, strict=True))
+        changes = (G.plus(H.scaled(-1.0)) for G, H in zip(f(tuple(Z)), F, strict=True))
+        before, v = v, list(map(_leading, kinds, changes))
+        if rate := size(v) / _NEARBY:  # The cosine of the angle between the two.
+            total = size(x.plus(z.scaled(1 / rate)) for x, z in zip(before, v, strict=True))
+            growth = (total / _NEARBY) ** 2 / 2 - 1
+    return rate, growth

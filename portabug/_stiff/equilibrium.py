@@ -97,7 +97,7 @@ class Equilibria:
 
         Rough steps all start from Y, so that they lose nothing of what f conserves.
         """
-        Z, R, accuracy, last = Y, newton.slopes(Y), _ROUGH, math.inf
+        Z, R, accuracy, last, is_anchored = Y, newton.slopes(Y), _ROUGH, 0.0, False
         gamma = time or self._first_step(newton, f, Y)
         for _ in range(_MOST_ITERATIONS):
             newton.rules = self._rules(accuracy)
@@ -109,27 +109,30 @@ class Equilibria:
             if not (math.isfinite(change) and (is_near or _is_stable(values, gamma))):
                 return None
             slowest, fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
-            is_long, roundoff = slowest > math.sqrt(_LONG), _ROUNDOFF * self._eps * fastest
-            # Beyond this, the roundoff of a longer step would move what is conserved.
+            # Beyond the second, the roundoff of a longer step would move what is conserved.
+            is_long, roundoff = slowest > 1 / _ROUGH, _ROUNDOFF * self._eps * fastest
             is_longest = roundoff > self._rtol or not fastest
-            if is_tight and change <= 1 and (is_long or is_longest):
+            is_linear = (is_long or is_longest) and newton.is_settled(gamma, Z)
+            # What is left is the lag of the step, and the part that the next iteration would add.
+            rate = max(1 / slowest, 0 if is_linear else change / last) if is_long and last else 1
+            lag = 0.0 if is_anchored or not is_long else self.distance(Y, Z) / slowest
+            if is_tight and min(rate, 1) * change + lag <= 1 and (is_long or is_longest):
                 if self._in_tolerances(newton.errors, Z) > 2:
                     return None
-                newton.require_contraction(gamma, R, Z)
+                newton.require_contraction(gamma, Z)
                 return Z, gamma, is_long
-            is_slow = change > _SLOW * last
-            if not is_long and (is_slow or not is_longest):
+            is_slow = change > _SLOW * last > 0
+            if is_long:
+                gamma *= max(1.0, _LONG * _ROUGH / self._rtol / slowest)
+            elif is_slow or not is_longest:
                 if roundoff > 1:
                     return None
                 room = _MOST_GROWTH if is_longest else 2 * self._rtol / roundoff
                 gamma *= min(_MOST_GROWTH, _LONG / max(slowest, 1e-300), max(room, 10))
-            elif is_slow and change * self._rtol < _SLOW:
+            if is_slow and change * self._rtol < _SLOW:
                 newton.refined()
-            relative = change * self._rtol
-            if (is_long or is_longest) and newton.is_settled(gamma, Z):
-                relative = 0.0
-            accuracy, last = min(accuracy, relative * relative / 10), change
-            R = newton.slopes(Z) if is_tight else R
+            accuracy = min(accuracy, 0 if is_linear else (change * self._rtol) ** 2 / 10)
+            R, is_anchored, last = newton.slopes(Z) if is_tight else R, is_tight, change
         return None
 
     def _first_step(self, newton: Newton, f: Any, Y: Members) -> float:
@@ -159,10 +162,10 @@ class Equilibria:
         ends = [frame.included(X) for frame, X in zip(frames, Z, strict=True)]
         for s in _ON_THE_WAY:
             between = tuple(
-                frame.member(frame.truncate(frame.origin + s * (end - frame.origin), share=0.1))
+                frame.member(frame.truncate(frame.origin + s * (end - frame.origin), share=_ROUGH))
                 for frame, end in zip(frames, ends, strict=True)
             )
-            found = newton.iterated(partial(f, 0.0), gamma, newton.slopes(Y), between)
+            found = newton.projected(partial(f, 0.0), gamma, between)
             if not _is_stable(_eigenvalues(found), gamma):
                 return False
         return True

@@ -81,24 +81,29 @@ class Secant(NamedTuple):
 
 
 def secant(
-    frames: Sequence[AnyFrame], S: Parts, G: Parts, response: Callable[[Parts], Parts]
+    frames: Sequence[AnyFrame],
+    S: Parts,
+    changes: Slopes,
+    sizes: list[float],
+    response: Callable[[Parts], Parts],
 ) -> Secant:
-    """G is the change of g. An effect within the tolerance, or of roundoff, hardly counts."""
+    """For the changes of g, of about these sizes. An effect within the tolerance hardly counts."""
     h, starts = abs(frames[0].h), [frame.origin for frame in frames]
     units = [
-        max(small.norm(Y), small.norm(Z)) or h * small.norm(F) or 1.0
-        for Y, Z, F in zip(starts, S, G, strict=True)
+        max(small.norm(Y), small.norm(Z)) or h * size or 1.0
+        for Y, Z, size in zip(starts, S, sizes, strict=True)
     ]
 
-    def measured(parts: Iterable[Small]) -> float:
-        return _norm([X / unit for X, unit in zip(parts, units, strict=True)])
+    def measured(lengths: Iterable[float]) -> float:
+        return math.hypot(*(length / unit for length, unit in zip(lengths, units, strict=True)))
 
-    motion = measured(Z - Y for Y, Z in zip(starts, S, strict=True))
+    motion = measured(small.norm(Z - Y) for Y, Z in zip(starts, S, strict=True))
     tolerance = min(x.rule.tolerance(unit) / unit for x, unit in zip(frames, units, strict=True))
     way = motion + tolerance + max(epsilon(x.member(x.start).dtype) for x in frames) ** 0.75
-    undamped = h * measured(G) / way
+    if (undamped := h * measured(sizes) / way) < min(motion, _MILD):
+        return Secant(motion, undamped)
     return Secant(
-        motion, undamped if undamped < min(motion, _MILD) else measured(response(G)) / way
+        motion, measured(map(small.norm, response(list(map(seen, frames, changes))))) / way
     )
 
 

@@ -36,6 +36,7 @@ class Solved(NamedTuple):
     error: float
     #: Some of the derivative's, from its projection on the bases of the solve.
     eigenvalues: Callable[[], Small]
+    rounds: int = 1
 
 
 def solved_matrix(
@@ -49,7 +50,13 @@ def solved_matrix(
     point = frame.truncate(S)
     change = small.norm(frame.coordinates(point) - frame.origin)
     error = max(allowed_error(frame, small.norm(S), S), solver.unresolved) + point.dropped
-    return Solved(frame.member(point), change, error, lambda: solver.system(equation).eigenvalues())
+    return Solved(
+        frame.member(point),
+        change,
+        error,
+        lambda: solver.system(equation).eigenvalues(),
+        solver.rounds,
+    )
 
 
 def _groups(J: Linearised) -> list[list[int]]:
@@ -94,5 +101,7 @@ def solved_system(
             whole = solved_matrix(stack.terms(), gamma, stack.of(R), start, rule, maps[i])
             for k in group:
                 Z, error = stack.member(k, whole.y, whole.error, rules[k])
-                found[k] = Solved(Z, kinds[k].distance(guess[k], Z), error, whole.eigenvalues)
+                found[k] = Solved(
+                    Z, kinds[k].distance(guess[k], Z), error, whole.eigenvalues, whole.rounds
+                )
     return [found[i] for i in range(len(guess))]

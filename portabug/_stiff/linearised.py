@@ -23,7 +23,6 @@ from portabug._stiff.linear_terms import (
     without_zeros,
 )
 from portabug.backend import _registry
-from portabug.operators._base import may_change
 
 AtOneTime: TypeAlias = Callable[[Members], Slopes]
 _AGAIN = 0.618
@@ -78,9 +77,8 @@ class Linearised:
             tuple(w for w in exact if accuracy or (w.member == i and w.is_plain)) + tangents
             for i, (exact, tangents, _) in enumerate(self._readings)
         ]
-        operators = (A for terms in self.terms for w in terms for A in (w.left, w.right) if A)
         #: Whether another call of f could change what the operators do.
-        self.may_change = any(map(may_change, operators))
+        self.may_change = any(term.may_change for terms in self.terms for term in terms)
 
     def _read(self, f: AtOneTime, Y: Members, accuracy: float | None) -> list[_Reading]:
         is_read = (i for i, X in enumerate(Y) if self._reads_arrays or isinstance(X, LowRank))

@@ -12,6 +12,7 @@ from portabug._bases.basis import Basis
 from portabug._bases.round_trips import Routine
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small, Tall, double, epsilon
+from portabug._stiff.columns import column_products
 from portabug._stiff.linear_map import Side
 from portabug.backend import small
 from portabug.operators import Operator
@@ -207,8 +208,8 @@ def _clear_null_spaces(modes: Modes, products: Small, slow: int) -> Routine[None
         backend.combine(columns, np.kron(modes.weights[[g]].T, np.eye(slow))) for g in products
     ]
     columns += side.magnitudes(columns[0])
-    grams, _ = yield [backend.gram([X], [X]) for X in columns], []
-    lengths = np.sqrt(np.abs([G.diagonal() for G in grams]))
+    grams, _ = yield [column_products(backend, X, X) for X in columns], []
+    lengths = np.sqrt(np.abs([G.sum(axis=0) for G in grams]))
     images, totals, rounding = np.split(lengths, [len(operators), len(operators) + len(products)])
     rounding = np.maximum(rounding, images) if len(rounding) else images
     for g, length in zip(products, totals, strict=True):

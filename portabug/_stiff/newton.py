@@ -19,6 +19,7 @@ from portabug._kinds.frame import AnyFrame, frame_for
 from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._state.kind import AnyKind, Members, Slopes
 from portabug._state.truncation import Rules, Truncation
+from portabug._stiff.disturbances import as_member
 from portabug._stiff.feedback import Parts, seen
 from portabug._stiff.jacobian import Jacobians
 from portabug._stiff.linear_map import LinearMaps
@@ -32,7 +33,7 @@ from portabug.backend import small
 _ACCURACIES = 3e-2, 1e-3, 1e-6
 _SLOW, _MOST_ITERATIONS = 0.3, 12
 # An iteration that leaves more than this part of an error could seem to converge where it crawls.
-_CRAWLING = 0.6
+_CRAWLING, _ERROR = 0.6, 1e-3
 _ROUNDOFF = 1000  # In units of the machine epsilon.
 _WITHOUT_TOLERANCE = 1e-9
 # A continuation changes its pace by this factor, and gives up after so many attempts.
@@ -66,7 +67,7 @@ class Newton:
     ) -> None:
         """`tolerances` are the shares of their own that the members may err by."""
         self._kinds, self.rules, self._maps, self._shares = kinds, rules, maps, tolerances
-        self._accuracies = list(_ACCURACIES)
+        self._accuracies, self.rounds = list(_ACCURACIES), 0
         #: The errors that the last solution may have.
         self.errors = [0.0] * len(kinds)
 
@@ -77,7 +78,9 @@ class Newton:
         self, gamma: float, R: Slopes, guess: Members, rules: Rules | None = None
     ) -> list[Solved]:
         """With the latest derivative."""
-        return solved_system(self.J, self._kinds, gamma, R, guess, rules or self.rules, self._maps)
+        found = solved_system(self.J, self._kinds, gamma, R, guess, rules or self.rules, self._maps)
+        self.rounds += max(x.rounds for x in found)
+        return found
 
     def _allowed(self, i: int, found: Solved) -> float:
         norm, kind = found.y.norm(), self._kinds[i]
@@ -92,10 +95,18 @@ class Newton:
         )
         return all(map(le, sizes, self._bounds))
 
-    def iterated(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> list[Solved]:
-        """One iteration from Z."""
+    def _linearise(self, f: AtOneTime, gamma: float, Z: Members) -> None:
         self.J = Linearised(f, self._kinds, Z, self._accuracies[0])
         self.J.jacobians = Jacobians(self.J.remainder, Z, gamma, jointly=True)
+
+    def projected(self, f: AtOneTime, gamma: float, Z: Members) -> list[Solved]:
+        """A solve of zero with the derivative at Z, whose eigenvalues are from the bases of Z."""
+        self._linearise(f, gamma, Z)
+        return self.linear(gamma, tuple(F.only() for F in self.slopes(Z)), Z)  # type: ignore[attr-defined]
+
+    def iterated(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> list[Solved]:
+        """One iteration from Z."""
+        self._linearise(f, gamma, Z)
         self._remainder = self.J.remainder(Z)
         found = self.linear(gamma, summed(R, self._remainder, gamma), Z)
         self._bounds = [self._allowed(*each) for each in enumerate(found)]
@@ -142,20 +153,28 @@ class Newton:
             part = min(1.0, _PACE * part)
         raise failure
 
-    def require_contraction(self, gamma: float, R: Slopes, Z: Members) -> None:
-        """If the derivative has missed a term that cancels a stiff one, each iteration is tiny."""
-        sizes = [X.norm() for X in Z]
-        noise = max((e / s for e, s in zip(self.errors, sizes, strict=True) if s), default=0.0)
-        by = min(0.1, max(1e-3, 20 * noise))
-        moved = tuple(_scaled(X, 1 - by) for X in Z)
+    def require_contraction(self, gamma: float, Z: Members) -> None:
+        """If the derivative has missed a term that cancels a stiff one, each iteration is tiny.
+
+        So an error is put into the solution Z, and followed through rough iterations.
+        """
+        moved = tuple(_scaled(X, 1 - _ERROR) for X in Z)
         if self.is_settled(gamma, moved):
             return
+        unmoved, errors = self.J.remainder(Z), [_ERROR * X.norm() for X in Z]
+        rough = tuple(
+            replace(rule, relative=0.0, absolute=_ROUGHLY * error, is_probing=True, min_rank=1)
+            if rule.max_rank and error
+            else rule
+            for rule, error in zip(self.rules, errors, strict=True)
+        )
         for _ in Z:  # An error may be handed down a chain of members before it is gone.
-            found = self.linear(gamma, summed(R, self.J.remainder(moved), gamma), Z)
-            pairs = zip(found, sizes, strict=True)
-            if all(x.change - 2 * x.error <= _CRAWLING * by * size for x, size in pairs if size):
+            change = tuple(F.scaled(gamma) for F in summed(self.J.remainder(moved), unmoved, -1.0))
+            found = self.linear(gamma, change, tuple(_scaled(X, _ERROR) for X in Z), rough)
+            if all(x.y.norm() <= _CRAWLING * e for x, e in zip(found, errors, strict=True) if e):
                 return
-            moved = tuple(x.y for x in found)
+            sums = summed(self.slopes(Z), self.slopes(tuple(x.y for x in found)))
+            moved = tuple(map(as_member, self._kinds, sums, Z))
         raise NotConverged(_FAILURE)
 
 
@@ -207,9 +226,13 @@ class NewtonStages(Stages):
         solve = newton.solved if self._may_fail else newton.continued
         self._Z = solve(partial(self.partition.function, t), gamma, load, self._Z)
         if not self._is_checked:
-            newton.require_contraction(gamma, load, self._Z)
+            newton.require_contraction(gamma, self._Z)
         self._is_checked = True
         return [frame.included(Z) for frame, Z in zip(self.frames, self._Z, strict=True)]
+
+    @property
+    def rounds(self) -> int:
+        return self._newton.rounds
 
     def _seen(self, found: list[Solved]) -> Parts:
         return list(map(seen, self.frames, self._newton.slopes(tuple(x.y for x in found))))

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from typing import TypeAlias
 
 import numpy as np
 
 from portabug._foundations.cache import Recent
 from portabug._foundations.types import DType, Small, Tall, absorbing
+from portabug._stiff.columns import scaled_columns
 from portabug.backend import Backend
 from portabug.operators import Identity, Operator
 from portabug.operators._base import (
@@ -130,10 +132,17 @@ class ShiftedSolves:
 
     def solve_columns(self, weights: Small, factors: Small, X: Tall) -> tuple[Tall, bool]:
         backend, (classes, multiples) = self._backend, self._classes(weights, factors)
-        identity, parts, is_whole = np.eye(X.shape[1]), [], True
+        # Neighbouring modes have like rates, so each class is a few runs of columns.
+        runs: list[tuple[int, Tall]] = []
+        is_whole = True
         for summands, columns in classes.items():
-            part, flag = self._solved(summands, backend.combine([X], identity[:, columns]))
-            parts.append(part)
-            is_whole = is_whole and flag
-        order = [k for columns in classes.values() for k in columns]
-        return backend.combine(parts, identity[order] / multiples), is_whole
+            ranges = np.split(np.array(columns), np.flatnonzero(np.diff(columns) > 1) + 1)
+            part = backend.join([X[:, int(each[0]) : int(each[-1]) + 1] for each in ranges])
+            part, flag = self._solved(summands, part)
+            ends, is_whole = np.cumsum(list(map(len, ranges))).tolist(), is_whole and flag
+            for each, end in zip(ranges, ends, strict=True):
+                runs.append((int(each[0]), part[:, end - len(each) : end]))
+        parts = [backend.as_tall(part, X) for _, part in sorted(runs, key=itemgetter(0))]
+        dtype = backend.combined_dtype(parts, multiples)
+        Z = backend.join([backend.cast(part, dtype) for part in parts])
+        return scaled_columns(backend, Z, 1 / multiples), is_whole

@@ -43,7 +43,7 @@ _GALERKIN_SHARE, _NEGLIGIBLE_SHARE = 0.05, 0.15
 # one that leaves the second, if the goal is still far.
 _SLOW, _SLOWISH = 0.2, 0.05
 # No round leaves less than this share, so weaker directions can wait for the next.
-_BEST_GAIN = 3e-3
+_BEST_GAIN, _FEW_COLUMNS = 3e-3, 16
 _ROUGHLY, _STRONGLY_COUPLED = 1e-3, 10.0
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS, _STUCK_FOR_GOOD = 40, 256, 3
 
@@ -119,6 +119,7 @@ class Solver:
         self._in_double = is_single(frame.left.dtype) and frame.backend.is_host
         #: The largest error that roundoff has kept above a solve's tolerance.
         self.unresolved = 0.0
+        self.rounds = 0
 
     def _updated(self, i: int, side: Side, allows_metric: bool) -> Routine[Images]:
         basis, images = self._bases[i], self._images[i]
@@ -248,7 +249,7 @@ class Solver:
         S, last, thrift = None, math.inf, _NEGLIGIBLE_SHARE
         for _ in range(_MOST_ROUNDS):
             before, found = S, self._round(equation, S, is_real)
-            S = found.system.leaving(found.S)
+            S, self.rounds = found.system.leaving(found.S), self.rounds + 1
             S = S.real if is_real else S
             tolerance = allowed_error(frame, small.norm(S), S)
             errors = _shared([defect.errors for defect in found.defects], S.shape)
@@ -284,7 +285,9 @@ class Solver:
                 last = 0.0
             if error > _SLOW * last and self._takes_residuals:
                 thrift /= 4
-            negligible = thrift * max(tolerance, _BEST_GAIN * error) / found.scale
+            # Many columns that are each negligible would add up.
+            each = thrift * min(1.0, _FEW_COLUMNS / max(S.shape)) ** 0.5
+            negligible = each * max(tolerance, _BEST_GAIN * error) / found.scale
             if error > _SLOW * last or (error > _SLOWISH * last and _SLOWISH * error > tolerance):
                 coupled = list(self._is_coupled)
                 self._strengthen(errors, error > _SLOW * last)

@@ -86,6 +86,11 @@ class Stages(ABC):
         or a fast wave that the first stage has erased.
         """
 
+    @property
+    def rounds(self) -> int:
+        """Those that the solves have taken, for the member with most."""
+        return 0
+
     def unresolved(self, index: int) -> float:
         """The largest error that roundoff has kept above a solve's tolerance."""
         return 0.0
@@ -150,6 +155,10 @@ class LinearStages(Stages):
         ]
         S = self._solutions(gamma, R, "projected")
         return Lead([X - x.origin for x, X in zip(frames, S, strict=True)], self._noises(gamma, F))
+
+    @property
+    def rounds(self) -> int:
+        return max((solver.rounds for _, solver in self._matrices.values()), default=0)
 
     def unresolved(self, index: int) -> float:
         return self._matrices[index][1].unresolved if index in self._matrices else 0.0

@@ -12,13 +12,14 @@ from portabug._algebra.compress import ROUNDOFF, orthonormal_form
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import as_scalar
 from portabug._algebra.terms import FactoredTerm
+from portabug._algebra.traced import Traced
 from portabug._array.matrices import LowRank, expression, from_term, term_of
 from portabug._bases.basis import Basis
 from portabug._bases.round_trips import together
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import Stream
 from portabug._foundations.types import Small, Tall, double, epsilon, slack
-from portabug._kinds.matrix.hermitian_sums import sampled, with_shared_factors
+from portabug._kinds.matrix.hermitian_sums import sampled, sampled_terms, with_shared_factors
 from portabug._kinds.matrix.probe import DIRECTIONS, Probe
 from portabug._kinds.matrix.start import filled
 from portabug._kinds.matrix.structure import Spectrum, Structure
@@ -136,7 +137,11 @@ class HermitianGuard(NamedTuple):
 
     def checked(self, F: LazySum, Y: LowRank, call: Call) -> LazySum:
         directions, name = self.probe.right_directions, call.name
-        seen = sampled(F, directions, call.conjugates)
+        # A user's own operator may have no transpose.
+        if isinstance(F, Traced) and F.is_traced and not any(term.may_change for term in F.terms):
+            seen = sampled_terms(F, directions, self.probe.image)
+        else:
+            seen = sampled(F, directions, call.conjugates)
         if not math.isfinite(seen.scale):
             return F  # The step reports it.
         gap = small.norm(seen.asymmetry)

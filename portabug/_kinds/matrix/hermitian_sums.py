@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import FactoredTerm, once_each
+from portabug._algebra.traced import Traced
 from portabug._foundations.types import Small, Tall, double, epsilon
 from portabug.backend import small
+from portabug.operators import Operator
 from portabug.operators._conjugates import Conjugates
 
 _SAME_COLUMNS = 16  # Samples this many ε apart come from equal columns.
@@ -59,6 +62,20 @@ class Sampled(NamedTuple):
     def asymmetry(self) -> Small:
         part: Small = (self.sample - small.adjoint(self.sample)) / 2
         return part
+
+
+def sampled_terms(F: Traced, X: Tall, image: Callable[[Operator], Tall]) -> Sampled:
+    """`image(A)` is Aᵀ X. That spares applying the operators to the factors of the states."""
+    backend, (_, sample, scale, _) = F.backend, sampled(F.rest, X)
+    for term in F.terms:
+        if not term.is_tangent:
+            Y = term._replace(left=None, right=None).of(
+                F.recording.states[term.member].moved(backend)
+            )
+            left, right = (X if A is None else image(A) for A in (term.left, term.right))
+            (part,), _ = backend.evaluate([backend.gram([backend.conj(left)], [Y.times(right)])])
+            sample, scale = sample + part, scale + small.norm(part)
+    return Sampled(X, sample, scale, {})
 
 
 def sampled(F: LazySum, X: Tall, conjugates: Conjugates | None = None) -> Sampled:

@@ -13,15 +13,17 @@ import numpy as np
 from portabug._algebra.lazy_sum import LazySum, layout
 from portabug._bases.basis import Basis
 from portabug._bases.round_trips import together
+from portabug._foundations.cache import Recent
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import DType, Small, Tall
 from portabug._kinds.matrix.hermitian_sums import HermitianSum
 from portabug.backend import Backend, small
 from portabug.operators import Operator
-from portabug.operators._base import solve_shifted
+from portabug.operators._base import apply, key_of, solve_shifted
 
 # With four directions, the estimate is ten times too low once in 5,000 fixed cases.
 DIRECTIONS = 4
+_IMAGES_KEPT = 8
 
 
 def samples_between(F: LazySum, X: Tall, Z: Tall) -> Small:
@@ -56,6 +58,7 @@ class Probe:
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType, seed: int) -> None:
         self.backend, self._shape, self.dtype, self.seed = backend, shape, dtype, seed
         self._recent: deque[tuple[weakref.ref[LazySum], Tall]] = deque(maxlen=2)
+        self._images: Recent[Tall] = Recent(_IMAGES_KEPT)
 
     def _fixed_directions(self, rows: int, *key: int) -> Tall:
         # These never enlarge a basis. If they did, the basis would fit them, and they would
@@ -71,6 +74,11 @@ class Probe:
     @cached_property
     def right_directions(self) -> Tall:
         return self._fixed_directions(self._shape[1], Stream.PROBE)
+
+    def image(self, A: Operator) -> Tall:
+        """Aᵀ times the right directions."""
+        backend, X = self.backend, self.right_directions
+        return self._images.get(key_of(A), lambda: backend.defer([apply(A.T, backend, X)])[0])
 
     def sample(self, F: LazySum) -> Tall:
         # The F at the end of a step is sampled again at the start of the next.
