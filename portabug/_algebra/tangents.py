@@ -12,17 +12,18 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from portabug._algebra.entrywise import Entrywise, Kernel, compiled, namespace
+from portabug._algebra.entrywise import Entrywise, Kernel, cast_tile, compiled, namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.rows import ALL
 from portabug._algebra.traced import LinearTerm, Traced, depending_on, recording_of, untraced
-from portabug._foundations.types import Array, Indices, Small, epsilon
+from portabug._foundations.types import Array, DType, Indices, Small, epsilon
 from portabug.operators import Diagonal, Operator
 
 Pairs: TypeAlias = list[tuple[complex, Operator | None, Operator | None]]
 
 HIGHEST_RANK = 24
 _EVEN_LINES = 96  # So many rows are spread evenly, beside those that the factors single out.
+_BESIDE = np.array([-2, 0, 1])  # The flanks of a narrow feature have other powers of it.
 _LEAST_REACH = 0.01  # An entry is disturbed as if it had at least this part of the largest size.
 
 
@@ -55,8 +56,8 @@ class Crosses(NamedTuple):
 
 
 def crosses(dense: Small, allowed: Small | float) -> Crosses:
-    """Eliminate with complete pivoting, until no entry of the remainder is above what is allowed."""
-    remainder, lefts, rights, rows, columns = np.array(dense), [], [], [], []
+    """Eliminate with complete pivoting, until all of the remainder is within what is allowed."""
+    remainder, lefts, rights, rows, columns = np.array(dense), [], [], list[int](), []
     while len(rows) < HIGHEST_RANK:
         sizes = np.abs(remainder)
         if rows and (sizes <= allowed).all():
@@ -75,8 +76,8 @@ def _telling_lines(coefficient: LazySum, side: int) -> Indices:
     lines = [np.linspace(0, n - 1, min(n, _EVEN_LINES)).round().astype(np.intp)]
     if n > _EVEN_LINES:
         leaves = (leaf for leaf in compiled(coefficient)[1] if leaf.factored)
-        lines += [backend.pivot_rows(leaf.factors[side]) for leaf in leaves]
-    return np.unique(np.concatenate(lines))
+        lines += [backend.pivot_rows(x.factors[side]) + _BESIDE[:, None] for x in leaves]
+    return np.unique(np.concatenate(lines, axis=None).clip(0, n - 1))
 
 
 def _separated(coefficient: LazySum, accuracy: float) -> Pairs:
@@ -121,22 +122,23 @@ def with_tangents(
     return Traced(recording, (term._replace(is_tangent=True) for term in terms), result)
 
 
-def _difference(function: Kernel, k: int, eps: float, unit: complex, *tiles: Array) -> Array:
-    """Away from zero and beside the entry itself, since zero is where kinks and jumps tend to be."""
+def _difference(function: Kernel, k: int, dtype: DType, unit: complex, *tiles: Array) -> Array:
+    """Away from zero and beside the entry itself, since kinks and jumps tend to be at zero."""
     xp, x = namespace(tiles[k]), tiles[k]
     sizes = xp.abs(x)
-    delta = eps**0.5 * (sizes + _LEAST_REACH * (float(xp.max(sizes)) or 1.0))
+    delta = epsilon(dtype) ** 0.5 * (sizes + _LEAST_REACH * (float(xp.max(sizes)) or 1.0))
     is_complex = xp.isdtype(x.dtype, "complex floating")
     delta = xp.astype(delta, x.dtype) if is_complex else xp.where(x < 0, -delta, delta)
     near, far = (function(*tiles[:k], x + c * unit * delta, *tiles[k + 1 :]) for c in (1, 2))
-    return (xp.astype(far, near.dtype) - near) / (xp.real(delta) if is_complex else delta)
+    change = cast_tile(far, dtype) - cast_tile(near, dtype)
+    return change / (xp.real(delta) if is_complex else delta)
 
 
 def _summands(term: Entrywise, k: int) -> list[tuple[LazySum, LazySum]]:
     X, arguments = term.arguments[k], list(map(untraced, term.arguments))
 
     def along(unit: complex) -> LazySum:
-        kernel = partial(_difference, term.function, k, epsilon(X.dtype), unit)
+        kernel = partial(_difference, term.function, k, term.dtype, unit)
         return LazySum.of(Entrywise(kernel, arguments, term.dtype))
 
     if X.dtype.kind != "c":

@@ -103,7 +103,7 @@ class Recording:
 
 
 class Traced(LazySum):
-    """The sum of `terms` at the recording's states, plus `rest`, which may depend on them in any way.
+    """The sum of `terms` at the recording's states, plus `rest`, which may depend on them at will.
 
     The terms are applied only if their values are needed.
     """

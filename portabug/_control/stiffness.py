@@ -81,7 +81,7 @@ class StiffnessWatch(NamedTuple):
         return min(room, abs(state.time.since(jump)), limits.longest(settings, implicit))
 
     def _slack(self, before: State, after: State) -> float:
-        """How many such steps an implicit one could span, as far as the motion of the state tells."""
+        """How many such steps an implicit one could span, to judge by how the state moves."""
         slack = math.inf
         for kind, Y, Z in zip(self.judge.f.kinds, before.y, after.y, strict=True):
             if (norm := Z.norm()) and (moved := kind.distance(Y, Z)):
@@ -120,6 +120,6 @@ class StiffnessWatch(NamedTuple):
         return state.warning(
             "stiffness",
             f"the problem is stiff from t = {after.t:g} on, which holds the steps at {h:.1e}, and "
-            f"implicit steps {cause}. Write the stiff terms with operators and NumPy's functions on "
-            "Y, or give them a solve of your own with Split(stiff, rest, solve)",
+            f"implicit steps {cause}. Write the stiff terms with operators and NumPy's functions "
+            "on Y, or give them a solve of your own with Split(stiff, rest, solve)",
         )

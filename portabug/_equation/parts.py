@@ -100,7 +100,7 @@ class Split:
     Parameters
     ----------
     stiff : callable
-        A function like `f`. Without `solve`, it must be affine in Y: linear, plus a source.
+        A function like `f`.
     rest : callable or matrix, optional
         A function like `f`, or a constant.
     solve : callable, optional

@@ -58,7 +58,7 @@ def solve(
         `rank`, `atol`, `conserve` and `structure` are then one value, or one for each member.
     method : Method, Tableau or str, optional
         A tableau or its name stands for `RKBUG` with it. The default is "rk4" with `dt`. Without
-        `dt`, the run changes between pairs of orders 4 and 5, to whichever is faster.
+        `dt`, the run changes between pairs of orders 4 and 5 and `ImplicitBUG`, to the fastest.
     dt : float, optional
         A fixed step. Without it, the step follows the tolerances.
     rank : int or AdaptiveRank, optional

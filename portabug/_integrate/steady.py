@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+from portabug._control.state import State
 from portabug._driver.run import Run
 from portabug._equation.running import RunningEquation
 from portabug._foundations import checks
@@ -15,10 +17,11 @@ from portabug._stiff.equilibrium import Equilibria
 from portabug.backend import Backend
 from portabug.backend._devices import on_own_device
 
-# A run has gone astray if it has grown by this factor since Newton's method last failed.
+# A run has gone astray if it grows by this factor between two tries, after its early steps.
 _RUNAWAY, _EARLY = 1e12, 50
-# It is at rest if it has not moved while its time has grown by this factor.
-_RESTING = 1e3
+# Without Newton's method, a run is at rest if it has not moved while its time has grown by the
+# first factor, or by the second over so many steps.
+_AGES, _LONG, _MANY_STEPS = 1e12, 8.0, 64
 
 
 @on_own_device
@@ -86,36 +89,42 @@ def _size(Y: Members) -> float:
     return math.hypot(*(X.norm() for X in Y))
 
 
+def _leap(equilibria: Equilibria, state: State, f: RunningEquation) -> Members | None:
+    if (Z := equilibria.limit(f.part("f", f.given), state.y, state.t)) is None:
+        return None
+    return tuple(  # The iterates are only Hermitian, where a structure may ask for more.
+        kind.start(kind.as_slope(X), kind.policy.whole.scaled(0.1)).y if kind.guard else X
+        for kind, X in zip(f.kinds, Z, strict=True)
+    )
+
+
+def _has_rested(equilibria: Equilibria, since: State, state: State, f: RunningEquation) -> bool:
+    factor = _LONG if state.steps >= since.steps + _MANY_STEPS else _AGES
+    is_long = state.t > factor * since.t > 0
+    return is_long and equilibria.is_autonomous(f.part("f", f.given), state.y, state.t)
+
+
 def _limit(run: Run, max_steps: int) -> Members:
     """Newton's method is tried at the start, and then whenever the steps have grown by a third."""
     stepper, steps, due = run.stepper, iter(run), 0
-    equilibria, tried, rested = Equilibria(stepper.kinds, run.state.y), run.state, run.state
-
-    def limit(f: RunningEquation) -> Members | None:
-        if (Z := equilibria.limit(f.part("f", f.given), run.state.y, run.state.t)) is None:
-            return None
-        return tuple(  # This also imposes a structure.
-            kind.start(kind.as_slope(X), kind.policy.whole.scaled(0.1)).y if kind.guard else X
-            for kind, X in zip(f.kinds, Z, strict=True)
-        )
-
+    equilibria, tried, moved = Equilibria(stepper.kinds, run.state.y), run.state, run.state
     while True:
         state = run.state
         if state.steps >= min(due, max_steps):
-            if (Z := stepper.at_rest(limit)) is not None:
+            if (Z := stepper.at_rest(partial(_leap, equilibria, state))) is not None:
                 return Z
             if state.steps > _EARLY and _size(state.y) > _RUNAWAY * _size(tried.y) > 0:
-                raise run.failure(
-                    "there is no steady state, since the solution grows without bound"
-                )
-            if equilibria.distance(rested.y, state.y) > 1:
-                rested = state
-            elif state.t > _RESTING * rested.t > 0:
-                return state.y
+                raise run.failure("there is no steady state: the solution grows without bound")
             tried, due = state, state.steps + max(8, state.steps // 3)
+        if not moved.t or equilibria.distance(moved.y, state.y) > 1:
+            moved = state
+        elif stepper.at_rest(partial(_has_rested, equilibria, moved, state)):
+            return state.y
+        else:  # What a state at rest loses does not add up.
+            stepper.state = state._replace(ledgers=moved.ledgers)
         if state.steps >= max_steps:
             raise run.failure(
-                f"no steady state has been reached in max_steps={max_steps} steps. The solution may "
-                "oscillate or drift. If it only settles slowly, raise max_steps or loosen rtol"
+                f"no steady state has been reached in max_steps={max_steps} steps. The solution "
+                "may oscillate or drift. If it settles slowly, raise max_steps or loosen rtol"
             )
         next(steps)

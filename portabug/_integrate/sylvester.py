@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, cast
 
 from portabug._algebra import components
@@ -86,8 +86,7 @@ def solve_sylvester(
             raise ValueError(
                 f"{name} must have shape {(n, n)} for C of shape {given.shape}, got {shape}"
             )
-    assert linear.A is not None and linear.B is not None
-    dtype = absorbing(absorbing(given.dtype, linear.A.dtype), linear.B.dtype)
+    dtype = reduce(absorbing, (M.dtype for M in (linear.A, linear.B) if M), given.dtype)
     rtol = default_rtol(dtype) if rtol is None else checks.positive("rtol", rtol)
     if not (least := _SMALLEST_RTOL * epsilon(dtype)) <= rtol < 1:
         raise ValueError(f"rtol must be below 1, and at least {least:.1e} for {dtype}, got {rtol}")

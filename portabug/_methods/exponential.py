@@ -32,8 +32,8 @@ _ADVICE = Advice(
     "do better, or f has a singularity",
     "g is stiff, and ExponentialBUG takes it explicitly: move all of a fast term, its gain as well "
     "as its loss, into A or B, or pass method=ImplicitBUG() with a plain f",
-    "The bases have not converged, as happens with waves, or the rates in A or B are so far apart "
-    "that roundoff spoils the slow ones, as with a wall by a penalty: use ImplicitBUG",
+    "The enrichment of the bases has not converged, as happens with waves, or roundoff in the "
+    "fastest modes spoils the slow ones, as with a wall by a penalty, which ImplicitBUG can take",
     instability="or move the stiff terms of g into A or B",
 )
 

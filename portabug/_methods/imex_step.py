@@ -18,7 +18,15 @@ from portabug._methods.imex_tableau import ImexTableau
 from portabug._state.kind import Slopes
 from portabug._state.outcome import Estimate, Feedback, Outcomes
 from portabug._stiff.disturbances import Roughness, roughness
-from portabug._stiff.feedback import Parts, Undisturbed, measure_feedback, secant, seen
+from portabug._stiff.feedback import (
+    Parts,
+    Undisturbed,
+    is_outrun,
+    is_slaved,
+    measure_feedback,
+    secant,
+    seen,
+)
 from portabug._stiff.partition import LinearPartition, NeedsNewton, summed
 from portabug._stiff.stages import STAGE_SHARE, Stages, absorbed
 from portabug.backend import small
@@ -32,7 +40,7 @@ _FORESIGHT = 16.0  # An error is followed for so many steps.
 
 
 class ImexStep:
-    """If it `may_yield`, it raises `NeedsNewton` as soon as it finds stiff terms that are explicit."""
+    """If it `may_yield`, it raises `NeedsNewton` as soon as an explicit term proves stiff."""
 
     def __init__(
         self, tableau: ImexTableau, stages: Stages, t: float, may_yield: bool, is_controlled: bool
@@ -55,87 +63,94 @@ class ImexStep:
             R = R + weight * frame.widened(changes[member])
         return R
 
-    def taken(self, estimate: bool) -> Outcomes:
-        tableau, frames, partition, h = self._tableau, self._frames, self._partition, self._h
-        last = len(tableau.nodes) - 1
-        for i, c in enumerate(tableau.nodes[1:], 1):
-            t = self._t + c * h
+    def _solved(self, i: int, t: float, source: Slopes) -> Parts:
+        frames, gamma = self._frames, self._tableau.gamma
+        held = [absorbed(frame, F, frame.start) for frame, F in zip(frames, source, strict=True)]
+        R = [self._sum(i, member) for member in range(len(frames))]
+        loads = [X + x.increment([gamma], [F]) for x, X, F in zip(frames, R, held, strict=True)]
+        self._solutions.append(S := self._stages.solved(t, gamma * self._h, loads))
+        # Evaluating the stiff part instead would multiply the error of S by its stiffness.
+        self._changes.append(
+            [(X - x.widened(Z)) / gamma for x, X, Z in zip(frames, S, R, strict=True)]
+        )
+        return S
+
+    def taken(self, is_checked: bool) -> Outcomes:
+        """If it `is_checked`, it measures its explicit part, and under control its error too."""
+        nodes, frames, partition = self._tableau.nodes, self._frames, self._partition
+        for i, c in enumerate(nodes[1:], 1):
+            t = self._t + c * self._h
             source = partition.explicit(t, partition.Y)
-            rough = self._roughness(t, source) if i == 1 else Roughness()
-            held = [absorbed(x, F, x.start) for x, F in zip(frames, source, strict=True)]
-            R = [self._sum(i, member) for member in range(len(frames))]
-            loads = [
-                X + x.increment([tableau.gamma], [F])
-                for x, X, F in zip(frames, R, held, strict=True)
-            ]
-            S = self._stages.solved(t, tableau.gamma * h, loads)
-            self._solutions.append(S)
-            # Evaluating the stiff part instead would multiply the error of S by its stiffness.
-            self._changes.append(
-                [(X - x.widened(Z)) / tableau.gamma for x, X, Z in zip(frames, S, R, strict=True)]
-            )
-            if rough.stiffness > 1:
+            is_rough = i == 1 and self._roughness(t, source).stiffness > 1
+            S = self._solved(i, t, source)
+            if is_rough:
                 self._keep_what_drives(t, S)
-            points = [
-                x.result(X) if i == last else x.truncate(X, share=STAGE_SHARE)
-                for x, X in zip(frames, S, strict=True)
-            ]
-            F = partition.explicit(t, self._stages.members(points))
-            self._examine(t, c, points, change := summed(F, source, -1.0))
-            if i < last:
+            if i < len(nodes) - 1:
+                points = [x.truncate(X, share=STAGE_SHARE) for x, X in zip(frames, S, strict=True)]
+                _, change = self._explicit(t, c, points, source)
                 self._slopes.append(list(map(absorbed, frames, change, points)))
-        feedback = self._feedback(t, points, F)
-        errors = self._errors(points, feedback) if estimate else [None] * len(frames)
-        outcomes = [
-            frame.outcome(point, None, error)._replace(unresolved=self._stages.unresolved(k))
-            for k, (frame, point, error) in enumerate(zip(frames, points, errors, strict=True))
+
+        points, feedback = [x.result(X) for x, X in zip(frames, S, strict=True)], Feedback()
+        Z = self._stages.members(points)
+        has_grown = [
+            after.norm() > 2 * Y.norm() > 0 for Y, after in zip(partition.Y, Z, strict=True)
         ]
+        if is_checked or any(has_grown) or self._could_yield(t):
+            feedback = self._feedback(t, points, self._explicit(t, 1.0, points, source)[0])
+        is_estimated = is_checked and self._is_controlled
+        errors = self._errors(points, feedback) if is_estimated else [None] * len(frames)
+        feedback = feedback._replace(stiffness=max(feedback.stiffness, self._stages.missed))
         return tuple(
-            outcome._replace(
+            frame.outcome(points[k], None, errors[k])._replace(
+                unresolved=self._stages.unresolved(k),
+                overshot=has_grown[k] and feedback.amplification > 1,
                 feedback=feedback,
                 work=_WORK_OF_STEP + _WORK_OF_ROUND * self._stages.rounds,
-                overshot=feedback.amplification > 1 and outcome.y.norm() > 2 * Y.norm() > 0,
             )
-            for outcome, Y in zip(outcomes, partition.Y, strict=True)
+            for k, frame in enumerate(frames)
         )
 
+    def _could_yield(self, t: float) -> bool:
+        return self._may_yield and self._partition.could_be_iterated(t)
+
     def _yields_if(self, t: float, amplification: float, limit: float = _TOO_STIFF) -> None:
-        partition = self._partition
-        if self._may_yield and not amplification <= limit:
-            assert isinstance(partition, LinearPartition)
-            if partition.could_be_iterated(t):
-                raise NeedsNewton
+        if not amplification <= limit and self._could_yield(t):
+            raise NeedsNewton
 
     def _roughness(self, t: float, source: Slopes) -> Roughness:
         partition = self._partition
-        is_linear = isinstance(partition, LinearPartition)
-        if not is_linear and partition.rest is None:
+        if not (isinstance(partition, LinearPartition) or partition.rest):
             return Roughness()
-        terms = [x.terms for x in partition.stiff(t)] if is_linear else [()] * len(source)  # type: ignore[attr-defined]
-        g = partial(partition.explicit, t)
+        g, terms = partial(partition.explicit, t), [part.terms for part in partition.stiff(t)]
         found = roughness(g, partition.kinds, partition.Y, source, terms, self._h)
         self._is_explicit = found.stiffness > 0
         self._yields_if(t, found.amplification)
         return found
 
-    def _examine(self, t: float, c: float, points: list[Any], change: Slopes) -> None:
-        """See what the explicit part has done on the way to a stage."""
+    def _explicit(
+        self, t: float, c: float, points: list[Any], source: Slopes
+    ) -> tuple[Slopes, Slopes]:
+        """The explicit part at a stage, and its change from the start, which is examined."""
         frames, kinds = self._frames, self._partition.kinds
-        sizes = [small.norm(kind.sketch(F)) for kind, F in zip(kinds, change, strict=True)]
+        F = self._partition.explicit(t, self._stages.members(points))
+        change = summed(F, source, -1.0)
+        sizes = [small.norm(kind.sketch(G)) for kind, G in zip(kinds, change, strict=True)]
         self._is_explicit = self._is_explicit or any(sizes)
-        if self._may_yield and any(sizes):
+        if any(sizes) and self._could_yield(t):
             S = [frame.coordinates(point) for frame, point in zip(frames, points, strict=True)]
-            motion, amplification = secant(frames, S, change, sizes, self._stages.response)
-            limit = _TOO_STIFF
+            found = secant(frames, S, change, sizes, self._stages.response)
             if (
                 self._is_controlled
             ):  # Terms that react far faster than the state moves set the step.
                 harmless = math.sqrt(min(kind.rtol or 1.0 for kind in kinds)) / _FAR_FASTER
-                limit = min(limit, max(_FAR_FASTER * motion / c, harmless))
-            self._yields_if(t, amplification, limit)
+                limit = min(_TOO_STIFF, max(_FAR_FASTER * found.motion / c, harmless))
+                self._yields_if(t, found.amplification, limit)
+            else:  # No estimate would show the error of a member that lags.
+                self._yields_if(t, found.in_one_member)
+        return F, change
 
     def _keep_what_drives(self, t: float, S: Parts) -> None:
-        """Widen the reserves, until the explicit part makes no more of what is dropped than that is.
+        """Widen the reserves, until the explicit part does not amplify what is dropped.
 
         A direction far below the tolerance can drive the solution, as a flux does in a diffusion
         limit.
@@ -218,9 +233,17 @@ class ImexStep:
         g = partial(self._partition.explicit, t)
         feedback = measure_feedback(g, members, self._stages.response)
         self._yields_if(t, feedback.amplification)
-        return feedback
+        if self._is_controlled or len(members) == 1:
+            return feedback
+        partition, Z = self._partition, self._stages.members(points)
+        is_stiff = (
+            (isinstance(partition, LinearPartition) and partition.jacobians.miss_stiffness)
+            or is_slaved(g, members, self._stages.response)
+            or is_outrun(partition, self._t, Z, F)
+        )
+        self._yields_if(t, is_stiff)
+        return feedback._replace(is_known_stiff=is_stiff)
 
 
 def _weighted(frame: AnyFrame, weights: Any, parts: Parts) -> Small:
-    total: Small = sum(w * frame.widened(X) for w, X in zip(weights, parts, strict=True))
-    return total
+    return np.asarray(sum(w * frame.widened(X) for w, X in zip(weights, parts, strict=True)))

@@ -12,7 +12,7 @@ from typing import cast
 from portabug._array.matrices import LowRank
 from portabug._equation.equation import Equation
 from portabug._foundations import checks
-from portabug._foundations.errors import NotConverged
+from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._kinds.array import Vector
 from portabug._kinds.frame import AnyFrame, frame_for
 from portabug._methods.built_in import BuiltIn
@@ -20,15 +20,13 @@ from portabug._methods.imex_step import ImexStep
 from portabug._methods.imex_tableau import imex_tableau
 from portabug._methods.scheme import Advice, FastestMode, Scheme
 from portabug._state.kind import Members, Slopes
-from portabug._state.outcome import Feedback, Outcomes
+from portabug._state.outcome import Outcomes
 from portabug._state.truncation import Rules
 from portabug._stiff.disturbances import fastest_mode
-from portabug._stiff.feedback import is_outrun
 from portabug._stiff.linear_map import LinearMaps
 from portabug._stiff.linear_terms import require_adjoint_pair
 from portabug._stiff.newton import NewtonStages, decay_rates
 from portabug._stiff.partition import (
-    LinearPartition,
     NeedsNewton,
     Partition,
     SolvedPartition,
@@ -41,9 +39,9 @@ _RESERVE = 2
 _ADVICE = Advice(
     "Either the solution has fast waves, which must be followed, the precision is too low for "
     "its stiffness, or f has a singularity",
-    "The part of f that ImplicitBUG takes explicitly is stiff: put all of a fast term, its gain as "
-    "well as its loss, into Split(stiff, rest), with solve= if it is nonlinear or couples the "
-    "members of a system",
+    "The part of f that ImplicitBUG takes explicitly is stiff: write it with operators and NumPy's "
+    "functions on Y, or put all of a fast term, its gain as well as its loss, into the stiff part "
+    "of Split(stiff, rest), with solve= if it is nonlinear or couples the members of a system",
     "Roundoff limits the solves at this stiffness: use double precision, or a looser tolerance",
     "or make the stiff terms implicit with Split(stiff, rest)",
 )
@@ -52,12 +50,12 @@ _ADVICE = Advice(
 class ImplicitBUG(BuiltIn):
     """An implicit–explicit integrator for stiff problems. It is L-stable and stiffly accurate.
 
-    Of a plain `f`, the terms that apply operators and coefficients to Y are implicit, and the
-    others are explicit. A `Semilinear` or a `Split` chooses the implicit part itself. In a
-    system, what the other members add to a slope is explicit, unless a `Split` has a `solve`.
+    Of a plain `f`, the terms that apply operators and coefficients to Y are implicit. Nonlinear
+    terms and those that couple the members of a system are explicit until they prove stiff, and are
+    then iterated as in Newton's method. A `Semilinear` or a `Split` chooses the implicit part.
 
-    The explicit part must not be stiff. Without `dt`, one that is shortens the step, as does a
-    solve that does not converge. With `dt`, they give a warning or an `IntegrationError`.
+    Without `dt`, stiff terms that stay explicit shorten the step, as does a solve that does not
+    converge. With `dt`, they give a warning or an `IntegrationError`.
 
     Parameters
     ----------
@@ -90,8 +88,8 @@ class ImplicitBUG(BuiltIn):
             distortion_limit=1.0,  # Errors in the weak directions are damped, and do not feed them.
             most_growth=100.0,  # After an initial layer, the step has far to grow.
             reach=4.0,  # A look at f costs far less than a step.
-            may_be_unstable=False, advice=_ADVICE, prepare=_prepare, watched=_watched, decay_rates=_decay_rates,
-            fastest=_fastest,
+            may_be_unstable=False, advice=_ADVICE, prepare=_prepare, watched=_watched,
+            decay_rates=_decay_rates, fastest=_fastest,
         )  # fmt: skip
 
     def __repr__(self) -> str:
@@ -136,14 +134,16 @@ class _Step:
         def taken(stages: Callable[[list[AnyFrame]], Stages], may_yield: bool = False) -> Outcomes:
             frames = [frame_for(X, h, rule, count) for X, rule in zip(Y, rules, strict=True)]
             step = ImexStep(self._tableau, stages(frames), t, may_yield, self._is_pair)
-            return step.taken(estimate and self._is_pair)
+            return step.taken(estimate)
 
         if isinstance(partition, SolvedPartition):
-            return self._checked(f, t, partition, taken(partial(UsersStages, partition)))
+            return taken(partial(UsersStages, partition))
         linear = partial(LinearStages, partition, maps=self._maps)
         try:
-            return self._checked(f, t, partition, taken(linear, may_yield=True))
-        except NeedsNewton:
+            return taken(linear, may_yield=True)
+        except (NeedsNewton, NonFiniteError) as sign:
+            if isinstance(sign, NonFiniteError) and not partition.could_be_iterated(t):
+                raise
             whole = Partition(f, Y, h, partition.function, partition.rest)
         try:
             return taken(partial(NewtonStages, whole, maps=self._maps, may_fail=self._is_pair))
@@ -151,18 +151,6 @@ class _Step:
             if self._is_pair:
                 raise
             try:  # A fixed step cannot be shortened, and may be stable all the same.
-                return self._checked(f, t, partition, taken(linear))
+                return taken(linear)
             except NeedsNewton:
                 raise failure from None
-
-    def _checked(self, f: Equation, t: float, partition: Partition, outcomes: Outcomes) -> Outcomes:
-        """Mark the stiffness in a system that its feedback need not show."""
-        Y, h, Z = partition.Y, partition.h, tuple(outcome.y for outcome in outcomes)
-        if self._is_pair or len(Y) == 1 or outcomes[0].feedback == Feedback():
-            return outcomes
-        is_stiff = isinstance(partition, LinearPartition) and partition.jacobians.miss_stiffness
-        slopes = partition.explicit(t, Y), partition.explicit(t + h, Z)
-        is_stiff = is_stiff or is_outrun(f, t, h, Y, Z, *slopes)
-        return tuple(
-            x._replace(feedback=x.feedback._replace(is_known_stiff=is_stiff)) for x in outcomes
-        )

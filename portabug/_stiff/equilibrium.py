@@ -1,4 +1,4 @@
-"""The limit of a run without its steps: implicit Euler steps that grow, with a Newton iteration each.
+"""The limit of a run without its steps: long implicit Euler steps of one Newton iteration each.
 
 Such steps find an equilibrium that repels as well as one that attracts, and may leap to another
 basin. So a limit counts only if the derivative is stable at each iterate, and on the way from Y.
@@ -80,7 +80,7 @@ class Equilibria:
             if (found := self._iterated(newton, partial(f, 0.0), Y, time)) is None:
                 return None
             Z, gamma, is_isolated = found
-            if not self._is_autonomous(f, Z, gamma):
+            if not self.is_autonomous(f, Z, gamma):
                 return None
             if (way := self.distance(Y, Z)) <= 1 or newton.is_settled(gamma, Y):
                 return Z
@@ -105,13 +105,12 @@ class Equilibria:
             Z, values = tuple(x.y for x in found), _eigenvalues(found)
             change = self._in_tolerances([x.change for x in found], Z)
             is_tight = accuracy <= _SHARE * self._rtol
-            is_near = is_tight and self.distance(Y, Z) <= 1
-            if not (math.isfinite(change) and (is_near or _is_stable(values, gamma))):
+            if not (math.isfinite(change) and _is_stable(values, gamma)):
                 return None
             slowest, fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
             # Beyond the second, the roundoff of a longer step would move what is conserved.
             is_long, roundoff = slowest > 1 / _ROUGH, _ROUNDOFF * self._eps * fastest
-            is_longest = roundoff > self._rtol or not fastest
+            is_longest = roundoff > self._rtol and gamma >= time / _ROUGH
             is_linear = (is_long or is_longest) and newton.is_settled(gamma, Z)
             # What is left is the lag of the step, and the part that the next iteration would add.
             rate = max(1 / slowest, 0 if is_linear else change / last) if is_long and last else 1
@@ -119,15 +118,15 @@ class Equilibria:
             if is_tight and min(rate, 1) * change + lag <= 1 and (is_long or is_longest):
                 if self._in_tolerances(newton.errors, Z) > 2:
                     return None
-                newton.require_contraction(gamma, Z)
+                newton.contraction(gamma, Z)
                 return Z, gamma, is_long
             is_slow = change > _SLOW * last > 0
             if is_long:
                 gamma *= max(1.0, _LONG * _ROUGH / self._rtol / slowest)
             elif is_slow or not is_longest:
-                if roundoff > 1:
+                if not 0 < roundoff < 1:
                     return None
-                room = _MOST_GROWTH if is_longest else 2 * self._rtol / roundoff
+                room = _MOST_GROWTH if roundoff > self._rtol else 2 * self._rtol / roundoff
                 gamma *= min(_MOST_GROWTH, _LONG / max(slowest, 1e-300), max(room, 10))
             if is_slow and change * self._rtol < _SLOW:
                 newton.refined()
@@ -145,8 +144,8 @@ class Equilibria:
         fastest = np.abs(_eigenvalues(newton.iterated(f, gamma, newton.slopes(Y), Y))).max()
         return _LONG / fastest if fastest else gamma
 
-    def _is_autonomous(self, f: SystemCall, Z: Members, gamma: float) -> bool:
-        """Whether f is at Z as it is now, at times from far below the last step to far beyond it."""
+    def is_autonomous(self, f: SystemCall, Z: Members, gamma: float) -> bool:
+        """Whether f is at Z as it is now, from times far below the last step to far beyond it."""
         now = list(map(samples, self._kinds, f(0.0, Z)))
         for time in gamma * np.pi ** np.arange(-24.0, 25, 3):
             for (before, size), kind, F in zip(now, self._kinds, f(float(time), Z), strict=True):

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from portabug._equation.equation import Equation
 from portabug._foundations.errors import OUTSIDE_DOMAIN, NonFiniteError, NotConverged
 from portabug._foundations.types import Small, epsilon
 from portabug._kinds.frame import AnyFrame
@@ -20,6 +19,7 @@ from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._state.kind import Members, Slopes
 from portabug._state.outcome import Feedback
 from portabug._stiff import matrix_free
+from portabug._stiff.partition import Partition
 from portabug.backend import small
 
 # The size of a disturbance beside the state. It is well above the error of a sampled g.
@@ -29,6 +29,7 @@ _DISTURBANCE_RANK = 4
 _MILD = 0.05
 # A slope has died away if it falls by this factor. That matters if it moves this share of a member.
 _DIED, _OUTRUN_SHARE = 4.0, 0.1
+_HELD = 0.5  # The part of a member that is due to g, if g holds it.
 
 # The coordinates of each member in its frame.
 Parts: TypeAlias = list[Small]
@@ -78,6 +79,8 @@ class Secant(NamedTuple):
     #: The distance, and what a step makes of the change of g on the way, over that.
     motion: float
     amplification: float
+    #: The same for the member in which it is largest, beside that member's own motion.
+    in_one_member: float
 
 
 def secant(
@@ -94,16 +97,17 @@ def secant(
         for Y, Z, size in zip(starts, S, sizes, strict=True)
     ]
 
-    def measured(lengths: Iterable[float]) -> float:
-        return math.hypot(*(length / unit for length, unit in zip(lengths, units, strict=True)))
+    def relative(lengths: Iterable[float]) -> Small:
+        return np.asarray(np.divide(list(lengths), units))
 
-    motion = measured(small.norm(Z - Y) for Y, Z in zip(starts, S, strict=True))
+    motions = relative(small.norm(Z - Y) for Y, Z in zip(starts, S, strict=True))
     tolerance = min(x.rule.tolerance(unit) / unit for x, unit in zip(frames, units, strict=True))
-    way = motion + tolerance + max(epsilon(x.member(x.start).dtype) for x in frames) ** 0.75
-    if (undamped := h * measured(sizes) / way) < min(motion, _MILD):
-        return Secant(motion, undamped)
+    slack = tolerance + max(epsilon(x.member(x.start).dtype) for x in frames) ** 0.75
+    motion, effects = small.norm(motions), h * relative(sizes)
+    if (effects / (motions + slack)).max() > min(motion, _MILD):
+        effects = relative(map(small.norm, response(list(map(seen, frames, changes)))))
     return Secant(
-        motion, measured(map(small.norm, response(list(map(seen, frames, changes))))) / way
+        motion, small.norm(effects) / (motion + slack), (effects / (motions + slack)).max()
     )
 
 
@@ -157,13 +161,34 @@ def measure_feedback(
     return Feedback(abs(h) * _norm(in_units(change)), gain, _norm(result))
 
 
-def is_outrun(
-    f: Equation, t: float, h: float, Y: Members, Z: Members, first: Slopes, last: Slopes
+def is_slaved(
+    g: Callable[[Members], Slopes],
+    members: Sequence[Undisturbed],
+    response: Callable[[Parts], Parts],
 ) -> bool:
-    """Whether a step from Y to Z has gone on with an explicit slope that soon died away.
+    """Whether g and a stiff implicit term together hold a member, which then lags a step behind."""
+    points = [x.point((1 - _DISTURBANCE) * S, _rank(x, S)) for x, S, *_ in members]
+    try:
+        F = g(tuple(x.frame.member(point) for x, point in zip(members, points, strict=True)))
+        changes = [
+            (G - seen(x, X)) / _DISTURBANCE for (x, _, G, _), X in zip(members, F, strict=True)
+        ]
+        effects = map(small.norm, response(changes))
+    except (*OUTSIDE_DOMAIN, NotConverged):
+        return False
+    return any(
+        0 < _HELD * small.norm(S) < effect < abs(frame.h) * small.norm(change) / _DIED
+        for (frame, S, *_), change, effect in zip(members, changes, effects, strict=True)
+    )
 
-    That slope was `first` at Y and is `last` at Z, and some member has decayed within the step.
+
+def is_outrun(partition: Partition, t: float, Z: Members, last: Slopes) -> bool:
+    """Whether a step from t to Z has gone on with an explicit slope that soon died away.
+
+    That slope is `last` at Z, and some member has decayed within the step.
     """
+    Y, h = partition.Y, partition.h
+    first = partition.explicit(t, Y)
     speeds = [abs(h) * G.norm() for G in first]
     if not any(
         speed > _OUTRUN_SHARE * max(before.norm(), after.norm())
@@ -173,5 +198,7 @@ def is_outrun(
         return False
     return any(
         abs(h) * F.norm() > _DIED * kind.distance(before, after)
-        for kind, F, before, after in zip(f.kinds, f(t, Y), Y, Z, strict=True)
+        for kind, F, before, after in zip(
+            partition.kinds, partition.function(t, Y), Y, Z, strict=True
+        )
     )

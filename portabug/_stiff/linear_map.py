@@ -90,7 +90,7 @@ class Side:
         if self.n > _LONGEST_WITH_NULL_SPACE:
             return []
         sizes = self.backend.xp.abs(X)
-        return [X, *(apply(A, self.backend, sizes) if A else 0 * X for A in self._magnitudes)]
+        return [X, *(apply(A, self.backend, sizes) if A else 0 * sizes for A in self._magnitudes)]
 
 
 class LinearMap(NamedTuple):

@@ -87,13 +87,13 @@ def _sum_of(summands: list[tuple[complex, Operator | None]], n: int) -> Operator
 
 def merged(terms: Iterable[LinearTerm], shape: tuple[int, int]) -> Terms:
     """Fewer terms for a result of this shape, in which those that share an operator are summed."""
-    groups = defaultdict[Hashable, list[LinearTerm]](list)
+    groups = defaultdict[tuple[int, Hashable], list[LinearTerm]](list)
     for term in (terms := list(terms)):
         groups[0, _operators(term._replace(left=None))].append(term)
         groups[1, _operators(term._replace(right=None))].append(term)
     result, done = [], set[int]()
-    for (side, _), group in sorted(groups.items(), key=lambda item: -len(item[1])):  # type: ignore[has-type]
-        group = [term for term in group if id(term) not in done]  # noqa: PLW2901
+    for (side, _), group in sorted(groups.items(), key=lambda item: -len(item[1])):
+        group = [term for term in group if id(term) not in done]
         done.update(map(id, group))
         if len(group) > 1:
             total = _sum_of([(w.weight, w.right if side else w.left) for w in group], shape[side])

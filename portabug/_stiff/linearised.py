@@ -116,8 +116,9 @@ class Linearised:
                 )
             F = with_plain_terms(F, self._symmetrised[i], i)
         terms, rest = parts_of(F, recording)
-        exact, tangents = ([w for w in terms if w.weight and w.is_tangent == x] for x in (0, 1))
-        return _Reading(tuple(exact), merged(tangents, F.shape), without_zeros(rest))
+        exact = tuple(term for term in terms if term.weight and not term.is_tangent)
+        tangents = merged((term for term in terms if term.weight and term.is_tangent), F.shape)
+        return _Reading(exact, tangents, without_zeros(rest))
 
     def restore(self) -> None:
         """Bring the operators back to what they were when the terms were read."""

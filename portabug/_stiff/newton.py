@@ -36,8 +36,8 @@ _SLOW, _MOST_ITERATIONS = 0.3, 12
 _CRAWLING, _ERROR = 0.6, 1e-3
 _ROUNDOFF = 1000  # In units of the machine epsilon.
 _WITHOUT_TOLERANCE = 1e-9
-# A continuation changes its pace by this factor, and gives up after so many attempts.
-_PACE, _MOST_ATTEMPTS = 16.0, 40
+# A continuation changes its pace by this factor, down to the least, and so often at most.
+_PACE, _LEAST_PART, _MOST_SETBACKS = 16.0, 1e-20, 2
 _ROUGHLY = 1e-2
 _FAILURE = "Newton's method did not converge"
 
@@ -98,6 +98,8 @@ class Newton:
     def _linearise(self, f: AtOneTime, gamma: float, Z: Members) -> None:
         self.J = Linearised(f, self._kinds, Z, self._accuracies[0])
         self.J.jacobians = Jacobians(self.J.remainder, Z, gamma, jointly=True)
+        if self.J.jacobians.miss_stiffness:
+            raise NotConverged(_FAILURE)
 
     def projected(self, f: AtOneTime, gamma: float, Z: Members) -> list[Solved]:
         """A solve of zero with the derivative at Z, whose eigenvalues are from the bases of Z."""
@@ -140,27 +142,29 @@ class Newton:
 
     def continued(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> Members:
         """The same from a poor guess, by implicit steps along Z' = R + γ f(Z) − Z."""
-        part, failure = 1.0, NotConverged(_FAILURE)
-        for _ in range(_MOST_ATTEMPTS):
+        part, setbacks, has_moved = 1.0, 0, False
+        while part > _LEAST_PART and setbacks <= _MOST_SETBACKS:
             load = summed(tuple(X.scaled(part) for X in R), self.slopes(Z), 1 - part)
             try:
                 Z = self.solved(f, part * gamma, R if part == 1 else load, Z)
             except (NonFiniteError, NotConverged):
-                part, self._accuracies = part / _PACE**2, list(_ACCURACIES)
+                part, setbacks = part / _PACE**2, setbacks + has_moved
+                self._accuracies = list(_ACCURACIES)
                 continue
             if part == 1:
                 return Z
-            part = min(1.0, _PACE * part)
-        raise failure
+            part, has_moved = min(1.0, _PACE * part), True
+        raise NotConverged(_FAILURE)
 
-    def require_contraction(self, gamma: float, Z: Members) -> None:
-        """If the derivative has missed a term that cancels a stiff one, each iteration is tiny.
+    def contraction(self, gamma: float, Z: Members) -> float:
+        """The part of an error that iterating leaves. It raises if that is near 1.
 
-        So an error is put into the solution Z, and followed through rough iterations.
+        If the derivative has missed a term that cancels a stiff one, each iteration is tiny and
+        seems to have converged. So an error is put into the solution Z, and roughly followed.
         """
         moved = tuple(_scaled(X, 1 - _ERROR) for X in Z)
         if self.is_settled(gamma, moved):
-            return
+            return 0.0
         unmoved, errors = self.J.remainder(Z), [_ERROR * X.norm() for X in Z]
         rough = tuple(
             replace(rule, relative=0.0, absolute=_ROUGHLY * error, is_probing=True, min_rank=1)
@@ -171,8 +175,9 @@ class Newton:
         for _ in Z:  # An error may be handed down a chain of members before it is gone.
             change = tuple(F.scaled(gamma) for F in summed(self.J.remainder(moved), unmoved, -1.0))
             found = self.linear(gamma, change, tuple(_scaled(X, _ERROR) for X in Z), rough)
-            if all(x.y.norm() <= _CRAWLING * e for x, e in zip(found, errors, strict=True) if e):
-                return
+            left = max((x.y.norm() / e for x, e in zip(found, errors, strict=True) if e), default=0)
+            if left <= _CRAWLING:
+                return left
             sums = summed(self.slopes(Z), self.slopes(tuple(x.y for x in found)))
             moved = tuple(map(as_member, self._kinds, sums, Z))
         raise NotConverged(_FAILURE)
@@ -226,7 +231,8 @@ class NewtonStages(Stages):
         solve = newton.solved if self._may_fail else newton.continued
         self._Z = solve(partial(self.partition.function, t), gamma, load, self._Z)
         if not self._is_checked:
-            newton.require_contraction(gamma, self._Z)
+            left = newton.contraction(gamma, self._Z)
+            self.missed = left if left > _CRAWLING / 3 else 0.0
         self._is_checked = True
         return [frame.included(Z) for frame, Z in zip(self.frames, self._Z, strict=True)]
 

@@ -22,7 +22,7 @@ from portabug._stiff.linear_terms import Terms, terms_of, without_zeros
 from portabug._stiff.linearised import Linearised
 
 
-class NeedsNewton(Exception):  # noqa: N818
+class NeedsNewton(Exception):
     """The terms that are linear in each member are not all that is stiff."""
 
 
@@ -56,6 +56,14 @@ class Partition:
     def explicit(self, t: float, Z: Members) -> Slopes:
         return self._with_rest(self._zero, t, Z)
 
+    def stiff(self, t: float) -> list[Stiff]:
+        """For each member, as far as that is linear and known."""
+        return [Stiff()] * len(self.Y)
+
+    def could_be_iterated(self, t: float) -> bool:
+        """Whether Newton's method would take more."""
+        return False
+
 
 class LinearPartition(Partition, ABC):
     """Only a part of `function` is implicit, which is linear in each member."""
@@ -65,18 +73,11 @@ class LinearPartition(Partition, ABC):
         return Jacobians(partial(self.function, 0.0), self.Y, self.h, jointly=False)
 
     @abstractmethod
-    def stiff(self, t: float) -> list[Stiff]: ...
-
-    @abstractmethod
     def beside(self, then: float, t: float, Z: Members) -> Slopes:
         """f(t, Z), less the implicit part that it has `then`."""
 
     def explicit(self, t: float, Z: Members) -> Slopes:
         return self.beside(t, t, Z)
-
-    def could_be_iterated(self, t: float) -> bool:
-        """Whether Newton's method would take more."""
-        return False
 
     def watched(self, t: float) -> Slopes:
         """F(t, Y), up to a constant. Large terms that do not change would hide those that do."""

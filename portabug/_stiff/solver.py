@@ -63,7 +63,7 @@ def allowed_error(frame: MatrixFrame, size: float, S: Small | None = None) -> fl
 
 
 def _beyond_the_rank(frame: MatrixFrame, before: Small | None, S: Small) -> float:
-    """The error that a limit on the rank makes pointless to remove, once what it keeps is settled."""
+    """The error that a limit on the rank would leave anyway, once what it keeps is settled."""
     rank = frame.rule.max_rank + frame.rule.conserved
     if before is None or min(before.shape) <= rank or before.shape == S.shape:
         return 0.0

@@ -1,4 +1,4 @@
-"""The implicit equation of a stage, Z − γ·stiff(Z) = R, in the coordinates of the members' frames."""
+"""The implicit equation of a stage, Z − γ·stiff(Z) = R, in the frames of the members."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def stage_equation(
 
 
 class Lead(NamedTuple):
-    """For each member: how far an implicit Euler step leaves the start, and the roundoff in that."""
+    """For each member: how far an implicit Euler step leaves the start, and its roundoff."""
 
     distances: Parts
     noises: list[float]
@@ -60,6 +60,9 @@ class Lead(NamedTuple):
 
 class Stages(ABC):
     """The solves of one step."""
+
+    #: The part of an error that terms which could not be read keep through an iteration, if much.
+    missed = 0.0
 
     def __init__(self, partition: Partition, frames: Sequence[AnyFrame]) -> None:
         self.partition, self.frames = partition, frames
@@ -206,7 +209,7 @@ class UsersStages(Stages):
             np.array_equal(*map(kind.sketch, pair))
             for kind, *pair in zip(partition.kinds, *stiff, strict=True)
         ):
-            F = summed(F, summed(*stiff, -1.0))
+            F = summed(F, summed(stiff[0], stiff[1], -1.0))
         R = [x.origin + gamma * (seen(x, X) - G) for x, X, G in zip(frames, F, slope, strict=True)]
         S = self._projected(gamma, R)
         return Lead([X - x.origin for x, X in zip(frames, S, strict=True)], self._noises(gamma, F))

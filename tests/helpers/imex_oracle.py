@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 ROOT = 2**0.5
 G = 1 - 1 / ROOT
@@ -41,15 +42,28 @@ def affine_solve(stiff):
 
 
 def imex(order, solve, rest, X, h, steps):
+    """What `rest` does at the start of a step is implicit, and its change from there explicit."""
     for step in range(steps):
-        t, stiff_slopes = step * h, []
-        slopes = [rest(t, X)]
+        t, stiff_slopes, slopes = step * h, [], [0]
         for implicit, explicit in zip(*SCHEMES[order], strict=True):
             pairs = zip([*explicit, *implicit[:-1]], slopes + stiff_slopes, strict=True)
             R = X + h * sum(weight * slope for weight, slope in pairs)
             time, gamma = t + sum(explicit) * h, implicit[-1] * h
-            stage = solve(time, gamma, R)
+            stage = solve(time, gamma, R + gamma * rest(time, X))
             stiff_slopes.append((stage - R) / gamma)
-            slopes.append(rest(time, stage))
+            slopes.append(rest(time, stage) - rest(time, X))
         X = stage
     return X
+
+
+def newton_solve(stiff):
+    """By SciPy's root finder, for a real and small state."""
+
+    def solve(t, gamma, R):
+        def residual(x):
+            X = x.reshape(R.shape)
+            return (X - gamma * stiff(t, X) - R).ravel()
+
+        return scipy.optimize.root(residual, R.ravel(), tol=1e-13).x.reshape(R.shape)
+
+    return solve

@@ -335,6 +335,7 @@ def test_checkpoint_continues_the_same_run(tmp_path, options):
         return slab.f(t, Y)
 
     options = {"method": pb.ImplicitBUG(), "conserve": slab.w, **options}
+    options["jumps"] = [0.04]  # A scan of f would meet the interrupt too early.
     with pytest.raises(KeyboardInterrupt) as stopped:
         pb.solve(f, (0, 0.1), slab.y0, checkpoint=tmp_path, **options)
     assert stopped.value.solution.stats.steps > 2

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import portabug as pb
+from imex_oracle import imex, newton_solve
 from oracles import distance, normal
 
 ONES = np.ones((4, 3))
@@ -27,9 +28,14 @@ def solve(f, y0=ONES, end=1, **options):
         lambda t, Y: -Y - np.sin(np.pi * t) ** 8 * Y @ Y.T @ Y,
     ],
 )
-def test_stiff_that_is_not_affine_is_refused(stiff, y0):
-    with pytest.raises(ValueError, match=r"stiff is not affine in Y: .* pass solve"):
-        solve(pb.Split(stiff), y0, dt=1)
+def test_stiff_that_is_not_affine_is_not_taken_for_that(stiff, y0):
+    def dense(t, X):
+        F = stiff(t, pb.LowRank.from_dense(X))
+        return F.to_dense() if isinstance(F, pb.Expression) else F
+
+    expected = imex(2, newton_solve(dense), lambda t, X: 0 * X, y0, 0.1, 3)
+    result = solve(pb.Split(stiff), y0, end=0.3, dt=0.1, rtol=1e-8).final.to_dense()
+    assert np.abs(result - expected).max() < 1e-6
 
 
 def test_singular_equation_raises_with_dt():
@@ -83,7 +89,7 @@ def test_unstable_explicit_part():
         solve(pb.Split(lambda t, Y: -Y, lambda t, Y: -80 * Y), end=2, dt=0.1)
 
 
-@pytest.mark.parametrize("options", [{"dt": 0.1}, {}], ids=str)
+@pytest.mark.parametrize("options", [{"dt": 0.1}, {"method": "dopri5"}], ids=str)
 @pytest.mark.long
 def test_explicit_run_points_to_it(options):
     A = np.diag([-1, -1e12, -1e12, -1e12])

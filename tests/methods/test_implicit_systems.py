@@ -1,5 +1,7 @@
 """Stiff systems."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -72,24 +74,35 @@ def test_split_without_a_solve_keeps_the_order_of_a_mild_exchange(method):
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("name", ["split", "plain", "one way"])
-def test_stiff_coupling_that_is_explicit_is_told(name, order):
+def test_stiff_coupling_is_implicit_unless_it_is_the_rest(name, order):
     split, y0 = pb.Split(*exchange(1e5)[:2]), (LIGHT, np.ones(7))
     f = {
         "split": split,
         "plain": lambda t, y: split(t, y),
         "one way": lambda t, y: (-1e5 * y[0], 1e5 * y[0].sum(axis=1)),
     }[name]
-    with pytest.warns(RuntimeWarning, match="solve= if it is nonlinear or couples the members"):
-        pb.solve(f, (0, 0.1), y0, dt=0.1, method=pb.ImplicitBUG(order))
+    run = partial(pb.solve, t_span=(0, 0.1), y0=y0, dt=0.1, method=pb.ImplicitBUG(order))
+    T = (1 + LIGHT.mean(axis=1)) / 2 * np.exp(-X / 20)
+    T = 1 + LIGHT.sum(axis=1) if name == "one way" else T
+    assert errors(run(f).final[1:], [T])[0] < (3e-2 if name == "split" else 3e-3)
+
+    def own(t, y):
+        return -1e5 * y[0], -1e5 * y[1] * (name != "one way")
+
+    def coupling(t, y):
+        return tuple(a - b for a, b in zip(f(t, y), own(t, y), strict=True))
+
+    with pytest.warns(RuntimeWarning, match="takes explicitly is stiff"):
+        run(pb.Split(own, coupling))
 
 
-def test_stiff_decay_that_a_jump_starts_is_told():
+def test_stiff_decay_that_a_jump_starts():
     def f(t, y):
         loss = 1e5 * (t > 0.1) * y[0]
         return -loss, loss.sum()
 
-    with pytest.warns(RuntimeWarning, match="unreliable from t = 0.1 on"):
-        pb.solve(f, (0, 0.4), (LIGHT, 0.0), dt=0.1, jumps=[0.1], method=pb.ImplicitBUG())
+    y = pb.solve(f, (0, 0.4), (LIGHT, 0.0), dt=0.1, jumps=[0.1], method=pb.ImplicitBUG()).final
+    assert y[1] == pytest.approx(LIGHT.sum(), rel=1e-6)
 
 
 def test_array_on_a_plane_is_implicit_or_told():

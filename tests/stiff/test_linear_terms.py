@@ -35,6 +35,20 @@ def with_boundary(Y):
     return F
 
 
+def ghost_cells(Y):
+    G = np.pad(Y, 1)
+    G[0], G[-1] = G[1], 2 * G[-2] - G[-3]
+    G[:, 0], G[1:-1, -1] = -G[:, 1], Y[:, -1]
+    return G[2:, 1:-1] + G[:-2, 1:-1] + G[1:-1, 2:] + G[1:-1, :-2]
+
+
+def robin_wall(Y):
+    F = D @ Y
+    F[0] -= 3 * Y[0]
+    F[1:-1, -1] += Y[:, -2][2:] - Y[:-2, -1]
+    return F
+
+
 def scaled_in_place(Y):
     rho = Y @ b
     rho *= a[:, 0]
@@ -65,6 +79,11 @@ LINEAR = [
     interior,
     with_boundary,
     scaled_in_place,
+    ghost_cells,
+    robin_wall,
+    lambda Y: np.diff(np.vstack([Y[0], Y, Y[-1]]), 2, axis=0),
+    lambda Y: np.diff(np.column_stack([Y[:, -1], Y]), axis=1),
+    lambda Y: np.outer(a[:, 0], Y[3]) - Y[:, 2][:, None] * b + Y[0],
 ]
 
 
@@ -86,6 +105,20 @@ def value(terms, X):
 @pytest.mark.parametrize("f", LINEAR)
 def test_linear_code_is_read_in_full(rng, f):
     Y, X = random_lowrank(rng, N, M, 2), normal(rng, N, M)
+    terms, rest = parts(f, Y)
+    assert rest.norm() == 0
+    assert distance(value(terms, X), f(X)) < 1e-13
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda Y: A @ Y.real - 2j * Y.imag @ B,
+        lambda Y: ((1 + 2j) * (D @ Y)).imag * a + Y.conj().real,
+    ],
+)
+def test_real_and_imaginary_parts_of_a_complex_state_are_read(rng, f):
+    Y, X = random_lowrank(rng, N, M, 2, complex), normal(rng, N, M, dtype=complex)
     terms, rest = parts(f, Y)
     assert rest.norm() == 0
     assert distance(value(terms, X), f(X)) < 1e-13
