@@ -42,8 +42,10 @@ def _is_stable(values: Small, gamma: float) -> bool:
     return bool((moving.real < -_LEAST_DAMPING * np.abs(moving)).all())
 
 
-def _eigenvalues(found: list[Solved]) -> Small:
-    return np.concatenate([values() for values in dict.fromkeys(x.eigenvalues for x in found)])
+def _eigenvalues(found: list[Solved], is_probed: bool = False) -> Small:
+    return np.concatenate(
+        [values(is_probed) for values in dict.fromkeys(x.eigenvalues for x in found)]
+    )
 
 
 class Equilibria:
@@ -109,7 +111,7 @@ class Equilibria:
                 return None
             slowest, fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
             # Beyond the second, the roundoff of a longer step would move what is conserved.
-            is_long, roundoff = slowest > 1 / _ROUGH, _ROUNDOFF * self._eps * fastest
+            is_long, roundoff = slowest > 1 / _ROUGH, _ROUNDOFF * self._eps * fastest / _ROUGH
             is_longest = roundoff > self._rtol and gamma >= time / _ROUGH
             is_linear = (is_long or is_longest) and newton.is_settled(gamma, Z)
             # What is left is the lag of the step, and the part that the next iteration would add.
@@ -118,13 +120,15 @@ class Equilibria:
             if is_tight and min(rate, 1) * change + lag <= 1 and (is_long or is_longest):
                 if self._in_tolerances(newton.errors, Z) > 2:
                     return None
+                if not _is_stable(_eigenvalues(found, is_probed=True), gamma):
+                    return None
                 newton.contraction(gamma, Z)
                 return Z, gamma, is_long
             is_slow = change > _SLOW * last > 0
             if is_long:
                 gamma *= max(1.0, _LONG * _ROUGH / self._rtol / slowest)
             elif is_slow or not is_longest:
-                if not 0 < roundoff < 1:
+                if not 0 < roundoff < 1 / _ROUGH:
                     return None
                 room = _MOST_GROWTH if roundoff > self._rtol else 2 * self._rtol / roundoff
                 gamma *= min(_MOST_GROWTH, _LONG / max(slowest, 1e-300), max(room, 10))

@@ -18,6 +18,8 @@ Map: TypeAlias = Callable[[Small], Small]
 # Up to so many unknowns, the whole matrix is the quickest way, and then the last resort.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 144, 2500
 _MOST_EIGENVALUES = 400
+_ROUGHLY = 0.1
+_LEAST_TELLING, _ASYMMETRY = 2, 1e-6
 # For the preconditioner by entries, and then for those by columns and by rows.
 _ITERATIONS, _RESTARTS = (40, 200), 10
 _ROUNDOFF = 16 * np.finfo(float).eps
@@ -66,10 +68,27 @@ class Galerkin:
         self._dtype = np.result_type(left.matrices, right.matrices)
         self._transposed = right.matrices.swapaxes(1, 2)
 
+    def least_damping(self, S: Small) -> float:
+        """About the largest part of a load that a solve leaves, up to 1.
+
+        The diagonal misses a slow mode in which products cancel, but a solution S is rich in it.
+        """
+        if (seen := float(self._scales.max()) ** 2) > 1 / 2 or not S.any():
+            return 1.0
+        again = self.solve(S, _ROUGHLY * small.norm(self.rough_solution(S)))
+        return min(1.0, max(seen, small.norm(again) / small.norm(S)))
+
     @property
-    def least_damping(self) -> float:
-        """About the largest part of a load that a solve leaves."""
-        return float(self._scales.max()) ** 2
+    def is_hermitian(self) -> bool:
+        """As far as its projection can tell. The error is then bounded by its energy."""
+        if min(self._diagonal.shape) < _LEAST_TELLING:
+            return False
+        X = np.random.default_rng(0).standard_normal(self._diagonal.shape)
+        adjoint = (self.left.matrices.swapaxes(1, 2).conj() @ X @ self.right.matrices.conj()).sum(0)
+        image = (self.left.matrices @ X @ self._transposed).sum(axis=0)
+        return small.norm(self._scales * (image - adjoint)) <= _ASYMMETRY * small.norm(
+            self._scales * image
+        )
 
     def eigenvalues(self) -> Small:
         """Of the sum of products. A large one that acts on both sides keeps its slowest modes."""

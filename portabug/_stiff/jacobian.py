@@ -134,8 +134,8 @@ class Jacobians:
         scale, unscale = map(scipy.sparse.diags_array, (units, 1 / units))
         return Jacobian(scale @ found.matrix[back][:, back] @ unscale, found.misses_stiffness)
 
-    def eigenvalues(self, member: int) -> Small:
-        """Those of its Jacobian. Of a long one, the real points that bound them."""
+    def eigenvalues(self, member: int, is_probed: bool) -> Small:
+        """All of its Jacobian. Of a long one, the real points that bound them."""
         matrix = next((J.matrix for group, J in self.groups.items() if member in group), None)
         if matrix is None:
             return np.zeros(1)

@@ -19,11 +19,12 @@ from portabug._kinds.matrix.kind import matrix_frame
 from portabug._state.kind import AnyKind, Members, Slopes
 from portabug._state.outcome import Member
 from portabug._state.truncation import Rules
+from portabug._stiff.accuracy import allowed_error
 from portabug._stiff.linear_map import LinearMaps
 from portabug._stiff.linear_terms import Terms
 from portabug._stiff.linearised import Linearised
 from portabug._stiff.partition import Stiff
-from portabug._stiff.solver import Solver, allowed_error
+from portabug._stiff.solver import Solver
 from portabug._stiff.stack import Stack
 from portabug._stiff.stages import absorbed, stage_equation
 from portabug.backend import small
@@ -34,8 +35,9 @@ class Solved(NamedTuple):
     #: How far it is from the guess, and how far it may be from the solution.
     change: float
     error: float
-    #: Some of the derivative's, from its projection on the bases of the solve.
-    eigenvalues: Callable[[], Small]
+    #: Some of the derivative's, from its projection on the bases of the solve. On request, these
+    #: are probed for further modes.
+    eigenvalues: Callable[[bool], Small]
     rounds: int = 1
 
 
@@ -54,7 +56,7 @@ def solved_matrix(
         frame.member(point),
         change,
         error,
-        lambda: solver.system(equation).eigenvalues(),
+        partial(solver.eigenvalues, equation),
         solver.rounds,
     )
 

@@ -18,8 +18,8 @@ from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.types import Small, Tall, epsilon, is_single
 from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._kinds.matrix.probe import DIRECTIONS
-from portabug._state.truncation import NEGLIGIBLE
 from portabug._stiff import matrix_free
+from portabug._stiff.accuracy import Roundoff, allowed_error, beyond_the_rank, extreme_stiffness
 from portabug._stiff.corrections import Defect, defect_of, enlarge, moment_correction
 from portabug._stiff.galerkin import Galerkin
 from portabug._stiff.linear_map import LinearMap, Side
@@ -27,16 +27,6 @@ from portabug._stiff.matrix_free import Hidden
 from portabug._stiff.modes import Images, Modes, metric_factor, modes_of
 from portabug.backend import small
 
-# A solve may err by these shares of what the step may truncate, and of what a rank limit takes.
-_SHARE_OF_TRUNCATION, _SHARE_OF_FORCED = 0.5, 0.1
-_BESIDE_FORCED = 2.0
-# The relative error in a run without a tolerance: while the bases are narrow, and after that.
-_WITHOUT_TOLERANCE = 1e-11, 1e-7
-# In units of the machine epsilon: the least error that is asked for, and that of a product.
-_FINEST, _PRODUCT_ROUNDOFF, _LOAD_ROUNDOFF = 2000, 64, 64
-# From these γ·‖A‖ on, roundoff can spoil a conservation law, and the slow modes of any run.
-_STIFF, _VERY_STIFF = 10.0, 1e3
-_FELT_ROUNDOFF = 1e-9
 # Shares of a solve's error: that of the Galerkin step, and of the directions that are left out.
 _GALERKIN_SHARE, _NEGLIGIBLE_SHARE = 0.05, 0.15
 # A round that leaves more than the first share of the error calls for stronger means, and so does
@@ -45,45 +35,11 @@ _SLOW, _SLOWISH = 0.2, 0.05
 # No round leaves less than this share, so weaker directions can wait for the next.
 _BEST_GAIN, _FEW_COLUMNS = 3e-3, 16
 _ROUGHLY, _STRONGLY_COUPLED = 1e-3, 10.0
-_MOST_ROUNDS, _MOST_ADDED_COLUMNS, _STUCK_FOR_GOOD = 40, 256, 3
-
-
-def allowed_error(frame: MatrixFrame, size: float, S: Small | None = None) -> float:
-    """For a solution of this norm. `S` is an approximation of it, if there is one."""
-    rule, eps = frame.rule, epsilon(frame.left.dtype)
-    relative = min(_FINEST * eps, max(_PRODUCT_ROUNDOFF * eps / 8, 1e-12))
-    if not rule.is_probing and rule.is_fixed:
-        is_wide = min(frame.left.width, frame.right.width) > 3 * rule.max_rank + 8
-        relative = max(relative, _WITHOUT_TOLERANCE[is_wide])
-    allowed = max(_SHARE_OF_TRUNCATION * rule.tolerance(size), relative * size)
-    if S is None or min(S.shape) <= rule.max_rank + rule.conserved:
-        return allowed
-    forced = small.norm(small.svd(S[:, rule.conserved :])[1][rule.max_rank :])
-    return max(allowed, _SHARE_OF_FORCED * forced)
-
-
-def _beyond_the_rank(frame: MatrixFrame, before: Small | None, S: Small) -> float:
-    """The error that a limit on the rank would leave anyway, once what it keeps is settled."""
-    rank = frame.rule.max_rank + frame.rule.conserved
-    if before is None or min(before.shape) <= rank or before.shape == S.shape:
-        return 0.0
-    kept, earlier = (frame.coordinates(frame.point(X, rank)) for X in (S, before))
-    forced = small.norm(frame.widened(S) - kept)
-    return _BESIDE_FORCED * forced if small.norm(kept - earlier) <= forced else 0.0
-
-
-def attainable_error(frame: MatrixFrame, stiffness: float) -> float:
-    """The relative error in the energy norm that rounding a solution may cause."""
-    return _PRODUCT_ROUNDOFF * epsilon(frame.left.dtype) * math.sqrt(1 + stiffness)
-
-
-def extreme_stiffness(frame: MatrixFrame) -> float:
-    """The γ·‖A‖ whose roundoff would show in the slow modes."""
-    rule, size = frame.rule, small.norm(frame.origin) or 1.0
-    if rule.conserved:
-        return _STIFF
-    allowed = _FELT_ROUNDOFF if not rule.is_probing else NEGLIGIBLE * rule.tolerance(size) / size
-    return max(_VERY_STIFF, min(allowed, _FELT_ROUNDOFF) / epsilon(frame.left.dtype))
+_MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
+# The round that tests an estimate takes in all corrections above this share of it.
+_TESTED = 0.05
+# A spectrum is probed with so many shifts, so many times over.
+_PROBING_SHIFTS, _PROBING_ROUNDS = 10, 3
 
 
 class StageEquation(NamedTuple):
@@ -103,6 +59,14 @@ class _Round(NamedTuple):
     #: The defects are those of the equation divided by `scale`.
     defects: list[Defect]
     scale: float
+    least_damping: float
+
+
+class _Estimate(NamedTuple):
+    #: By side and column, in units of the round's scale. Then the total, and a bound on it.
+    errors: list[Small]
+    error: float
+    bound: float
 
 
 class Solver:
@@ -120,6 +84,8 @@ class Solver:
         #: The largest error that roundoff has kept above a solve's tolerance.
         self.unresolved = 0.0
         self.rounds = 0
+        # How many times too low the estimates are, if a round has tested that.
+        self._optimism: float | None = None
 
     def _updated(self, i: int, side: Side, allows_metric: bool) -> Routine[Images]:
         basis, images = self._bases[i], self._images[i]
@@ -174,7 +140,7 @@ class Solver:
         return basis.backend.combine([X], np.eye(DIRECTIONS) / math.sqrt(DIRECTIONS))
 
     def _defect(
-        self, i: int, system: Galerkin, S: Small, hidden: LazySum | None
+        self, i: int, system: Galerkin, S: Small, hidden: LazySum | None, damping: float
     ) -> Routine[Defect]:
         own, other = (system.right, system.left) if i else (system.left, system.right)
         backend, bases = self._frame.backend, (self._bases[i], self._bases[1 - i])
@@ -198,7 +164,7 @@ class Solver:
                 samples,
                 extra,
                 coupled,
-                system.least_damping,
+                damping,
             )
         )
 
@@ -226,13 +192,33 @@ class Solver:
         if scale > _STRONGLY_COUPLED * small.norm(system.rough_solution(R)) > 0:
             self._is_coupled = [True, True]  # Column by column, the corrections would be too small.
         hidden = hidden and hidden.scaled(1 / scale)
-        sides = range(len(frame.growing))
+        sides, damping = range(len(frame.growing)), system.least_damping(S / scale)
         defects = together(
-            frame.backend, *(self._defect(i, system, S / scale, hidden) for i in sides)
+            frame.backend, *(self._defect(i, system, S / scale, hidden, damping) for i in sides)
         )
         defects = [defects[0], defects[-1]]  # A Hermitian equation has the same on both sides.
         inside = R - system.product(S) if frame.rule.conserved else R
-        return _Round(system, S, inside, defects, scale)
+        return _Round(system, S, inside, defects, scale, damping)
+
+    def _estimate(self, found: _Round, S: Small, change: float, is_exact: bool) -> _Estimate:
+        """`change` is that of the last round."""
+        errors = _shared([defect.errors for defect in found.defects], S.shape)
+        residuals = _shared([defect.residuals for defect in found.defects], S.shape)
+        error, residual = (found.scale * _total(each, S.shape) for each in (errors, residuals))
+        if not math.isfinite(error + residual):
+            raise NotConverged("the implicit equation is singular, or nearly so")
+        if not (is_exact and all(defect.is_whole for defect in found.defects)):
+            # The estimate may be too low. The residual is not, nor is the change of a round that
+            # has taken the residual in.
+            change, self._takes_residuals = change if self._takes_residuals else math.inf, True
+            error = max(error, min(residual, change / _NEGLIGIBLE_SHARE))
+            return _Estimate(errors, error, error)
+        if found.system.is_hermitian:
+            return _Estimate(errors, error, error)
+        # A correction may feed a slow mode far beyond its own size, as a leak does a trace.
+        bound = max(error, residual * found.least_damping)
+        factor = min(self._optimism or 1.0, bound / error) if error else 1.0
+        return _Estimate([factor * each for each in errors], factor * error, bound)
 
     def solve(self, equation: StageEquation) -> Small:
         """Z in the frame's coordinates."""
@@ -240,46 +226,31 @@ class Solver:
         if L.left.may_change or L.right.may_change:
             self._images = [None, None]
         widest = max(equation.R.shape) + max(_MOST_ADDED_COLUMNS, 2 * max(equation.R.shape))
-        stiffness = abs(equation.gamma) * L.sizes.sum()
-        noise, stuck = attainable_error(frame, stiffness), 0
-        # Where products cancel each other, the slow modes get all their roundoff.
-        worst_noise = max(noise, min(_PRODUCT_ROUNDOFF * self._eps * stiffness, _ROUGHLY))
-        # A load that balances a stiff term has roundoff in the slow modes too.
-        load_noise = _LOAD_ROUNDOFF * self._eps * small.norm(equation.R)
-        S, last, thrift = None, math.inf, _NEGLIGIBLE_SHARE
+        roundoff = Roundoff(frame, abs(equation.gamma) * L.sizes.sum(), small.norm(equation.R))
+        S, last, thrift, stuck, tested = None, math.inf, _NEGLIGIBLE_SHARE, 0, 0.0
         for _ in range(_MOST_ROUNDS):
             before, found = S, self._round(equation, S, is_real)
             S, self.rounds = found.system.leaving(found.S), self.rounds + 1
-            S = S.real if is_real else S
-            tolerance = allowed_error(frame, small.norm(S), S)
-            errors = _shared([defect.errors for defect in found.defects], S.shape)
-            residuals = _shared([defect.residuals for defect in found.defects], S.shape)
-            error, residual = (found.scale * _total(each, S.shape) for each in (errors, residuals))
-            if not math.isfinite(error + residual):
-                raise NotConverged("the implicit equation is singular, or nearly so")
-            if equation.hidden or not all(defect.is_whole for defect in found.defects):
-                # The estimate may be too low. The residual is not, nor is the change of a round
-                # that has taken the residual in.
-                was_informed, self._takes_residuals = self._takes_residuals, True
-                change = math.inf
-                if was_informed and before is not None and before.shape != S.shape:
-                    change = small.norm(S - small.padded(before, *S.shape))
-                error = max(error, min(residual, change / _NEGLIGIBLE_SHARE))
-            tolerance = max(tolerance, _beyond_the_rank(frame, before, S))
-            in_load = load_noise * found.system.least_damping
-            stuck = stuck + 1 if self._takes_residuals and error > last / 2 else 0
-            attainable = max(
-                (noise if stuck < _STUCK_FOR_GOOD else worst_noise) * found.scale, in_load
+            S, change = S.real if is_real else S, math.inf
+            if before is not None and before.shape != S.shape:
+                change = small.norm(S - frame.widened(before))
+            if tested:
+                self._optimism, tested = max(1.0, change / tested if change < math.inf else 0), 0.0
+            errors, error, bound = self._estimate(found, S, change, equation.hidden is None)
+            tolerance = max(
+                allowed_error(frame, small.norm(S), S), beyond_the_rank(frame, before, S)
             )
-            if error <= max(tolerance, bool(stuck) * attainable):
-                doubt = max(error, in_load / _LOAD_ROUNDOFF)
-                self.unresolved = max(self.unresolved, doubt if doubt > tolerance else 0.0)
-                if frame.rule.is_probing:  # A slow drift is left out alike in every step.
-                    in_the_step = min(error, tolerance) * abs(frame.h / equation.gamma)
-                    frame.left_out = max(frame.left_out, in_the_step)
+            stuck = stuck + 1 if self._takes_residuals and error > last / 2 else 0
+            if error <= tolerance < _NEGLIGIBLE_SHARE * bound and self._optimism is None:
+                self._enlarge(found.defects, errors, _TESTED * error / found.scale, is_real, True)
+                tested, last = error, math.inf
+                continue
+            damping = found.least_damping
+            if error <= max(tolerance, roundoff.excuses(stuck, found.scale, damping)):
+                self._record(equation, error, roundoff.of_load(damping), tolerance)
                 if not frame.rule.conserved:
                     return S
-                limit = max(tolerance, noise * found.scale)
+                limit = max(tolerance, roundoff.relative * found.scale)
                 if (kept := self._with_moments(S, found, limit, equation, is_real)) is not None:
                     return kept
                 last = 0.0
@@ -295,9 +266,41 @@ class Solver:
                     error = math.inf
             if max(S.shape) > widest:
                 break
-            self._enlarge(found.defects, errors, negligible, is_real)
+            self._enlarge(found.defects, errors, negligible, is_real, self._takes_residuals)
             last = error
         raise NotConverged("the implicit solve did not converge")
+
+    def _record(
+        self, equation: StageEquation, error: float, noise: float, tolerance: float
+    ) -> None:
+        frame = self._frame
+        if max(error, noise) > tolerance:
+            self.unresolved = max(self.unresolved, error, noise)
+        if frame.rule.is_probing:  # A slow drift is left out alike in every step.
+            frame.left_out = max(
+                frame.left_out, min(error, tolerance) * abs(frame.h / equation.gamma)
+            )
+
+    def eigenvalues(self, equation: StageEquation, is_probed: bool) -> Small:
+        """Of L's projection. If it `is_probed`, the bases first grow toward modes of all rates."""
+        system, L, frame = self.system(equation), equation.L, self._frame
+        values = system.eigenvalues()
+        if not (is_probed and (rates := np.abs(values[values != 0])).size):
+            return values
+        fastest = max(rates.max(), L.sizes.sum())
+        shifts = 1 / np.geomspace(
+            max(rates.min(), self._eps * fastest) / 10, fastest, _PROBING_SHIFTS
+        )
+        sides = (L.left, system.left, system.right), (L.right, system.right, system.left)
+        for basis, (side, own, other) in zip(frame.growing, sides, strict=False):
+            slowest = np.argmin((np.abs(own.weights) @ side.sizes) @ np.abs(other.diagonals))
+            X = gaussian(basis.backend, basis.rows, len(shifts), basis.dtype, (5, Stream.IMPLICIT))
+            for _ in range(_PROBING_ROUNDS):
+                X, _ = side.solve_columns(
+                    own.weights, np.outer(other.diagonals[:, slowest], shifts), X
+                )
+                together(frame.backend, basis.include(X))
+        return self.system(equation).eigenvalues()
 
     def _strengthen(self, errors: list[Small], is_slow: bool) -> None:
         sizes = [small.norm(each) for each in errors]
@@ -308,12 +311,17 @@ class Solver:
             self._is_coupled[i] = True
 
     def _enlarge(
-        self, defects: list[Defect], errors: list[Small], negligible: float, is_real: bool
+        self,
+        defects: list[Defect],
+        errors: list[Small],
+        negligible: float,
+        is_real: bool,
+        with_residuals: bool,
     ) -> None:
         routines = []
         for basis, defect, importance in zip(self._frame.growing, defects, errors, strict=False):
             parts = [(defect.correction, defect.corrections, importance)]
-            if self._takes_residuals:
+            if with_residuals:
                 raw = importance if defect.is_whole else defect.residuals
                 parts.append((defect.residual, defect.residuals, raw))
             routines.append(enlarge(basis, parts, negligible, is_real))

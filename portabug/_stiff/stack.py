@@ -69,6 +69,19 @@ def _all_terms(J: Linearised, group: list[int]) -> list[tuple[int, LinearTerm]]:
     return terms
 
 
+def _forms(terms: list[tuple[int, LinearTerm]], members: list[int]) -> list[_Form]:
+    """All that the terms lead to from the first member, and from the next that they have not met."""
+    forms: list[_Form] = []
+    for member in members:
+        pending = [] if any(form.member == member for form in forms) else [_Form(member)]
+        while pending:
+            if (form := pending.pop(0)) not in forms:
+                forms.append(form)
+                pending += [form.through(w, w.member) for i, w in terms if i == form.member]
+                pending += [form.through(w, i) for i, w in terms if w.member == form.member]
+    return forms
+
+
 class Stack:
     def __init__(
         self, J: Linearised, kinds: tuple[AnyKind, ...], group: list[int], guess: Members
@@ -76,11 +89,7 @@ class Stack:
         self._kinds, self._guess, self._terms = kinds, guess, _all_terms(J, group)
         self._matrices = [i for i in group if isinstance(guess[i], LowRank)]
         self._backend = backend_of(cast(LowRank, guess[self._matrices[0]]))
-        forms = [_Form(self._matrices[0])]
-        for form in forms:
-            others = [form.through(w, w.member) for i, w in self._terms if i == form.member]
-            others += [form.through(w, i) for i, w in self._terms if w.member == form.member]
-            forms += [other for other in dict.fromkeys(others) if other not in forms]
+        forms = _forms(self._terms, [*self._matrices, *group])
         shapes = [self._block(form, guess).shape for form in forms]
         self._shape = sum(n for n, _ in shapes), max(m for _, m in shapes)
         starts = np.cumsum([0, *(n for n, _ in shapes)]).tolist()

@@ -147,3 +147,17 @@ def test_correction_counts_by_its_part_outside_the_basis(outside, phase):
     together(host(), enlarge(basis, parts, negligible=0.1, is_real=True))
     Q = basis.expand(np.eye(basis.width))
     assert np.allclose(Q @ Q.T, np.diag([1, 1, outside > 0, 0, 0, 0]))
+
+
+@pytest.mark.long
+def test_long_steps_do_not_leak_a_trace():
+    """The cavity is displaced from a thermal state, which has a tail below any tolerance."""
+    a, vacuum, warmth = np.diag(np.sqrt(np.arange(1.0, 24)), 1), np.eye(24)[0], 0.05
+    G = -0.7j * (a + a.T) - (1 + warmth) * a.T @ a / 2 - warmth * a @ a.T / 2
+
+    def f(t, R):
+        return G @ R + R @ G.conj().T + (1 + warmth) * a @ R @ a.T + warmth * a.T @ R @ a
+
+    y0 = np.outer(vacuum, vacuum) + 0j
+    rho = pb.solve(f, (0, 1e6), y0, rtol=1e-3, method=pb.ImplicitBUG()).final
+    assert abs(rho.trace() - 1) < 3e-3
