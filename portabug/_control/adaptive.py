@@ -26,6 +26,7 @@ from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
 
 _LEAST_FACTOR = 0.2
+_BLOWN_UP = 1e4  # Such an error is likely an instability, which slight cuts would meet again.
 _GRAVE_DOUBT = 8  # A pulse that would break the promise causes about so much.
 # Gustafsson's PI gains, to be divided by the order of the local error, and the least error that
 # they act on, in units of the target.
@@ -135,11 +136,14 @@ class AdaptiveSteps:
                 taken = attempt, attempt.outcomes, h, end, proposal, retried, reach != Instant(stop)
                 return state, _Taken(*taken)
             proposal = h * max(_LEAST_FACTOR, attempt.error ** -_exponent(method))
+            suspects = self._f.offsets
+            if attempt.error > _BLOWN_UP and not retried:
+                proposal = min(proposal, self._stiffness.longest_stable(state))
             state, retried = state._replace(rejected=state.rejected + 1), True
             self._check_length(state, proposal, finite=attempt.error < math.inf)
             # A stage may have hit a pulse that the scan has missed, and that shorter steps would.
             if attempt.doubt > _GRAVE_DOUBT:
-                state, reach = self._scanned(state, stop, self._f.offsets)
+                state, reach = self._scanned(state, stop, suspects)
 
     def _learned(self, control: Control, taken: _Taken) -> tuple[Control, bool]:
         """The memory after an accepted step, and whether something else than its error set it."""

@@ -59,6 +59,13 @@ class StiffnessWatch(NamedTuple):
         lasting = min(h, _STABLE / mode.rate)  # Single steps can be longer.
         return self._tried(state, after, lasting, gain * h / lasting)
 
+    def longest_stable(self, state: State) -> float:
+        """For an explicit step of a run with no `method`, if a damped mode limits it."""
+        if len(self.judge.settings.methods) <= IMPLICIT or state.control.method == IMPLICIT:
+            return math.inf
+        mode = self._fastest(state)
+        return _STABLE / mode.rate if mode.damping > _DAMPED else math.inf
+
     def _fastest(self, state: State) -> FastestMode:
         f, settings = self.judge
         f.stay(state.time, state.y)

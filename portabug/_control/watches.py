@@ -37,7 +37,7 @@ def watched_for_stalls(
         return seen._replace(steps=steps, length=length)
     Y, pace = tuple(outcome.y for outcome in outcomes), length / _WINDOW
     hopeless, cause = _HOPELESS_STEPS, advice.collapse
-    if outcomes[0].feedback.stiffness > _FELT_STIFFNESS:
+    if outcomes[0].feedback.stiffness > _FELT_STIFFNESS or outcomes[0].feedback.is_unread:
         hopeless, cause = _HOPELESS_STIFF_STEPS, advice.explicit_part
     to_the_end = abs(state.time.since(settings.end)) / pace
     is_steady = seen.last_length / 2 < length < 1.2 * seen.last_length

@@ -31,8 +31,9 @@ from portabug._stiff.partition import LinearPartition, NeedsNewton, summed
 from portabug._stiff.stages import STAGE_SHARE, Stages, absorbed
 from portabug.backend import small
 
-# Terms that pass on more than this part of a disturbance are too stiff to be explicit.
-_TOO_STIFF = 0.5
+# Terms that pass on more than this part of a disturbance are too stiff to be explicit. If they have
+# to stay so, the second part makes the result unreliable.
+_TOO_STIFF, _UNSTABLE = 0.5, 2.0
 _FAR_FASTER = 20.0
 _WORK_OF_STEP, _WORK_OF_ROUND = 1.5, 0.5  # In explicit steps.
 _MOST_RESERVE = 32
@@ -52,7 +53,7 @@ class ImexStep:
         self._changes: list[Parts] = []  # h times the implicit slopes.
         # The explicit slopes, less what they would be at the start. So the first is zero.
         self._slopes: list[list[Any]] = []
-        self._is_explicit = False
+        self._is_explicit = self._is_unstable = False
 
     def _sum(self, i: int, member: int) -> Small:
         """The right-hand side of stage i, but for its source."""
@@ -95,11 +96,14 @@ class ImexStep:
         has_grown = [
             after.norm() > 2 * Y.norm() > 0 for Y, after in zip(partition.Y, Z, strict=True)
         ]
-        if is_checked or any(has_grown) or self._could_yield(t):
+        if is_checked or any(has_grown) or self._is_watched(t):
             feedback = self._feedback(t, points, self._explicit(t, 1.0, points, source)[0])
         is_estimated = is_checked and self._is_controlled
         errors = self._errors(points, feedback) if is_estimated else [None] * len(frames)
-        feedback = feedback._replace(stiffness=max(feedback.stiffness, self._stages.missed))
+        feedback = feedback._replace(
+            is_unread=self._stages.is_unread,
+            is_known_stiff=feedback.is_known_stiff or self._is_unstable,
+        )
         return tuple(
             frame.outcome(points[k], None, errors[k])._replace(
                 unresolved=self._stages.unresolved(k),
@@ -110,12 +114,15 @@ class ImexStep:
             for k, frame in enumerate(frames)
         )
 
-    def _could_yield(self, t: float) -> bool:
-        return self._may_yield and self._partition.could_be_iterated(t)
+    def _is_watched(self, t: float) -> bool:
+        """Whether terms are explicit that the user has not asked to be."""
+        return self._partition.could_be_iterated(t)
 
     def _yields_if(self, t: float, amplification: float, limit: float = _TOO_STIFF) -> None:
-        if not amplification <= limit and self._could_yield(t):
-            raise NeedsNewton
+        if not amplification <= limit and self._is_watched(t):
+            if self._may_yield:
+                raise NeedsNewton
+            self._is_unstable = self._is_unstable or amplification > _UNSTABLE
 
     def _roughness(self, t: float, source: Slopes) -> Roughness:
         partition = self._partition
@@ -136,7 +143,7 @@ class ImexStep:
         change = summed(F, source, -1.0)
         sizes = [small.norm(kind.sketch(G)) for kind, G in zip(kinds, change, strict=True)]
         self._is_explicit = self._is_explicit or any(sizes)
-        if any(sizes) and self._could_yield(t):
+        if any(sizes) and self._is_watched(t):
             S = [frame.coordinates(point) for frame, point in zip(frames, points, strict=True)]
             found = secant(frames, S, change, sizes, self._stages.response)
             if (
@@ -209,7 +216,7 @@ class ImexStep:
 
     def _lasting(self, E: Parts, feedback: Feedback) -> float:
         """The part of an error that is left some steps later, unless the explicit part feeds it."""
-        if feedback.amplification > _TOO_STIFF:
+        if feedback.amplification > _TOO_STIFF or self._stages.is_unread:
             return 1.0
         try:
             later = self._stages.response([X / (_FORESIGHT * self._h) for X in E], _FORESIGHT)

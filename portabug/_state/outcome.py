@@ -44,8 +44,10 @@ class Feedback(NamedTuple):
     #: What the step makes of that reaction, over the disturbance: the part along it, and the norm.
     gain: float = 0.0
     amplification: float = 0.0
-    #: In a system: whether it is stiff in a way that these numbers need not show.
+    #: Whether it is stiff in a way that these numbers need not show.
     is_known_stiff: bool = False
+    #: Whether Newton's method has met stiff terms whose derivative could not be read.
+    is_unread: bool = False
 
     @property
     def freezing(self) -> float:

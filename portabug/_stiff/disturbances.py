@@ -139,7 +139,8 @@ def _leading(kind: AnyKind, F: Any) -> Any:
 
 def fastest_mode(f: AtOneTime, kinds: tuple[AnyKind, ...], Y: Members) -> tuple[float, float]:
     """Its rate, and the part of that by which it grows, from a few rounds of power iteration."""
-    F, units = f(Y), [X.norm() or math.inf for X in Y]
+    norms = [X.norm() for X in Y]
+    F, units = f(Y), [norm or (math.inf if any(norms) else 1.0) for norm in norms]
     v, rate, growth = list(map(_noise, kinds, Y, range(len(Y)))), 0.0, 0.0
 
     def size(parts: Iterable[Any]) -> float:

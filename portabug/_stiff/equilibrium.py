@@ -122,7 +122,7 @@ class Equilibria:
                     return None
                 if not _is_stable(_eigenvalues(found, is_probed=True), gamma):
                     return None
-                newton.contraction(gamma, Z)
+                newton.missed(gamma, Z)
                 return Z, gamma, is_long
             is_slow = change > _SLOW * last > 0
             if is_long:

@@ -78,7 +78,7 @@ class Galerkin:
         again = self.solve(S, _ROUGHLY * small.norm(self.rough_solution(S)))
         return min(1.0, max(seen, small.norm(again) / small.norm(S)))
 
-    @property
+    @cached_property
     def is_hermitian(self) -> bool:
         """As far as its projection can tell. The error is then bounded by its energy."""
         if min(self._diagonal.shape) < _LEAST_TELLING:
@@ -160,6 +160,8 @@ class Galerkin:
         load = (self._scales * R).astype(np.result_type(R, self._dtype))
         X = 0 * load if guess is None else guess / self._scales
         residual = load if guess is None else load - self._scaled_product(X)
+        if not self.is_hermitian:  # The residual of a fast mode may then pass whole to a slow one.
+            tolerance *= self._scales.min() / self._scales.max()
         tolerance = max(tolerance, _ROUNDOFF * small.norm(load))
         try:
             for inverse, iterations in self._preconditioners():

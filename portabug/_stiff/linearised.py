@@ -77,6 +77,7 @@ class Linearised:
             tuple(w for w in exact if accuracy or (w.member == i and w.is_plain)) + tangents
             for i, (exact, tangents, _) in enumerate(self._readings)
         ]
+        self.has_tangents = any(reading.tangents for reading in self._readings)
         #: Whether another call of f could change what the operators do.
         self.may_change = any(term.may_change for terms in self.terms for term in terms)
 

@@ -19,6 +19,7 @@ from portabug._kinds.frame import AnyFrame, frame_for
 from portabug._kinds.matrix.frame import MatrixFrame
 from portabug._state.kind import AnyKind, Members, Slopes
 from portabug._state.truncation import Rules, Truncation
+from portabug._stiff.anderson import Anderson
 from portabug._stiff.disturbances import as_member
 from portabug._stiff.feedback import Parts, seen
 from portabug._stiff.jacobian import Jacobians
@@ -31,9 +32,10 @@ from portabug.backend import small
 
 # The accuracy of the derivative's coefficients at first, and after an iteration that gains little.
 _ACCURACIES = 3e-2, 1e-3, 1e-6
-_SLOW, _MOST_ITERATIONS = 0.3, 12
-# An iteration that leaves more than this part of an error could seem to converge where it crawls.
-_CRAWLING, _ERROR = 0.6, 1e-3
+_SLOW, _MOST_ITERATIONS = 0.3, 14
+# An iteration that changes an error by less than the first part could seem to converge where it
+# crawls. The second is the size of the error that tests it.
+_CRAWLING, _ERROR = 0.4, 1e-3
 _ROUNDOFF = 1000  # In units of the machine epsilon.
 _WITHOUT_TOLERANCE = 1e-9
 # A continuation changes its pace by this factor, down to the least, and so often at most.
@@ -123,21 +125,24 @@ class Newton:
 
     def solved(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> Members:
         """From the guess Z."""
-        last = math.inf
+        last, anderson, is_mixing = math.inf, Anderson(self._kinds, self.rules), False
         for count in range(_MOST_ITERATIONS):
-            if count and self.is_settled(gamma, Z):
+            if count and not is_mixing and self.is_settled(gamma, Z):
                 return Z
-            found = self.iterated(f, gamma, R, Z)
+            found = self.iterated(f, gamma, R, before := Z)
             Z = tuple(x.y for x in found)
             change = max(x.change / bound for x, bound in zip(found, self._bounds, strict=True))
             if not math.isfinite(change):
                 raise NonFiniteError
-            rate = change / last
-            if change <= 1 or (count and rate < _SLOW and rate * change < 1 - rate):
+            rate, last = change / last, change
+            if change <= 1 or (
+                count and not is_mixing and rate < _SLOW and rate * change < 1 - rate
+            ):
                 return Z
-            if rate > _SLOW and not self.refined() and count > len(Z) + 1 and rate > 1:
-                break
-            last = change
+            anderson.record(before, Z)
+            if rate > _SLOW and count >= len(Z):  # By then, a chain of members has settled.
+                is_mixing = is_mixing or not self.refined() or not self.J.has_tangents
+            Z = anderson.mixed(self._bounds) if is_mixing else Z
         raise NotConverged(_FAILURE)
 
     def continued(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> Members:
@@ -156,28 +161,32 @@ class Newton:
             part, has_moved = min(1.0, _PACE * part), True
         raise NotConverged(_FAILURE)
 
-    def contraction(self, gamma: float, Z: Members) -> float:
-        """The part of an error that iterating leaves. It raises if that is near 1.
+    def missed(self, gamma: float, Z: Members) -> float:
+        """The part of an error in the solution Z that one iteration leaves, by a rough solve.
 
-        If the derivative has missed a term that cancels a stiff one, each iteration is tiny and
-        seems to have converged. So an error is put into the solution Z, and roughly followed.
+        It raises if iterating leaves an error as it is. The derivative has then missed a term that
+        cancels a stiff one, so each iteration is tiny and only seems to have converged.
         """
-        moved = tuple(_scaled(X, 1 - _ERROR) for X in Z)
+        moved, missed = tuple(_scaled(X, 1 - _ERROR) for X in Z), []
         if self.is_settled(gamma, moved):
             return 0.0
-        unmoved, errors = self.J.remainder(Z), [_ERROR * X.norm() for X in Z]
+        unmoved, errors = self.J.remainder(Z), tuple(_scaled(X, -_ERROR) for X in Z)
+        sizes = {i: E.norm() for i, E in enumerate(errors) if E.norm()}
         rough = tuple(
-            replace(rule, relative=0.0, absolute=_ROUGHLY * error, is_probing=True, min_rank=1)
-            if rule.max_rank and error
+            replace(
+                rule, relative=_ROUGHLY, absolute=_ROUGHLY * sizes[i], is_probing=True, min_rank=1
+            )
+            if rule.max_rank and i in sizes
             else rule
-            for rule, error in zip(self.rules, errors, strict=True)
+            for i, rule in enumerate(self.rules)
         )
+        still = list(sizes)
         for _ in Z:  # An error may be handed down a chain of members before it is gone.
             change = tuple(F.scaled(gamma) for F in summed(self.J.remainder(moved), unmoved, -1.0))
-            found = self.linear(gamma, change, tuple(_scaled(X, _ERROR) for X in Z), rough)
-            left = max((x.y.norm() / e for x, e in zip(found, errors, strict=True) if e), default=0)
-            if left <= _CRAWLING:
-                return left
+            found = self.linear(gamma, change, errors, rough)
+            missed.append(max((found[i].y.norm() / size for i, size in sizes.items()), default=0.0))
+            if not (still := [i for i in still if found[i].change < _CRAWLING * sizes[i]]):
+                return missed[0]
             sums = summed(self.slopes(Z), self.slopes(tuple(x.y for x in found)))
             moved = tuple(map(as_member, self._kinds, sums, Z))
         raise NotConverged(_FAILURE)
@@ -231,8 +240,7 @@ class NewtonStages(Stages):
         solve = newton.solved if self._may_fail else newton.continued
         self._Z = solve(partial(self.partition.function, t), gamma, load, self._Z)
         if not self._is_checked:
-            left = newton.contraction(gamma, self._Z)
-            self.missed = left if left > _CRAWLING / 3 else 0.0
+            self.is_unread = newton.missed(gamma, self._Z) > _CRAWLING / 2
         self._is_checked = True
         return [frame.included(Z) for frame, Z in zip(self.frames, self._Z, strict=True)]
 

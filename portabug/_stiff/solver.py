@@ -36,8 +36,9 @@ _SLOW, _SLOWISH = 0.2, 0.05
 _BEST_GAIN, _FEW_COLUMNS = 3e-3, 16
 _ROUGHLY, _STRONGLY_COUPLED = 1e-3, 10.0
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
-# The round that tests an estimate takes in all corrections above this share of it.
-_TESTED = 0.05
+# The round that tests an estimate takes in all corrections above this share of it. An estimate
+# that proves so many times too low is given up for the residual.
+_TESTED, _MISLED = 0.05, 10.0
 # A spectrum is probed with so many shifts, so many times over.
 _PROBING_SHIFTS, _PROBING_ROUNDS = 10, 3
 
@@ -173,8 +174,11 @@ class Solver:
         shape, hidden = (frame.left.width, frame.right.width), None
         given = small.padded(equation.R, *shape)
         R = system.entering(given)
-        size = small.norm(system.rough_solution(R) if guess is None else guess)
+        rough = small.norm(system.rough_solution(R))
+        size = rough if guess is None else small.norm(guess)
         tolerance = _GALERKIN_SHARE * allowed_error(frame, size, guess)
+        # Where products cancel, the scaling of the equation hides the residual of a slow mode.
+        tolerance *= math.sqrt(rough / size) if rough < size else 1.0
         if equation.hidden is None:
             guess = None if guess is None else system.entering(small.padded(guess, *shape))
             S = system.solve(R, tolerance, guess)
@@ -189,7 +193,7 @@ class Solver:
         if not math.isfinite(scale):
             raise NonFiniteError
         # Products that cancel each other's stiffness make the solution larger than each would.
-        if scale > _STRONGLY_COUPLED * small.norm(system.rough_solution(R)) > 0:
+        if scale > _STRONGLY_COUPLED * rough > 0:
             self._is_coupled = [True, True]  # Column by column, the corrections would be too small.
         hidden = hidden and hidden.scaled(1 / scale)
         sides, damping = range(len(frame.growing)), system.least_damping(S / scale)
@@ -217,7 +221,8 @@ class Solver:
             return _Estimate(errors, error, error)
         # A correction may feed a slow mode far beyond its own size, as a leak does a trace.
         bound = max(error, residual * found.least_damping)
-        factor = min(self._optimism or 1.0, bound / error) if error else 1.0
+        factor = self._optimism or 1.0
+        factor = min(factor if factor < _MISLED else math.inf, bound / error) if error else 1.0
         return _Estimate([factor * each for each in errors], factor * error, bound)
 
     def solve(self, equation: StageEquation) -> Small:

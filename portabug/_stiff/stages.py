@@ -61,8 +61,8 @@ class Lead(NamedTuple):
 class Stages(ABC):
     """The solves of one step."""
 
-    #: The part of an error that terms which could not be read keep through an iteration, if much.
-    missed = 0.0
+    #: Whether terms that could not be read keep much of an error through an iteration.
+    is_unread = False
 
     def __init__(self, partition: Partition, frames: Sequence[AnyFrame]) -> None:
         self.partition, self.frames = partition, frames

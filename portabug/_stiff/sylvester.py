@@ -21,7 +21,7 @@ from portabug._stiff.linear_map import LinearMaps
 from portabug._stiff.linear_system import Solved, solved_matrix
 from portabug._stiff.linear_terms import Terms
 
-_ROUGH, _SHARE = 1e-2, 0.25
+_ORDER_OF_MAGNITUDE, _ROUGH, _SHARE = 0.2, 1e-2, 0.25
 _ROUNDOFF = 16  # In units of the machine epsilon.
 _SINGULAR = "A X + X B = C is singular to working precision: A and −B share an eigenvalue"
 
@@ -39,8 +39,8 @@ class Sylvester:
             raise np.linalg.LinAlgError(_SINGULAR)
         # Inverse iteration finds the norm of the inverse. Noise has little of the slowest mode.
         self._gamma = 1 / self._size
-        for _ in range(3):
-            Z = cast(LowRank, self._solved(X.scaled(1 / X.norm()), _ROUGH).y)
+        for _ in range(2):
+            Z = cast(LowRank, self._solved(X.scaled(1 / X.norm()), _ORDER_OF_MAGNITUDE).y)
             self._gamma, X = Z.norm(), value_of(Z)
             if not self._gamma * self._size * _ROUNDOFF * epsilon(dtype) < 1:
                 raise np.linalg.LinAlgError(_SINGULAR)
