@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from portabug._algebra import terms
 from portabug._algebra.entries import entries, factored_entries
@@ -13,9 +14,11 @@ from portabug._algebra.entrywise import namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import current_reading
 from portabug._algebra.rows import ALL, constant_column
-from portabug._algebra.traced_arrays import times_column
+from portabug._algebra.tangents import is_differentiated
+from portabug._algebra.traced_arrays import times_column, with_record
 from portabug._foundations.types import Array, Small, real_part
 from portabug.backend import Backend
+from portabug.operators._base import Sparse
 
 
 def fetched_sum(backend: Backend, vector: Array) -> Any:
@@ -27,7 +30,11 @@ def row_sums(matrix: LazySum) -> Array:
 
 
 def total(matrix: LazySum) -> Any:
-    return fetched_sum(matrix.backend, row_sums(matrix))
+    value = fetched_sum(matrix.backend, row_sums(matrix))
+    if not is_differentiated(matrix):
+        return value
+    down, across = (Sparse(scipy.sparse.csr_array(np.ones((1, n)))) for n in matrix.shape)
+    return with_record(value, matrix.mapped(down).T.mapped(across))
 
 
 def panels(matrix: LazySum) -> Iterator[Small]:

@@ -30,19 +30,7 @@ class TracedArray(np.ndarray[Any, Any]):
         self.record = getattr(source, "record", None)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(hasattr(x, "__portabug_backend__") for x in (*inputs, *options.get("out", ()))):
-            return NotImplemented  # The expression takes over, and reads the record.
-        outputs, operands = options.get("out", ()), list(map(traced_form, inputs))
-        is_call = method == "__call__" and options.keys() <= {"out"}
-        options = {key: _plain(value) for key, value in options.items()}
-        result = getattr(ufunc, method)(*map(_plain, inputs), **options)
-        is_array = type(result) is np.ndarray and result.ndim in (1, 2)
-        if is_call and is_array and np.isfinite(result).all():
-            matrix = _linear_result(ufunc, operands) or _nonlinear_result(ufunc, operands, result)
-            result = with_record(result, matrix)
-        if len(outputs) == 1 and isinstance(outputs[0], TracedArray):
-            outputs[0].record = getattr(result, "record", None)
-        return outputs[0] if len(outputs) == 1 else result
+        return _recorded_call(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function is np.outer and len(args) == 2 and not kwargs:
@@ -53,6 +41,10 @@ class TracedArray(np.ndarray[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         part = super().__getitem__(key)
+        if self.ndim == 1 and type(part) is np.float64 and is_differentiated(varying_form(self)):
+            return with_record(
+                part, traced_form(self).taken(ALL, np.arange(self.size)[key].ravel())
+            )
         if self.ndim == 1 and isinstance(part, TracedArray) and 0 < part.size <= self.size:
             places = np.arange(self.size)[key].ravel()
             is_moved = not np.array_equal(places, np.arange(self.size))
@@ -67,22 +59,73 @@ class TracedArray(np.ndarray[Any, Any]):
         return repr(np.asarray(self))
 
 
+def _operator(ufunc: Any, is_reflected: bool = False) -> Any:
+    def method(number: Any, *others: Any) -> Any:
+        return ufunc(*(number, *others)[:: -1 if is_reflected else 1])
+
+    return method
+
+
+class TracedNumber(np.float64):
+    """The same for a number, where tangents are recorded."""
+
+    record: tuple[LazySum, Small]
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
+    __pow__, __neg__ = _operator(np.power), _operator(np.negative)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return _recorded_call(ufunc, method, inputs, options)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.float64, (float(self),)
+
+
+def _recorded_call(ufunc: Any, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    if any(hasattr(x, "__portabug_backend__") for x in (*inputs, *options.get("out", ()))):
+        return NotImplemented  # The expression takes over, and reads the record.
+    outputs, operands = options.get("out", ()), list(map(traced_form, inputs))
+    is_call = method == "__call__" and options.keys() <= {"out"}
+    options = {key: _plain(value) for key, value in options.items()}
+    result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+    is_array = type(result) is np.ndarray and result.ndim in (1, 2)
+    if is_call and (is_array or type(result) is np.float64) and np.isfinite(result).all():
+        matrix = _linear_result(ufunc, operands) or _nonlinear_result(ufunc, operands, result)
+        result = with_record(result, matrix)
+    if len(outputs) == 1 and isinstance(outputs[0], TracedArray):
+        outputs[0].record = getattr(result, "record", None)
+    return outputs[0] if len(outputs) == 1 else result
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
+    if isinstance(value, TracedNumber):
+        return np.float64(float(value))
     return np.asarray(value) if isinstance(value, TracedArray) else value
 
 
-def with_record(values: Small, matrix: LazySum | None) -> Small:
+def with_record(values: Any, matrix: LazySum | None) -> Any:
+    """An array or a number that stands for a traced matrix, as far as it can."""
     if matrix is None:
         return values
-    array = values.view(TracedArray)
-    array.record = matrix, values.copy()
-    return array
+    if isinstance(values, np.ndarray):
+        traced: TracedArray | TracedNumber = values.view(TracedArray)
+    elif isinstance(values, float) and is_differentiated(matrix):
+        traced = TracedNumber(values)
+    else:
+        return values
+    traced.record = matrix, np.array(values)
+    return traced
 
 
 def traced_form(value: Any) -> Any:
     """The traced matrix that an array stands for, or else the value itself."""
+    if isinstance(value, TracedNumber):
+        return value.record[0] if value.record[0].is_traced else _plain(value)
     if not isinstance(value, TracedArray):
         return value
     values = np.asarray(value)
@@ -97,7 +140,7 @@ def traced_form(value: Any) -> Any:
 
 def varying_form(value: Any) -> Any:
     """The same for a coefficient, which counts as a constant unless tangents are recorded."""
-    is_varying = isinstance(value, TracedArray) and value.record is not None
+    is_varying = isinstance(value, TracedArray | TracedNumber) and value.record is not None
     return traced_form(value) if is_varying and is_differentiated(value.record[0]) else value
 
 

@@ -90,9 +90,10 @@ class StiffnessWatch(NamedTuple):
     def _slack(self, before: State, after: State) -> float:
         """How many such steps an implicit one could span, to judge by how the state moves."""
         slack = math.inf
-        for kind, Y, Z in zip(self.judge.f.kinds, before.y, after.y, strict=True):
+        members = zip(self.judge.f.kinds, before.shares(1.0), before.y, after.y, strict=True)
+        for kind, share, Y, Z in members:
             if (norm := Z.norm()) and (moved := kind.distance(Y, Z)):
-                slack = min(slack, norm / moved * (kind.tolerance(norm) / norm) ** (1 / 4))
+                slack = min(slack, norm / moved * (share * kind.tolerance(norm) / norm) ** (1 / 4))
         return slack
 
     def _unless_needless(self, state: State, work: float) -> Control:
@@ -121,8 +122,10 @@ class StiffnessWatch(NamedTuple):
             if attempt.outcomes and min(longest, self._room(state)) > _MARGIN * work * h:
                 control = Control(longest, last_h=h, horizon=state.control.horizon, method=IMPLICIT)
                 return state._replace(control=control, review=state.steps + _INTERVAL)
+            if attempt.outcomes and not any(x.feedback.is_limiting for x in attempt.outcomes):
+                cause = ""  # Accuracy has held them back, as it may not for long.
         state = state._replace(review=int(_MARGIN * state.steps + _PATIENCE * work))
-        if gain < _FAR_TOO_SHORT or abs(after.time.since(settings.end)) < _FAR * h:
+        if not cause or gain < _FAR_TOO_SHORT or abs(after.time.since(settings.end)) < _FAR * h:
             return state
         return state.warning(
             "stiffness",

@@ -98,7 +98,7 @@ class ArrayKind(Kind[Vector, Vector]):
     def given(self, Y: Vector) -> Any:
         """A copy, which the user may write to."""
         if self.number is not None:
-            return self.number(Y.entries)
+            return with_record(self.number(Y.entries), Y.column)
         values = Y.entries.reshape(self.shape).copy()
         if Y.column is not None and self.owner.is_host:
             return with_record(values, Y.column)

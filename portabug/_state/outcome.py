@@ -50,6 +50,11 @@ class Feedback(NamedTuple):
     is_unread: bool = False
 
     @property
+    def is_limiting(self) -> bool:
+        """Whether a longer step would not be sound."""
+        return self.amplification > 1 or self.freezing > 1 or self.is_unread
+
+    @property
     def freezing(self) -> float:
         """Above 1, the explicit part cancels a stiff implicit one, and the state lags behind."""
         if self.gain <= 0:

@@ -10,7 +10,6 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from portabug._state.truncation import Rules
 from portabug._stiff.disturbances import samples
 from portabug._stiff.linear_map import LinearMaps
 from portabug._stiff.linear_system import Solved
+from portabug._stiff.linearised import AtOneTime
 from portabug._stiff.newton import Newton
 from portabug.backend import small
 
@@ -77,57 +77,56 @@ class Equilibria:
 
     def limit(self, f: SystemCall, Y: Members, time: float) -> Members | None:
         """The state to which a run from Y tends, if that is certain. It has run for this `time`."""
+        newton = Newton(self._kinds, self._rules(_ROUGH), self._maps, [_SHARE] * len(Y))
         try:
-            newton = Newton(self._kinds, self._rules(_ROUGH), self._maps, [_SHARE] * len(Y))
             if (found := self._iterated(newton, partial(f, 0.0), Y, time)) is None:
                 return None
-            Z, gamma, is_isolated = found
-            if not self.is_autonomous(f, Z, gamma):
+            Z, gamma = found
+            values = _eigenvalues(newton.projected(partial(f, 0.0), gamma, Z), is_probed=True)
+            if not (_is_stable(values, gamma) and self.is_autonomous(f, Z, gamma)):
                 return None
+            newton.missed(gamma, Z)
             if (way := self.distance(Y, Z)) <= 1 or newton.is_settled(gamma, Y):
                 return Z
             # Among a continuum of equilibria, a curved path ends elsewhere than a straight one.
-            is_determined = is_isolated or way * way * self._rtol <= 1
+            is_determined = np.abs(values).min() * gamma > 1 / _ROUGH or way**2 * self._rtol <= 1
             return Z if is_determined and self._is_stable_between(newton, f, gamma, Y, Z) else None
         except (*OUTSIDE_DOMAIN, NotConverged):
             return None
 
     def _iterated(
-        self, newton: Newton, f: Any, Y: Members, time: float
-    ) -> tuple[Members, float, bool] | None:
-        """An equilibrium, the last step, and whether that step has damped all modes.
+        self, newton: Newton, f: AtOneTime, Y: Members, time: float
+    ) -> tuple[Members, float] | None:
+        """An equilibrium, and the last step.
 
-        Rough steps all start from Y, so that they lose nothing of what f conserves.
+        Steps start from Y until one has been accurate, so that they lose nothing that f conserves.
         """
-        Z, R, accuracy, last, is_anchored = Y, newton.slopes(Y), _ROUGH, 0.0, False
+        Z, R, accuracy, last, has_left = Y, newton.slopes(Y), _ROUGH, 0.0, False
         gamma = time or self._first_step(newton, f, Y)
         for _ in range(_MOST_ITERATIONS):
-            newton.rules = self._rules(accuracy)
+            newton.rules, is_accurate = self._rules(accuracy), accuracy <= _SHARE * self._rtol
             found = newton.iterated(f, gamma, R, Z)
             Z, values = tuple(x.y for x in found), _eigenvalues(found)
             change = self._in_tolerances([x.change for x in found], Z)
-            is_tight = accuracy <= _SHARE * self._rtol
             if not (math.isfinite(change) and _is_stable(values, gamma)):
                 return None
             slowest, fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
-            # Beyond the second, the roundoff of a longer step would move what is conserved.
-            is_long, roundoff = slowest > 1 / _ROUGH, _ROUNDOFF * self._eps * fastest / _ROUGH
+            roundoff = _ROUNDOFF * self._eps * fastest / _ROUGH
+            # Either the step damps all modes, or a longer one would move what is conserved.
+            is_long = slowest > 1 / _ROUGH
             is_longest = roundoff > self._rtol and gamma >= time / _ROUGH
             is_linear = (is_long or is_longest) and newton.is_settled(gamma, Z)
-            # What is left is the lag of the step, and the part that the next iteration would add.
-            rate = max(1 / slowest, 0 if is_linear else change / last) if is_long and last else 1
-            lag = 0.0 if is_anchored or not is_long else self.distance(Y, Z) / slowest
-            if is_tight and min(rate, 1) * change + lag <= 1 and (is_long or is_longest):
-                if self._in_tolerances(newton.errors, Z) > 2:
-                    return None
-                if not _is_stable(_eigenvalues(found, is_probed=True), gamma):
-                    return None
-                newton.missed(gamma, Z)
-                return Z, gamma, is_long
+            left = change if is_longest and has_left else math.inf
+            if is_long and last:  # What the step lags, and what the next iteration would add.
+                left = (change if has_left else self.distance(Y, Z)) / slowest
+                left += 0.0 if is_linear else change * min(1.0, change / last)
+            if is_accurate and left <= 1:
+                return (Z, gamma) if self._in_tolerances(newton.errors, Z) <= 2 else None
+
             is_slow = change > _SLOW * last > 0
             if is_long:
                 gamma *= max(1.0, _LONG * _ROUGH / self._rtol / slowest)
-            elif is_slow or not is_longest:
+            elif (is_slow and has_left) or not is_longest:
                 if not 0 < roundoff < 1 / _ROUGH:
                     return None
                 room = _MOST_GROWTH if roundoff > self._rtol else 2 * self._rtol / roundoff
@@ -135,10 +134,10 @@ class Equilibria:
             if is_slow and change * self._rtol < _SLOW:
                 newton.refined()
             accuracy = min(accuracy, 0 if is_linear else (change * self._rtol) ** 2 / 10)
-            R, is_anchored, last = newton.slopes(Z) if is_tight else R, is_tight, change
+            R, has_left, last = newton.slopes(Z) if is_accurate else R, is_accurate, change or 1.0
         return None
 
-    def _first_step(self, newton: Newton, f: Any, Y: Members) -> float:
+    def _first_step(self, newton: Newton, f: AtOneTime, Y: Members) -> float:
         """From the rates that one very short step finds."""
         speeds = [F.norm() for F in f(Y)]
         gamma = min(

@@ -90,6 +90,9 @@ class Galerkin:
             self._scales * image
         )
 
+    def largest_product(self, S: Small) -> float:
+        return abs(self.gamma) * max(map(small.norm, self.left.matrices @ S @ self._transposed))
+
     def eigenvalues(self) -> Small:
         """Of the sum of products. A large one that acts on both sides keeps its slowest modes."""
         left, right = self.left, self.right
@@ -160,33 +163,36 @@ class Galerkin:
         load = (self._scales * R).astype(np.result_type(R, self._dtype))
         X = 0 * load if guess is None else guess / self._scales
         residual = load if guess is None else load - self._scaled_product(X)
-        if not self.is_hermitian:  # The residual of a fast mode may then pass whole to a slow one.
-            tolerance *= self._scales.min() / self._scales.max()
-        tolerance = max(tolerance, _ROUNDOFF * small.norm(load))
+        # Unless it is Hermitian, the residual of a fast mode may pass whole to a slow one.
+        weights = np.ones(1) if self.is_hermitian else self._scales.max() / self._scales
+        tolerance = max(tolerance, _ROUNDOFF * small.norm(weights * load))
         try:
             for inverse, iterations in self._preconditioners():
                 # One plain correction is often exact, and costs less than starting GMRES.
                 for is_plain in True, False:
-                    if small.norm(residual) <= tolerance:
+                    if small.norm(weights * residual) <= tolerance:
                         return self._scales * X
                     load_left = residual
                     if not is_plain:
                         load_left = gmres(
                             lambda Z, inverse=inverse: self._scaled_product(inverse(Z)),  # type: ignore[misc]
                             residual,
-                            tolerance / 2,
+                            max(tolerance / 2 / weights.max(), _ROUNDOFF * small.norm(residual)),
                             iterations,
                         )
                     candidate = X + inverse(load_left)
                     remainder = load - self._scaled_product(candidate)
-                    if small.norm(remainder) < small.norm(residual):
+                    if any(
+                        small.norm(w * remainder) < small.norm(w * residual) for w in (1, weights)
+                    ):
                         X, residual = candidate, remainder
-                if small.norm(residual) <= max(tolerance, self._roundoff(X)):
+                roundoff = small.norm(weights * self._roundoff(X))
+                if small.norm(weights * residual) <= max(tolerance, roundoff):
                     return self._scales * X
         except np.linalg.LinAlgError:
             pass
         raise NotConverged("the implicit equation is singular, or too badly conditioned")
 
-    def _roundoff(self, X: Small) -> float:
+    def _roundoff(self, X: Small) -> Small:
         terms = np.abs(self.left.matrices) @ np.abs(self._scales * X) @ np.abs(self._transposed)
-        return float(_ROUNDOFF * abs(self.gamma) * small.norm(self._scales * terms.sum(axis=0)))
+        return np.asarray(_ROUNDOFF * abs(self.gamma) * self._scales * terms.sum(axis=0))

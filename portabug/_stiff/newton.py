@@ -102,6 +102,7 @@ class Newton:
         self.J.jacobians = Jacobians(self.J.remainder, Z, gamma, jointly=True)
         if self.J.jacobians.miss_stiffness:
             raise NotConverged(_FAILURE)
+        self._remainder = self.J.remainder(Z)
 
     def projected(self, f: AtOneTime, gamma: float, Z: Members) -> list[Solved]:
         """A solve of zero with the derivative at Z, whose eigenvalues are from the bases of Z."""
@@ -111,7 +112,6 @@ class Newton:
     def iterated(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> list[Solved]:
         """One iteration from Z."""
         self._linearise(f, gamma, Z)
-        self._remainder = self.J.remainder(Z)
         found = self.linear(gamma, summed(R, self._remainder, gamma), Z)
         self._bounds = [self._allowed(*each) for each in enumerate(found)]
         self.errors = [x.error for x in found]

@@ -34,7 +34,7 @@ _GALERKIN_SHARE, _NEGLIGIBLE_SHARE = 0.05, 0.15
 _SLOW, _SLOWISH = 0.2, 0.05
 # No round leaves less than this share, so weaker directions can wait for the next.
 _BEST_GAIN, _FEW_COLUMNS = 3e-3, 16
-_ROUGHLY, _STRONGLY_COUPLED = 1e-3, 10.0
+_ROUGHLY, _STRONGLY_COUPLED, _BALANCED = 1e-3, 10.0, 100.0
 _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
 # The round that tests an estimate takes in all corrections above this share of it. An estimate
 # that proves so many times too low is given up for the residual.
@@ -61,6 +61,8 @@ class _Round(NamedTuple):
     defects: list[Defect]
     scale: float
     least_damping: float
+    #: Whether the products are far larger than their sum, as gain and loss are near a steady state.
+    is_balanced: bool
 
 
 class _Estimate(NamedTuple):
@@ -202,7 +204,8 @@ class Solver:
         )
         defects = [defects[0], defects[-1]]  # A Hermitian equation has the same on both sides.
         inside = R - system.product(S) if frame.rule.conserved else R
-        return _Round(system, S, inside, defects, scale, damping)
+        is_balanced = system.largest_product(S) > _BALANCED * max(scale, small.norm(R))
+        return _Round(system, S, inside, defects, scale, damping, is_balanced)
 
     def _estimate(self, found: _Round, S: Small, change: float, is_exact: bool) -> _Estimate:
         """`change` is that of the last round."""
@@ -221,6 +224,10 @@ class Solver:
             return _Estimate(errors, error, error)
         # A correction may feed a slow mode far beyond its own size, as a leak does a trace.
         bound = max(error, residual * found.least_damping)
+        if found.is_balanced:  # No round can test what leaks out of both bases, and back.
+            for each, raw, count in zip(errors, residuals, S.shape[::-1], strict=True):
+                each[count:] = np.maximum(each[count:], raw[count:] * found.least_damping)
+            error = found.scale * _total(errors, S.shape)
         factor = self._optimism or 1.0
         factor = min(factor if factor < _MISLED else math.inf, bound / error) if error else 1.0
         return _Estimate([factor * each for each in errors], factor * error, bound)

@@ -22,6 +22,7 @@ from portabug._stiff.linear_system import Solved, solved_matrix
 from portabug._stiff.linear_terms import Terms
 
 _ORDER_OF_MAGNITUDE, _ROUGH, _SHARE = 0.2, 1e-2, 0.25
+_MOST_PROBES, _SHORT = 8, 1e-3
 _ROUNDOFF = 16  # In units of the machine epsilon.
 _SINGULAR = "A X + X B = C is singular to working precision: A and −B share an eigenvalue"
 
@@ -37,13 +38,22 @@ class Sylvester:
         X = LazySum(like.backend, like.shape, dtype, (FactoredTerm(u, np.ones((1, 1)), w),))
         if not self._size:
             raise np.linalg.LinAlgError(_SINGULAR)
-        # Inverse iteration finds the norm of the inverse. Noise has little of the slowest mode.
-        self._gamma = 1 / self._size
-        for _ in range(2):
-            Z = cast(LowRank, self._solved(X.scaled(1 / X.norm()), _ORDER_OF_MAGNITUDE).y)
-            self._gamma, X = Z.norm(), value_of(Z)
-            if not self._gamma * self._size * _ROUNDOFF * epsilon(dtype) < 1:
-                raise np.linalg.LinAlgError(_SINGULAR)
+        self._gamma, largest = 1 / self._size, 1 / (_ROUNDOFF * epsilon(dtype) * self._size)
+        # Noise has little of a null space, so probes of each side look for that first.
+        start, _ = as_state(X, rule, None, 0)
+        eigenvalues = solved_matrix(
+            terms, _SHORT * self._gamma, X.only(), start, rule, self._maps
+        ).eigenvalues
+        for _ in range(_MOST_PROBES):
+            before, self._gamma = self._gamma, 1 / max(np.abs(eigenvalues(True)).min(), 1e-300)
+            if not 2 * before < self._gamma < largest:
+                break
+        for _ in range(2):  # Inverse iteration finds the norm of the inverse.
+            if self._gamma < largest:
+                Z = cast(LowRank, self._solved(X.scaled(1 / X.norm()), _ORDER_OF_MAGNITUDE).y)
+                self._gamma, X = max(self._gamma, Z.norm()), value_of(Z)
+        if not self._gamma < largest:
+            raise np.linalg.LinAlgError(_SINGULAR)
 
     def _solved(self, C: LazySum, rtol: float) -> Solved:
         gamma, rule = self._gamma, replace(self._rule, relative=rtol, is_probing=True)

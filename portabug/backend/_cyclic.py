@@ -91,6 +91,10 @@ class CyclicSolve:
         self._moved: dict[Any, Array] = {}
 
     def __call__(self, couplings: Small, X: Array) -> Array:
+        with self._backend.selecting():
+            return self._solved(couplings, X)
+
+    def _solved(self, couplings: Small, X: Array) -> Array:
         backend, xp = self._backend, self._backend.xp
         (_, count, blocks, b, _), (groups, _, c, _) = self._blocks.shape, couplings.shape
         dtype = absorbing(backend.dtype(X), np.result_type(self._blocks, couplings))
@@ -139,12 +143,14 @@ def cyclic_solver(backend: ArrayHandling, matrix: Any) -> Callable[[Array], Arra
     if not _is_stable(matrix[order][:, order], blocks):
         return None
     xp, (count, b) = backend.xp, blocks.shape[2:4]
-    reduction, back = _Reduction(xp, *map(backend.asarray, blocks)), np.argsort(order)
+    with backend.selecting():
+        reduction, back = _Reduction(xp, *map(backend.asarray, blocks)), np.argsort(order)
 
     def solve(X: Array) -> Array:
-        X = X if pattern.order is None else backend.take_rows(X, order)
-        Z = reduction.solved(xp.reshape(_padded(xp, X, count * b), (1, count, b, X.shape[1])))
-        Z = xp.reshape(Z, (count * b, X.shape[1]))[:n, :]
-        return Z if pattern.order is None else backend.take_rows(Z, back)
+        with backend.selecting():
+            X = X if pattern.order is None else backend.take_rows(X, order)
+            Z = reduction.solved(xp.reshape(_padded(xp, X, count * b), (1, count, b, X.shape[1])))
+            Z = xp.reshape(Z, (count * b, X.shape[1]))[:n, :]
+            return Z if pattern.order is None else backend.take_rows(Z, back)
 
     return solve

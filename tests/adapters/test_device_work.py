@@ -165,3 +165,15 @@ def test_indices_on_the_device(lib, rng):
         X[put(np.array(1))] += np.take(X, put(rows), axis=0)[1, :]
         X[put(Y.to_dense() > 0.1)] = 0
     assert distance(lib.get(ours), dense) < 1e-13
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("method", [pb.ImplicitBUG(), pb.ExponentialBUG()], ids=repr)
+def test_banded_solves_stay_on_the_device(stand_in, method, periodic):
+    n, x = 2**12, np.linspace(0, 1, 2**12)[:, None]
+    L = n * n * pb.operators.Stencil([1, -2, 1], [-1, 0, 1], n, periodic)
+    A, g = pb.operators.Diagonal(1 + x[:, 0]) @ L, np.exp(-50 * (x - [0.3, 0.6]) ** 2)
+    C = pb.LowRank.from_factors(g, g)
+    options = {"dt": 0.01, "rtol": 1e-3, "method": method}
+    for work in work_by_step(stand_in, 2, pb.Semilinear(A, A.T, C), (0, 1), C, **options):
+        assert not [size for size in work.downloads if size >= n and size % n == 0]

@@ -81,22 +81,20 @@ def test_no_trial_for_a_ripple_of_fast_waves(implicit_times):
 
 
 def hidden(t, Y):
-    return -1e8 * (Y.to_dense() - 1) * [[1.0], [0.0]] - Y * [[0.0], [1.0]]
+    return laplacian(200).to_dense() @ Y.to_dense()
 
 
 def refusing(t, Y):
     if type(Y @ np.ones(2)) is not np.ndarray:
         raise TypeError("only plain arrays")
-    return Y * [[-1e8], [-1.0]]
+    return laplacian(200) @ Y
 
 
 @pytest.mark.parametrize(("f", "cause"), [(hidden, "do not get further"), (refusing, "only plain")])
 def test_run_that_cannot_change_warns_early(f, cause):
-    run = pb.steps(
-        f, (0, 1), np.array([[1 + 1e-9, 1], [1, 1]]) * [[f is hidden], [1]] + 1e-9, rtol=1e-3
-    )
+    run = pb.steps(f, (0, 1), rod(200)[0], rtol=1e-3)
     with pytest.warns(RuntimeWarning, match=f"is stiff from.*{cause}.*Split"):
-        _ = [next(run) for _ in range(40)]
+        _ = [next(run) for _ in range(12)]
 
 
 def test_resumed_run_goes_on_as_it_would_have(tmp_path):

@@ -82,6 +82,13 @@ def test_singular_equation_raises(A, B, mean):
         pb.solve_sylvester(A, B, factors(u, u))
 
 
+def test_null_space_is_found_on_a_fine_grid():
+    n = 5000
+    L, u = Stencil([1, -2, 1], [-1, 0, 1], n, periodic=True), np.sin(2 * np.pi * np.arange(n) / n)
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        pb.solve_sylvester(L, L, factors(u, u))
+
+
 @pytest.mark.parametrize("method", [None, pb.ImplicitBUG()], ids=repr)
 def test_within_f(rng, method):
     A, B, y0 = laplacian(12), laplacian(10), bump(rng, 12, 10)

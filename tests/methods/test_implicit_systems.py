@@ -116,3 +116,19 @@ def test_array_on_a_plane_is_implicit_or_told():
     assert run(24) < 1e-6
     with pytest.warns(RuntimeWarning, match="takes explicitly is stiff"):
         run(70)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mean", [np.mean, lambda Y: Y.to_dense().mean()], ids=["read", "not read"])
+def test_stiff_loop_through_a_number(mean):
+    """A controller holds the mean at 1, so it must make up for the loss."""
+
+    def f(t, y):
+        gain = y[1]
+        gain += 0.0  # This must not change y[1].
+        return 1e3 * gain * LIGHT - y[0], 1e8 * (1 - mean(y[0]) - y[1])
+
+    y0 = (LIGHT / LIGHT.mean()).truncate(), 1e-3 / LIGHT.mean()
+    y = pb.solve(f, (0, 1), y0, dt=0.25, rtol=1e-6, method=pb.ImplicitBUG()).final
+    assert y[1] == pytest.approx(1 / (1 + 1e3 * LIGHT.mean()), rel=1e-3)
+    assert y[0].mean() == pytest.approx(1 - y[1], rel=1e-5)

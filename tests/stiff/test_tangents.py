@@ -53,6 +53,7 @@ REAL = [
     lambda Y: Y @ (Y.T @ Y),
     lambda Y: Y.mean(axis=1)[:, None] ** 2 * Y,
     lambda Y: Y / np.sqrt(Y.sum(axis=0)),
+    lambda Y: np.sqrt(Y.mean()) * Y + (1 - Y.sum()) ** 2 / 1e4 - Y / Y.sum(axis=0)[2],
     fluxes,
     radiating_wall,
 ]
