@@ -146,8 +146,12 @@ class CuPyBackend(InPlaceBackend):
         if (narrow := self.narrow_solver(matrix)) is not None:
             return narrow  # cuSPARSE would go through the triangles of a band row by row.
         solve = sparse_solver(matrix, self._splu)
-        # Before CuPy 14.3, a right side in C order can come back as NaN.
-        return lambda X: solve(cupy.asfortranarray(X))
+
+        def solved(X: Array) -> Array:
+            with self.selecting():  # Before CuPy 14.3, a right side in C order can give NaN.
+                return solve(cupy.asfortranarray(X))
+
+        return solved
 
     def _splu(self, matrix: Any, **options: Any) -> Any:
         # CuPy factorises on the host and keeps the triangles on the device.

@@ -66,7 +66,7 @@ class ImexStep:
 
     def _solved(self, i: int, t: float, source: Slopes) -> Parts:
         frames, gamma = self._frames, self._tableau.gamma
-        held = [absorbed(frame, F, frame.start) for frame, F in zip(frames, source, strict=True)]
+        held = self._stages.sources(source)
         R = [self._sum(i, member) for member in range(len(frames))]
         loads = [X + x.increment([gamma], [F]) for x, X, F in zip(frames, R, held, strict=True)]
         self._solutions.append(S := self._stages.solved(t, gamma * self._h, loads))

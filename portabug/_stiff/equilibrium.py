@@ -17,19 +17,21 @@ from portabug._equation.equation import SystemCall
 from portabug._foundations.errors import OUTSIDE_DOMAIN, NotConverged
 from portabug._foundations.types import Small, epsilon
 from portabug._kinds.frame import frame_for
-from portabug._state.kind import AnyKind, Members
+from portabug._state.kind import AnyKind, Members, Slopes
 from portabug._state.truncation import Rules
 from portabug._stiff.disturbances import samples
 from portabug._stiff.linear_map import LinearMaps
 from portabug._stiff.linear_system import Solved
 from portabug._stiff.linearised import AtOneTime
-from portabug._stiff.newton import Newton
+from portabug._stiff.newton import Newton, scaled
 from portabug.backend import small
 
 # The relative accuracy of the first solves, and the share of the tolerance that the last ones get.
 _ROUGH, _SHARE = 1e-2, 0.25
+_FELT = 0.1  # The part of the tolerance to which a last correction is found.
 # A step is this many times as long as the slowest mode takes, and grows by at most so much.
 _LONG, _MOST_GROWTH = 1e4, 1e4
+_DISTINCT = 1e-9  # A rate above this part of the fastest is not taken for a conserved mode.
 _MOST_ITERATIONS, _SLOW = 60, 0.3
 _ROUNDOFF = 64  # In units of the machine epsilon.
 _LEAST_DAMPING = 1e-6  # Of a mode that turns, beside its frequency.
@@ -46,6 +48,34 @@ def _eigenvalues(found: list[Solved], is_probed: bool = False) -> Small:
     return np.concatenate(
         [values(is_probed) for values in dict.fromkeys(x.eigenvalues for x in found)]
     )
+
+
+class _Pace:
+    """A step of length γ, beside the eigenvalues that it has met."""
+
+    def __init__(self, gamma: float, values: Small, eps: float, rtol: float) -> None:
+        self._gamma, self._rtol = gamma, rtol
+        self.slowest, self._fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
+        # How far roundoff may move a conserved mode, in units of what is harmless.
+        self._drift = _ROUNDOFF * eps * self._fastest / (_ROUGH * rtol)
+        #: Whether it damps all modes.
+        self.is_long = self.slowest > 1 / _ROUGH
+        self.is_longest, self.is_too_long = self._drift > 1, self._drift > 1 / _ROUGH
+
+    def next_step(self, has_left: bool, is_slow: bool) -> float:
+        """0 if there is none. Once the steps have left the start, they cannot be taken back."""
+        gamma, drift = self._gamma, self._drift
+        if self.is_long:
+            return gamma * max(1.0, _LONG * _ROUGH / self._rtol / self.slowest)
+        if not has_left and self.slowest > _DISTINCT * self._fastest:
+            return gamma * _LONG / self.slowest
+        if not self.is_longest:
+            return gamma * min(_MOST_GROWTH, 2 / drift) if drift else 0.0
+        if not has_left:
+            return gamma * 2 / drift
+        if not is_slow:
+            return gamma
+        return gamma * _MOST_GROWTH if drift * self._rtol < 1 / _ROUGH else 0.0
 
 
 class Equilibria:
@@ -110,32 +140,35 @@ class Equilibria:
             change = self._in_tolerances([x.change for x in found], Z)
             if not (math.isfinite(change) and _is_stable(values, gamma)):
                 return None
-            slowest, fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
-            roundoff = _ROUNDOFF * self._eps * fastest / _ROUGH
-            # Either the step damps all modes, or a longer one would move what is conserved.
-            is_long = slowest > 1 / _ROUGH
-            is_longest = roundoff > self._rtol and gamma >= time / _ROUGH
-            is_linear = (is_long or is_longest) and newton.is_settled(gamma, Z)
-            left = change if is_longest and has_left else math.inf
-            if is_long and last:  # What the step lags, and what the next iteration would add.
-                left = (change if has_left else self.distance(Y, Z)) / slowest
-                left += 0.0 if is_linear else change * min(1.0, change / last)
+            pace = _Pace(gamma, values, self._eps, self._rtol)
+            # A step that is too long for a conserved mode does not count.
+            is_accurate = is_accurate and (has_left or pace.is_long or not pace.is_too_long)
+            missed, bend = newton.bend(gamma, R, Z)
+            left = change if has_left and pace.is_longest and gamma * _ROUGH >= time else math.inf
+            if pace.is_long:  # What the step lags, and what the next iteration would add.
+                left = (change if has_left else self.distance(Y, Z)) / pace.slowest
+                left += self._next_change(newton, gamma, missed, Z) if is_accurate else 0.0
             if is_accurate and left <= 1:
                 return (Z, gamma) if self._in_tolerances(newton.errors, Z) <= 2 else None
 
             is_slow = change > _SLOW * last > 0
-            if is_long:
-                gamma *= max(1.0, _LONG * _ROUGH / self._rtol / slowest)
-            elif (is_slow and has_left) or not is_longest:
-                if not 0 < roundoff < 1 / _ROUGH:
-                    return None
-                room = _MOST_GROWTH if roundoff > self._rtol else 2 * self._rtol / roundoff
-                gamma *= min(_MOST_GROWTH, _LONG / max(slowest, 1e-300), max(room, 10))
+            if not (gamma := pace.next_step(has_left, is_slow or gamma * _ROUGH < time)):
+                return None
             if is_slow and change * self._rtol < _SLOW:
                 newton.refined()
-            accuracy = min(accuracy, 0 if is_linear else (change * self._rtol) ** 2 / 10)
-            R, has_left, last = newton.slopes(Z) if is_accurate else R, is_accurate, change or 1.0
+            ahead = (change * self._rtol) ** 2
+            ahead = min(ahead, bend) if pace.is_long or pace.is_longest else ahead
+            accuracy, last = min(accuracy, ahead / 10), change
+            R, has_left = newton.slopes(Z) if is_accurate else R, is_accurate
         return None
+
+    def _next_change(self, newton: Newton, gamma: float, missed: Slopes, Z: Members) -> float:
+        if newton.is_settled(gamma, Z):
+            return 0.0
+        tolerances = [kind.tolerance(X.norm()) for kind, X in zip(self._kinds, Z, strict=True)]
+        guess = tuple(scaled(X, self._rtol) for X in Z)
+        found = newton.roughly(gamma, missed, guess, [_FELT / _ROUGH * size for size in tolerances])
+        return self._in_tolerances([x.y.norm() for x in found], Z) / _SHARE
 
     def _first_step(self, newton: Newton, f: AtOneTime, Y: Members) -> float:
         """From the rates that one very short step finds."""

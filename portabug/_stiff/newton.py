@@ -53,7 +53,7 @@ def iterating_rule(rule: Truncation, shape: tuple[int, ...]) -> Truncation:
     return replace(rule.for_a_part(STAGE_SHARE), min_rank=lowest, max_rank=highest, leeway=None)
 
 
-def _scaled(Y: Any, factor: float) -> Any:
+def scaled(Y: Any, factor: float) -> Any:
     if isinstance(Y, Vector):
         return Y.scaled(factor).like(Y)
     return from_term(backend_of(Y), term_of(Y)._replace(core=factor * term_of(Y).core))
@@ -96,6 +96,26 @@ class Newton:
             abs(gamma) * small.norm(k.sketch(F)) for k, F in zip(self._kinds, changes, strict=True)
         )
         return all(map(le, sizes, self._bounds))
+
+    def bend(self, gamma: float, R: Slopes, Z: Members) -> tuple[Slopes, float]:
+        """What the last solve has missed of its load by ending at Z, and the part that that is."""
+        changes = tuple(F.scaled(gamma) for F in summed(self.J.remainder(Z), self._remainder, -1.0))
+        loads = summed(R, self._remainder, gamma)
+        pairs = (
+            [small.norm(k.sketch(F)) for F in x]
+            for k, *x in zip(self._kinds, changes, loads, strict=True)
+        )
+        return changes, max(change / (load or 5e-324) for change, load in pairs)
+
+    def roughly(self, gamma: float, R: Slopes, guess: Members, sizes: list[float]) -> list[Solved]:
+        """`linear`, to within a small part of the solution or of these sizes."""
+        rough = tuple(
+            replace(rule, relative=_ROUGHLY, absolute=_ROUGHLY * size, is_probing=True, min_rank=1)
+            if rule.max_rank and size
+            else rule
+            for rule, size in zip(self.rules, sizes, strict=True)
+        )
+        return self.linear(gamma, R, guess, rough)
 
     def _linearise(self, f: AtOneTime, gamma: float, Z: Members) -> None:
         self.J = Linearised(f, self._kinds, Z, self._accuracies[0])
@@ -167,24 +187,17 @@ class Newton:
         It raises if iterating leaves an error as it is. The derivative has then missed a term that
         cancels a stiff one, so each iteration is tiny and only seems to have converged.
         """
-        moved, missed = tuple(_scaled(X, 1 - _ERROR) for X in Z), []
+        moved, missed = tuple(scaled(X, 1 - _ERROR) for X in Z), []
         if self.is_settled(gamma, moved):
             return 0.0
-        unmoved, errors = self.J.remainder(Z), tuple(_scaled(X, -_ERROR) for X in Z)
-        sizes = {i: E.norm() for i, E in enumerate(errors) if E.norm()}
-        rough = tuple(
-            replace(
-                rule, relative=_ROUGHLY, absolute=_ROUGHLY * sizes[i], is_probing=True, min_rank=1
-            )
-            if rule.max_rank and i in sizes
-            else rule
-            for i, rule in enumerate(self.rules)
-        )
-        still = list(sizes)
+        unmoved, errors = self.J.remainder(Z), tuple(scaled(X, -_ERROR) for X in Z)
+        sizes = [E.norm() for E in errors]
+        still = [i for i, size in enumerate(sizes) if size]
         for _ in Z:  # An error may be handed down a chain of members before it is gone.
             change = tuple(F.scaled(gamma) for F in summed(self.J.remainder(moved), unmoved, -1.0))
-            found = self.linear(gamma, change, errors, rough)
-            missed.append(max((found[i].y.norm() / size for i, size in sizes.items()), default=0.0))
+            found = self.roughly(gamma, change, errors, sizes)
+            pairs = zip(found, sizes, strict=True)
+            missed.append(max((x.y.norm() / size for x, size in pairs if size), default=0.0))
             if not (still := [i for i in still if found[i].change < _CRAWLING * sizes[i]]):
                 return missed[0]
             sums = summed(self.slopes(Z), self.slopes(tuple(x.y for x in found)))

@@ -98,14 +98,19 @@ class ShiftedSolves:
     ) -> Iterator[tuple[Solve, bool]]:
         """Ways to solve, the best first, and whether each takes in all the operators."""
         backend, whole = self._backend, self._sum(summands)
-        if is_solved_compactly(whole):
+        totals = np.sum([shift * np.array(weights) for shift, weights in summands], axis=0)
+        (used,) = np.nonzero(totals)
+        if is_solved_compactly(whole) and len(used) == 1 and not totals.imag.any():
+            # The operator keeps its factorisations when the other terms change.
+            A, factor = self._operators[used[0]], float(totals[used[0]].real)
+            yield partial(solve_shifted, A, backend, shift=factor), True
+        elif is_solved_compactly(whole):
             yield partial(solve_shifted, whole, backend, shift=1.0), True
         if (spectrum := merged(lambda values: 1 / (1 - values), averaged_spectrum(whole))) and any(
             axis.is_fourier for axis in spectrum.axes
         ):
             precision = absorbing(dtype, whole.dtype)
             yield multiplier_action(backend, spectrum, self._n, precision, whole.dtype), True
-        totals = np.sum([shift * np.array(weights) for shift, weights in summands], axis=0)
         for i in np.argsort(-np.abs(totals) * self._sizes):
             shift = complex(totals[i])
             if i and abs(shift.real) > abs(shift) / 2 and is_solved_compactly(self._operators[i]):

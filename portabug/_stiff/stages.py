@@ -66,6 +66,17 @@ class Stages(ABC):
 
     def __init__(self, partition: Partition, frames: Sequence[AnyFrame]) -> None:
         self.partition, self.frames = partition, frames
+        self._sources: dict[int, tuple[Small, Any]] = {}
+
+    def sources(self, F: Slopes) -> list[Any]:
+        """Absorbed at the start. Those of most problems are the same at each stage."""
+        for i, (frame, kind, X) in enumerate(
+            zip(self.frames, self.partition.kinds, F, strict=True)
+        ):
+            sketch = kind.sketch(X, by_terms=True)
+            if i not in self._sources or not np.array_equal(self._sources[i][0], sketch):
+                self._sources[i] = sketch, absorbed(frame, X, frame.start)
+        return [held for _, held in self._sources.values()]
 
     @abstractmethod
     def solved(self, t: float, gamma: float, R: Parts) -> Parts:
@@ -151,7 +162,7 @@ class LinearStages(Stages):
 
     def lead(self, t: float, gamma: float, slope: Parts) -> Lead:
         F, frames = self.partition.beside(self._t, t, self.partition.Y), self.frames
-        held = [absorbed(frame, X, frame.start) for frame, X in zip(frames, F, strict=True)]
+        held = self.sources(F)
         R = [
             frame.origin + gamma * (frame.projected(X) - frame.widened(G))
             for frame, X, G in zip(frames, held, slope, strict=True)
