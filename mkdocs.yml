@@ -15,6 +15,7 @@ nav:
       - tolerance.md
       - methods.md
       - stiff.md
+      - boundaries.md
       - states.md
       - long-runs.md
       - backends.md

@@ -216,7 +216,7 @@ def package(session: nox.Session) -> None:
 @nox.session(venv_backend="virtualenv")
 def benchmarks(session: nox.Session) -> None:
     """Speed and memory. Name scripts after `--` to run only those. Missed targets are marked."""
-    session.install("qutip>=5.3", "-e", ".[dask,io,plot]")
+    session.install("pymor>=2026.1", "qutip>=5.3", "-e", ".[dask,io,plot]")
     names = session.posargs or [
         "step",
         "kernel",
@@ -232,6 +232,8 @@ def benchmarks(session: nox.Session) -> None:
         "cluster",
         "stiff",
         "implicit",
+        "stiffness",
+        "equations",
         "structure",
         "device_path",
     ]

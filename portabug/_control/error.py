@@ -180,4 +180,5 @@ class Judge(NamedTuple):
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
-        return outcome._replace(roundoff=excused), size + fleeting, distortion, doubt, size, trend
+        outcome = outcome._replace(roundoff=outcome.roundoff + excused)
+        return outcome, size + fleeting, distortion, doubt, size, trend

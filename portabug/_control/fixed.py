@@ -83,7 +83,7 @@ class FixedSteps:
         """Say once, for each cause, that the step is too long for the method to be right."""
         norm, causes = outcome.y.norm(), []
         tolerance = kind.tolerance(norm) or _TOLERANCE_IF_NONE * norm
-        if outcome.unresolved > max(tolerance / 10, outcome.truncation_error):
+        if outcome.unresolved + outcome.roundoff > max(tolerance / 10, outcome.truncation_error):
             causes.append(self._settings.method.advice.unresolved)
         if outcome.feedback.freezing > 1 or outcome.feedback.is_known_stiff:
             causes.append(self._settings.method.advice.explicit_part)

@@ -144,7 +144,7 @@ def warned(kinds: tuple[AnyKind, ...], settings: Settings, state: State) -> Stat
                 "roundoff",
                 f"the roundoff of {state.steps} steps in {Y.dtype}, not the tolerance, may limit "
                 f"the accuracy{kind.suffix} from t = {state.t:g} on: {remedy}take fewer steps, "
-                "or loosen the tolerance",
+                "lower the fastest rates, or loosen the tolerance",
             )
     return state
 

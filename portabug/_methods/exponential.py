@@ -101,7 +101,7 @@ def _step(
     assert linear is not None
     nodes, frame = _NODES[order], matrix_frame(Y, h, rule, order + 2)
     flow, first = LinearFlow(frame, linear.A, linear.B), f.of_one(t, Y)
-    point, slopes, unresolved = frame.start, [], 0.0
+    point, slopes, unresolved, roundoff = frame.start, [], 0.0, 0.0
     for c, reach in zip(nodes, (*nodes[1:], 1.0), strict=True):
         slopes.append(frame.absorb(f.of_one(t + c * h, frame.member(point)) if c else first, point))
         if c == 0:
@@ -113,10 +113,10 @@ def _step(
         flow.enrich(seeds, tolerance)
         S, error = flow.converged(partial(_stage, frame, flow, slopes, c, reach), target)
         point = frame.result(S) if len(slopes) == len(nodes) else frame.truncate(S)
-        unresolved = max(unresolved, error, flow.roundoff(S, target))
-    outcome = frame.outcome(point, slopes[0])
+        unresolved, roundoff = max(unresolved, error), max(roundoff, flow.roundoff(S, target))
+    outcome = frame.outcome(point, slopes[0])._replace(unresolved=unresolved, roundoff=roundoff)
     if not (estimate or outcome.overshot):
-        return (outcome._replace(unresolved=unresolved),)
+        return (outcome,)
     feedback = Feedback()
     if callable(linear.g):
         feedback = measure_feedback(
@@ -125,7 +125,7 @@ def _step(
             lambda G: [flow.response(h, G[0], 0 * G[0])],
         )
     overshot = outcome.overshot and feedback.amplification > 1
-    return (outcome._replace(overshot=overshot, unresolved=unresolved, feedback=feedback),)
+    return (outcome._replace(overshot=overshot, feedback=feedback),)
 
 
 def _stage(

@@ -102,6 +102,7 @@ class _Step:
             truncation_error=sum(part.truncation_error for part in (outcome, *runs[-1])),
             left_out=sum(part.left_out for part in (outcome, *runs[-1])),
             missed=sum(part.missed for part in runs[-1]),
+            roundoff=sum(part.roundoff for part in runs[-1]),
             feedback=runs[0][0].feedback,
         )
 

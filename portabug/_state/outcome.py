@@ -91,7 +91,7 @@ class Outcome(NamedTuple):
     removal: Removal | None = None
     #: What the bases left out of an implicit solve or of another state. No rank would have held it.
     left_out: float = 0.0
-    #: The error that step control has let pass as roundoff, beyond its share of the tolerance.
+    #: Roundoff that a shorter step would not lower, beyond that of storing the state.
     roundoff: float = 0.0
     #: An estimate of what sampling the entrywise terms of f has changed in the step.
     sampling: float = 0.0

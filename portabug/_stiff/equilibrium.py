@@ -55,7 +55,8 @@ class _Pace:
 
     def __init__(self, gamma: float, values: Small, eps: float, rtol: float) -> None:
         self._gamma, self._rtol = gamma, rtol
-        self.slowest, self._fastest = np.abs(values).min() * gamma, np.abs(values).max() * gamma
+        rates = np.abs(values) * gamma
+        self.slowest, self._fastest = float(rates.min()), float(rates.max())
         # How far roundoff may move a conserved mode, in units of what is harmless.
         self._drift = _ROUNDOFF * eps * self._fastest / (_ROUGH * rtol)
         #: Whether it damps all modes.

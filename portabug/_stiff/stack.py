@@ -70,7 +70,7 @@ def _all_terms(J: Linearised, group: list[int]) -> list[tuple[int, LinearTerm]]:
 
 
 def _forms(terms: list[tuple[int, LinearTerm]], members: list[int]) -> list[_Form]:
-    """All that the terms lead to from the first member, and from the next that they have not met."""
+    """All that the terms lead to from the first member, then from the next one not yet met."""
     forms: list[_Form] = []
     for member in members:
         pending = [] if any(form.member == member for form in forms) else [_Form(member)]

@@ -206,8 +206,9 @@ def test_truncating_the_start_warns_too():
 )
 @pytest.mark.long
 def test_collapse_names_its_cause(f, message):
+    method = "rk4" if "stiff" in message else None  # With none, the run takes implicit steps.
     with pytest.raises(pb.IntegrationError, match=message) as caught:
-        pb.solve(f, (0, 2), np.ones((2, 2)), rtol=1e-6)
+        pb.solve(f, (0, 2), np.ones((2, 2)), rtol=1e-6, method=method)
     assert np.isfinite(caught.value.solution.final.norm())
 
 

@@ -57,9 +57,13 @@ def stiff(t, Y):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("f", "message"), [(rough, "too noisy"), (stiff, "has collapsed")])
-def test_so_do_the_watches(f, message):
-    plain, handed_on = (history(f, (0, 1), [[1.1, 2.0]], flag, rtol=1e-6) for flag in (False, True))
+@pytest.mark.parametrize(
+    ("f", "method", "message"),
+    [(rough, None, "too noisy"), (stiff, "rk4", "has collapsed"), (stiff, None, "([], None)")],
+)
+def test_so_do_the_watches(f, method, message):
+    options = {"rtol": 1e-6, "method": method}
+    plain, handed_on = (history(f, (0, 1), [[1.1, 2.0]], flag, **options) for flag in (False, True))
     assert message in str(plain[2:])
     assert handed_on == plain
 

@@ -182,9 +182,15 @@ def test_solve_needs_an_end():
 )
 @pytest.mark.long
 def test_stiffness_is_found_whatever_the_span(span, t_eval):
-    taken = pb.steps(lambda t, Y: [[-1e9], [-1]] * Y, span, np.ones((2, 1)), t_eval=t_eval)
+    def run(method):
+        options = {"t_eval": t_eval, "method": method}
+        taken = pb.steps(lambda t, Y: [[-1e9], [-1]] * Y, span, np.ones((2, 1)), **options)
+        return next(step for step in itertools.islice(taken, 2000) if step.t >= span[0] + 2)
+
     with pytest.raises(pb.IntegrationError, match="likely stiff"):
-        list(itertools.islice(taken, 2000))
+        run("rk4")
+    last = run(None)
+    assert distance(last.y, [[0], [np.exp(span[0] - last.t)]]) < 1e-5
 
 
 @pytest.mark.parametrize("rates", [[[-1], [-1]], [[-300], [-1]]], ids=["at rest", "relaxing"])

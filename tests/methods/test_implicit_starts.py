@@ -72,18 +72,20 @@ def test_hot_wall_by_a_penalty(penalty):
     assert distance(Y, np.outer(x + decayed(u), along)) < 1e-3
 
 
+@pytest.mark.parametrize("options", [{"dt": 0.01, "rank": 4}, {"dt": 0.01, "rtol": 1e-4}, {}])
 @pytest.mark.parametrize("penalty", [1e9, 1e15, 1e17])
-def test_exponential_method_at_a_penalty_is_right_or_told(penalty):
+def test_exponential_method_at_a_penalty_is_right_or_told(penalty, options):
     L, u = laplacian(25).to_dense(), np.pad(grid(23) * (1 - grid(23) ** 2), 1)
     end = np.pad(scipy.linalg.expm(0.05 * L[1:-1, 1:-1]) @ u[1:-1], 1)
     L[0, 0] = L[-1, -1] = -penalty
-    options = {"dt": 0.01, "rtol": 1e-4, "method": pb.ExponentialBUG()}
+    options = {"method": pb.ExponentialBUG(), **(options or {"rtol": 1e-4})}
     run = partial(final, pb.Semilinear(L, L), np.outer(u, u), 0.05, **options)
     if penalty < 1e10:
         assert distance(run(), np.outer(end, end)) < 1e-4
     else:
-        with pytest.warns(RuntimeWarning, match="a wall by a penalty"):
+        with pytest.warns(RuntimeWarning, match="roundoff") as told:
             run()
+        assert all("roundoff" in str(warning.message) for warning in told)
 
 
 def test_conserve_holds_through_a_stiff_nonlinear_exchange():

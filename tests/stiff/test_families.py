@@ -19,7 +19,8 @@ def problem_of(family, seed):
 
 
 def each(*groups):
-    return pytest.mark.parametrize("family", sum(groups, []), ids=lambda family: family.__name__)
+    families = [family for group in groups for family in group]
+    return pytest.mark.parametrize("family", families, ids=lambda family: family.__name__)
 
 
 @each(LINEAR, NONLINEAR, SWITCHING)
