@@ -14,7 +14,7 @@ import numpy as np
 from portabug._algebra.finiteness import FiniteVectors
 from portabug._equation.equation import Equation, UsersFunction
 from portabug._equation.repeats import RepeatWatch
-from portabug._equation.sampling import Learnt, RunSampling
+from portabug._equation.sampling import Faults, Learnt, RunSampling
 from portabug._foundations.errors import NonFiniteError
 from portabug._state.kind import Call, Members, Slope, Slopes
 from portabug._state.layout import Layout
@@ -34,6 +34,7 @@ class _Known(NamedTuple):
     Y: Members
     F: Slopes
     sampling_errors: list[float]
+    faults: Faults
 
 
 class Memory(NamedTuple):
@@ -112,12 +113,12 @@ class RunningEquation(Equation):
         offset = self._snapped(t)
         for known in self._first, self._latest:
             if known is not None and known.offset == offset and _are_same(known.Y, Y):
-                self.sampling.charge(known.sampling_errors)
+                self.sampling.recall(known.sampling_errors, known.faults)
                 return known.F
         is_first = offset == 0 and _are_same(Y, self._origin)
         with self.sampling.as_last_step() if is_first and self._h else nullcontext():
             F = self._value("f", self._evaluated, offset, Y)
-        self._latest = _Known(offset, Y, F, self.sampling.latest)
+        self._latest = _Known(offset, Y, F, self.sampling.latest, self.sampling.faults)
         if is_first:
             self._first = self._latest
         return F

@@ -32,6 +32,8 @@ _MOST_DROPPED = 0.01
 _RECENT_STEPS = 10
 _FOR_COMPARISON = Accuracy(relative=1e-9)
 
+Faults = Sequence[Callable[[], str | None]]
+
 
 class Learnt(NamedTuple):
     records: Mapping[str, Record] = MappingProxyType({})
@@ -40,7 +42,7 @@ class Learnt(NamedTuple):
     relative: tuple[float, ...] = ()
     losses: tuple[float, ...] = ()
     #: The last step in which a call gave NaN or inf, and the questions that may explain it.
-    blamed: tuple[int, Sequence[Callable[[], str | None]]] = 0, ()
+    blamed: tuple[int, Faults] = 0, ()
 
 
 LEARNT = record(
@@ -59,7 +61,8 @@ class RunSampling:
         self._step = step
         #: For each member, the error of the latest slope, and the largest in the present attempt.
         self.latest = self._largest = [0.0] * len(self._layout.kinds)
-        self._faults: list[Callable[[], str | None]] = []
+        #: The questions that may explain a NaN in the latest slope.
+        self.faults: Faults = ()
 
     def plan(self, Y: Members, h: float, shares: Sequence[float]) -> None:
         """For an attempt of about this length, or 0, that may truncate these shares."""
@@ -105,7 +108,12 @@ class RunSampling:
             return self._using(self._step - 1, before)
         return self._using(self._step, self._accuracies)
 
-    def charge(self, errors: list[float]) -> None:
+    def recall(self, errors: list[float], faults: Faults) -> None:
+        """An earlier slope is used again, and counts as the latest."""
+        self._charge(errors)
+        self.faults = faults
+
+    def _charge(self, errors: list[float]) -> None:
         self.latest, self._largest = errors, list(map(max, errors, self._largest))
 
     def leeway(self, index: int) -> tuple[float, float]:
@@ -136,7 +144,7 @@ class RunSampling:
         accuracies = self._accuracies if name in _SLOPES else ()
         key, errors = name if accuracies else f"{name}!", [0.0] * len(Y)
         reading = self._reading(self._records, self._step, key, Y)
-        self._faults = reading.faults
+        self.faults = reading.faults
 
         def sampled(index: int, F: LazySum) -> LazySum:
             accuracy = accuracies[index] if accuracies else Accuracy()
@@ -145,7 +153,7 @@ class RunSampling:
 
         F = self._layout.slopes(name, reading.during(call), Y, sampled)
         if name in _SLOPES:
-            self.charge(errors)
+            self._charge(errors)
         else:
             self.latest = errors
         return F
@@ -164,7 +172,7 @@ class RunSampling:
 
     def blame(self) -> None:
         """The latest call has given NaN or inf."""
-        self._blamed = self._step, self._faults
+        self._blamed = self._step, self.faults
 
     def explained(self, cause: str) -> str:
         """The cause of a failure, with the function whose domain has been left, if one has."""

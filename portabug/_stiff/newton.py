@@ -127,7 +127,8 @@ class Newton:
     def projected(self, f: AtOneTime, gamma: float, Z: Members) -> list[Solved]:
         """A solve of zero with the derivative at Z, whose eigenvalues are from the bases of Z."""
         self._linearise(f, gamma, Z)
-        return self.linear(gamma, tuple(F.only() for F in self.slopes(Z)), Z)  # type: ignore[attr-defined]
+        slopes: Any = self.slopes(Z)
+        return self.linear(gamma, tuple(F.only() for F in slopes), Z)
 
     def iterated(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> list[Solved]:
         """One iteration from Z."""

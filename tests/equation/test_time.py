@@ -194,10 +194,11 @@ def test_stiffness_is_found_whatever_the_span(span, t_eval):
 
 
 @pytest.mark.parametrize("rates", [[[-1], [-1]], [[-300], [-1]]], ids=["at rest", "relaxing"])
+@pytest.mark.parametrize("method", [None, "rk4"])
 @pytest.mark.long
-def test_far_end_is_not_stiffness(rates):
-    taken = pb.steps(lambda t, Y: rates * (Y - 1), (0, 1e12), np.zeros((2, 1)), rtol=1e-4)
-    last = next(itertools.islice(taken, 1100, None))
+def test_far_end_is_not_stiffness(rates, method):
+    problem = lambda t, Y: rates * (Y - 1), (0, 1e12), np.zeros((2, 1))
+    *_, last = itertools.islice(pb.steps(*problem, rtol=1e-4, method=method), 1101)
     assert distance(last.y, -np.expm1(last.t * np.array(rates))) < 1e-3
 
 
