@@ -69,9 +69,12 @@ class Coupling(NamedTuple):
     settings: Settings
 
     def reviewed(self, method: Scheme, state: State, h: float) -> State:
-        """The state, knowing each member's noise and strictness. `f` must be ready for a step."""
         is_due = state.steps < _INTERVAL or state.steps % _INTERVAL == 0
-        if len(state.y) == 1 or not is_due or not any(member.rtol for member in self.f.kinds):
+        return self.examined(method, state, h) if is_due else state
+
+    def examined(self, method: Scheme, state: State, h: float) -> State:
+        """The state, knowing each member's noise and strictness. `f` must be ready for a step."""
+        if len(state.y) == 1 or not any(member.rtol for member in self.f.kinds):
             return state
         # The step reports an f that fails, unless only a disturbance has made it fail.
         with contextlib.suppress(*OUTSIDE_DOMAIN):

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from portabug._control import limits
 from portabug._control.choice import IMPLICIT
+from portabug._control.coupling import Coupling
 from portabug._control.error import Judge
 from portabug._control.state import Control, State
 from portabug._methods.scheme import FastestMode
@@ -33,6 +34,12 @@ _FAR_TOO_SHORT, _FAR = 100.0, 1e4
 _LONGEST_TRIAL = 1e4
 
 
+def _afforded(state: State) -> float:
+    """A gain to try for whenever the steps have doubled, since fast motion can be smooth too."""
+    has_doubled = state.review.bit_length() > state.steps.bit_length()
+    return state.steps / _INTERVAL * has_doubled
+
+
 class StiffnessWatch(NamedTuple):
     judge: Judge
 
@@ -50,7 +57,7 @@ class StiffnessWatch(NamedTuple):
         # A trial must also leave enough of the run to pay for itself.
         gain = min(self._room(after), abs(end.since(self.judge.settings.end)) / _PATIENCE) / h
         if gain > _LEAST_WORK:
-            gain = min(gain, self._slack(state, after))
+            gain = min(gain, max(self._slack(state, after), _afforded(state)))
         if gain <= _LEAST_WORK * _MARGIN:
             return state
         mode = self._fastest(after)
@@ -113,6 +120,7 @@ class StiffnessWatch(NamedTuple):
             f.begin(after.time, after.y, step := settings.direction * trial, after.time.plus(step))
             f.sampling.plan(after.y, trial, after.shares(after.budget.truncation_share))
             method.prepare(f, 0.0, after.y)
+            after = Coupling(f, settings).examined(method, after, step)
             attempt = self.judge.attempt(method, after, step)
         except Exception as error:  # The run itself has not asked for this.
             cause = f"fail with {error!r:.200}"
@@ -121,7 +129,8 @@ class StiffnessWatch(NamedTuple):
             longest = trial * min(max(attempt.error, 1e-30) ** (-1 / 3), 2 * gain * h / trial)
             if attempt.outcomes and min(longest, self._room(state)) > _MARGIN * work * h:
                 control = Control(longest, last_h=h, horizon=state.control.horizon, method=IMPLICIT)
-                return state._replace(control=control, review=state.steps + _INTERVAL)
+                review = state.steps + _INTERVAL
+                return state._replace(control=control, ledgers=after.ledgers, review=review)
             if attempt.outcomes and not any(x.feedback.is_limiting for x in attempt.outcomes):
                 cause = ""  # Accuracy has held them back, as it may not for long.
         state = state._replace(review=int(_MARGIN * state.steps + _PATIENCE * work))

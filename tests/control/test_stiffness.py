@@ -7,7 +7,7 @@ import scipy.special
 import portabug as pb
 from oracles import distance
 from portabug._methods import imex_step
-from stiff_families import factors, grid, laplacian
+from stiff_families import error_of, exchange, factors, grid, laplacian, wall
 
 
 @pytest.fixture
@@ -112,3 +112,12 @@ def test_resumed_run_goes_on_as_it_would_have(tmp_path):
     assert np.diff(stopped.value.solution.stats.times).max() > 1e-3
     resumed, whole = (pb.solve(f, (0, 0.1), y0, checkpoint=x, **options) for x in (tmp_path, None))
     assert np.allclose(resumed.stats.times, whole.stats.times, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("family", "rate", "most"), [(exchange, 1e3, 60), (wall, 1e10, 110)])
+def test_change_is_not_put_off(family, rate, most):
+    """By the strictness that explicit steps need, or by a state that grows from zero."""
+    problem = family(np.random.default_rng(1), rate)
+    solution = pb.solve(problem.f, (0, 1), problem.y0, rtol=1e-4)
+    assert solution.stats.steps < most
+    assert error_of(solution, problem) < 1e-4
