@@ -27,7 +27,7 @@ from portabug._stiff.feedback import (
     secant,
     seen,
 )
-from portabug._stiff.partition import LinearPartition, NeedsNewton
+from portabug._stiff.partition import LinearPartition, NeedsNewton, summed
 from portabug._stiff.stages import STAGE_SHARE, Stages, absorbed
 from portabug.backend import small
 
@@ -140,7 +140,8 @@ class ImexStep:
         """The explicit part at a stage, and its change from the start, which is examined."""
         frames, kinds = self._frames, self._partition.kinds
         F = self._partition.explicit(t, self._stages.members(points))
-        change, sizes = self._stages.beside_sources(F, source)
+        change = summed(F, source, -1.0)
+        sizes = [small.norm(kind.sketch(G)) for kind, G in zip(kinds, change, strict=True)]
         self._is_explicit = self._is_explicit or any(sizes)
         if any(sizes) and self._is_watched(t):
             S = [frame.coordinates(point) for frame, point in zip(frames, points, strict=True)]

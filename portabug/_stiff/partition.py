@@ -45,7 +45,7 @@ class Partition:
         self, f: Equation, Y: Members, h: float, function: SystemCall, rest: SystemCall | None
     ) -> None:
         self.kinds, self.Y, self.h, self.function, self.rest = f.kinds, Y, h, function, rest
-        self.zero = tuple(kind.as_slope(X).only() for kind, X in zip(f.kinds, Y, strict=True))
+        self._zero = tuple(kind.as_slope(X).only() for kind, X in zip(f.kinds, Y, strict=True))
 
     def _with_rest(self, F: Slopes, t: float, Z: Members) -> Slopes:
         if self.rest is None:
@@ -54,7 +54,7 @@ class Partition:
         return summed(F, tuple(without_zeros(X) if isinstance(X, LazySum) else X for X in G))
 
     def explicit(self, t: float, Z: Members) -> Slopes:
-        return self._with_rest(self.zero, t, Z)
+        return self._with_rest(self._zero, t, Z)
 
     def stiff(self, t: float) -> list[Stiff]:
         """For each member, as far as that is linear and known."""
@@ -93,7 +93,7 @@ class _OfSemilinear(LinearPartition):
         return [Stiff(self._terms)]
 
     def beside(self, then: float, t: float, Z: Members) -> Slopes:
-        return self._with_rest(self.zero, t, Z)
+        return self._with_rest(self._zero, t, Z)
 
 
 class _Traced(LinearPartition):

@@ -78,20 +78,6 @@ class Stages(ABC):
                 self._sources[i] = sketch, absorbed(frame, X, frame.start)
         return [held for _, held in self._sources.values()]
 
-    def beside_sources(self, F: Slopes, sources: Slopes) -> tuple[Slopes, list[float]]:
-        """F less the latest sources, and about the norms of that.
-
-        A source less itself would leave its roundoff, which a very long step makes large.
-        """
-        changes, sizes, partition = list(summed(F, sources, -1.0)), [], self.partition
-        for i, (kind, Y) in enumerate(zip(partition.kinds, partition.Y, strict=True)):
-            size, terms = small.norm(kind.sketch(changes[i])), self._sources[i][0]
-            is_roundoff = 0 < size <= _ROUNDOFF * epsilon(Y.dtype) * np.abs(terms).sum()
-            if is_roundoff and np.array_equal(kind.sketch(F[i], by_terms=True), terms):
-                changes[i], size = partition.zero[i], 0.0
-            sizes.append(size)
-        return tuple(changes), sizes
-
     @abstractmethod
     def solved(self, t: float, gamma: float, R: Parts) -> Parts:
         """Z, in frames that have grown to hold it."""

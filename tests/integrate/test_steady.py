@@ -7,6 +7,7 @@ import scipy.sparse
 
 import portabug as pb
 from oracles import distance, normal
+from portabug._kinds.matrix.probe import Probe
 from portabug.operators import Stencil, inverse
 from stiff_families import bump, factors, grid, laplacian
 
@@ -165,3 +166,23 @@ def test_weak_unstable_mode_is_not_overlooked(rng):
 def test_bad_input_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pb.steady_state(lambda t, Y: -Y, [[1.0]], **options)
+
+
+def test_roundoff_of_a_long_step_is_not_taken_into_the_bases(monkeypatch):
+    widths, enlarge = [0], Probe.enlarge
+
+    def watched(probe, F, bases, *arguments):
+        widths.append(bases[0].width)
+        return enlarge(probe, F, bases, *arguments)
+
+    monkeypatch.setattr(Probe, "enlarge", watched)
+    x, L = grid(400)[:, None], laplacian(400)
+    B, C = np.exp(-30 * (x - 0.3) ** 2), np.exp(-30 * (x - 0.7) ** 2)
+    Q = factors(C, C)
+    X = pb.steady_state(lambda t, X: L @ X + X @ L.T - (X @ B) @ (B.T @ X) + Q, 0 * Q, rtol=1e-10)
+    A, X = L.to_dense(), X.to_dense()
+    loop = A - X @ B @ B.T
+    assert (
+        distance(X, scipy.linalg.solve_continuous_lyapunov(loop, -C @ C.T - X @ B @ B.T @ X)) < 1e-9
+    )
+    assert max(widths) < 100

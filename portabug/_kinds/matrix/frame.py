@@ -39,7 +39,7 @@ from portabug._state.truncation import NEGLIGIBLE, PROBE_FLOOR, Truncation
 from portabug.backend import small
 from portabug.backend.small import tail_norms
 
-_RANGE_FLOOR = 64  # In units of the machine epsilon.
+_RANGE_FLOOR, _CANCELLING = 64, 16  # In units of the machine epsilon.
 
 # A tall factor, and the basis of its side.
 Placed: TypeAlias = tuple[Basis, Tall]
@@ -278,7 +278,11 @@ class MatrixFrame:
             if tolerance < missed <= most * tolerance:
                 S = self.origin + self.h * projected
                 tolerance = self._tolerance(S, tail_norms(small.svd(S)[1]), size)
-            if missed <= max(tolerance, PROBE_FLOOR * self._eps * size):
+            is_held = missed <= max(tolerance, PROBE_FLOOR * self._eps * size)
+            if not is_held and rule.is_damped:
+                # In a long step, terms that cancel leave roundoff that no low rank would hold.
+                is_held = missed <= _CANCELLING * self._eps * h * rule.probe.size_of_terms(F)
+            if is_held:
                 missed = min(missed, tolerance) if self.rule.is_damped else missed
                 slope.is_held, self._neglected = True, max(self._neglected, missed)
                 return

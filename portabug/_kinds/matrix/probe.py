@@ -104,6 +104,11 @@ class Probe:
         sketch: Small = np.array(backend.evaluate(grams)[0]) / DIRECTIONS
         return sketch
 
+    def size_of_terms(self, F: LazySum) -> float:
+        """About the sum of the norms of those that are factored."""
+        each = samples_between(F.only(F.factored), self.left_directions, self.right_directions)
+        return sum(map(small.norm, each)) / DIRECTIONS
+
     def samples_in(self, left: Basis, right: Basis, E: Small) -> Small:
         """The products with the directions of a matrix that is given in these bases."""
         locating = left.locate([self.left_directions]), right.locate([self.right_directions])
