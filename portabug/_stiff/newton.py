@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from operator import le
 from typing import Any
 
 import numpy as np
@@ -89,18 +88,17 @@ class Newton:
         tolerance = self._shares[i] * kind.tolerance(norm) or _WITHOUT_TOLERANCE * norm
         return max(2 * found.error, tolerance, _ROUNDOFF * epsilon(found.y.dtype) * norm, 5e-324)
 
+    def _missed_load(self, gamma: float, Z: Members) -> Slopes:
+        return tuple(F.scaled(gamma) for F in summed(self.J.remainder(Z), self._remainder, -1.0))
+
     def is_settled(self, gamma: float, Z: Members) -> bool:
         """Whether the remainder is at Z as it was in the last solve, so that f is linear enough."""
-        changes = summed(self.J.remainder(Z), self._remainder, -1.0)
-        sizes = (
-            abs(gamma) * small.norm(k.sketch(F)) for k, F in zip(self._kinds, changes, strict=True)
-        )
-        return all(map(le, sizes, self._bounds))
+        each = zip(self._kinds, self._missed_load(gamma, Z), self._bounds, strict=True)
+        return all(small.norm(kind.sketch(F)) <= bound for kind, F, bound in each)
 
     def bend(self, gamma: float, R: Slopes, Z: Members) -> tuple[Slopes, float]:
         """What the last solve has missed of its load by ending at Z, and the part that that is."""
-        changes = tuple(F.scaled(gamma) for F in summed(self.J.remainder(Z), self._remainder, -1.0))
-        loads = summed(R, self._remainder, gamma)
+        changes, loads = self._missed_load(gamma, Z), summed(R, self._remainder, gamma)
         pairs = (
             [small.norm(k.sketch(F)) for F in x]
             for k, *x in zip(self._kinds, changes, loads, strict=True)
@@ -161,10 +159,21 @@ class Newton:
             ):
                 return Z
             anderson.record(before, Z)
-            if rate > _SLOW and count >= len(Z):  # By then, a chain of members has settled.
-                is_mixing = is_mixing or not self.refined() or not self.J.has_tangents
+            is_slow = rate > _SLOW and count >= len(Z)  # By then, a chain of members has settled.
+            if is_slow and not is_mixing and self._is_misled(gamma, before, found):
+                is_mixing = not self.refined() or not self.J.has_tangents
             Z = anderson.mixed(self._bounds) if is_mixing else Z
         raise NotConverged(_FAILURE)
+
+    def _is_misled(self, gamma: float, Z: Members, found: list[Solved]) -> bool:
+        """Whether the derivative at Z errs along the way to `found`. If not, the root is far."""
+        start, end = self.slopes(Z), self.slopes(tuple(x.y for x in found))
+        near = summed(tuple(X.scaled(1 - _ERROR) for X in start), end, _ERROR)
+        moved = tuple(map(as_member, self._kinds, near, Z))
+        sizes = [_ERROR * max(x.change, b) for x, b in zip(found, self._bounds, strict=True)]
+        guess = tuple(scaled(X, _ERROR) for X in Z)
+        left = self.roughly(gamma, self._missed_load(gamma, moved), guess, sizes)
+        return any(x.y.norm() > _SLOW / 2 * size for x, size in zip(left, sizes, strict=True))
 
     def continued(self, f: AtOneTime, gamma: float, R: Slopes, Z: Members) -> Members:
         """The same from a poor guess, by implicit steps along Z' = R + γ f(Z) − Z."""

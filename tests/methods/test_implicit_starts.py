@@ -97,3 +97,12 @@ def test_conserve_holds_through_a_stiff_nonlinear_exchange():
     y = final(f, y0, 0.2, dt=0.1, rtol=1e-3, conserve=ones)
     assert sum(Y.sum() for Y in y) == pytest.approx(sum(Y.sum() for Y in y0), rel=1e-8)
     assert distance(y[1], y[0].to_dense() ** 2) < 5e-3
+
+
+@pytest.mark.parametrize(("power", "rate", "order"), [(3, 1e8, 2), (3, 1e12, 3), (5, 1e8, 2)])
+def test_fixed_step_from_far_above_the_root_of_a_sink(power, rate, order):
+    rng = np.random.default_rng(0)
+    y0, source = bump(rng, 16, 12), bump(rng, 16, 12)
+    options = {"dt": 0.1, "rtol": 1e-3, "method": pb.ImplicitBUG(order)}
+    Y = final(lambda t, Y: source - rate * Y**power, y0, 1, **options)
+    assert distance(Y, (source.to_dense() / rate) ** (1 / power)) < 1e-3
