@@ -6,6 +6,7 @@ while the array still holds the values that it was made with, so it cannot chang
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,8 @@ class TracedArray(np.ndarray[Any, Any]):
 
 def _operator(ufunc: Any, is_reflected: bool = False) -> Any:
     def method(number: Any, *others: Any) -> Any:
+        if not all(isinstance(x, np.ndarray | np.generic | numbers.Number) for x in others):
+            return NotImplemented  # As a float does, so that the other's library answers.
         return ufunc(*(number, *others)[:: -1 if is_reflected else 1])
 
     return method

@@ -5,10 +5,12 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import aslinearoperator
 
 import portabug as pb
 from oracles import normal
-from portabug.operators import Stencil
+from portabug.operators import Stencil, wrap
 from systems import errors, reference
 
 X = np.linspace(0, 1, 7)
@@ -132,3 +134,15 @@ def test_stiff_loop_through_a_number(mean):
     y = pb.solve(f, (0, 1), y0, dt=0.25, rtol=1e-6, method=pb.ImplicitBUG()).final
     assert y[1] == pytest.approx(1 / (1 + 1e3 * LIGHT.mean()), rel=1e-3)
     assert y[0].mean() == pytest.approx(1 - y[1], rel=1e-5)
+
+
+@pytest.mark.parametrize("given", [aslinearoperator, csr_array, wrap])
+def test_number_scales_an_operator(given):
+    A = given(-np.diag(1 + X))
+
+    def f(t, y):
+        return wrap(y[1] * A) @ y[0], -y[1]
+
+    y = pb.solve(f, (0, 0.1), (LIGHT, 1.0), rtol=1e-3, method=pb.ImplicitBUG()).final
+    exact = np.exp(np.expm1(-0.1) * (1 + X))[:, None] * LIGHT.to_dense()
+    assert errors(y[:1], [exact])[0] < 1e-3
