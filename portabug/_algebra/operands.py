@@ -48,7 +48,7 @@ def broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
-def _repeated(backend: Backend, column: Array, m: int) -> LazySum:
+def repeated(backend: Backend, column: Array, m: int) -> LazySum:
     """m copies of a column."""
     dtype = backend.dtype(column)
     term = FactoredTerm(column, np.ones((1, 1)), constant_column(backend, m, 1.0, dtype))
@@ -57,14 +57,14 @@ def _repeated(backend: Backend, column: Array, m: int) -> LazySum:
 
 def _repeated_apart(backend: Backend, column: Small, m: int) -> LazySum:
     """The same, kept out of the factors. There, an inf would meet zeros and turn into NaN."""
-    matrix = _repeated(backend, backend.asarray(column), m)
+    matrix = repeated(backend, backend.asarray(column), m)
     return LazySum.of(Entrywise(lambda tile: tile, [matrix], matrix.dtype))
 
 
 def constant(backend: Backend, shape: tuple[int, int], value: complex, like: DType) -> LazySum:
     if cmath.isfinite(value):
         ones = constant_column(backend, shape[0], 1.0, like)
-        return _repeated(backend, ones, shape[1]).scaled(value)
+        return repeated(backend, ones, shape[1]).scaled(value)
     column = np.full((shape[0], 1), value, in_precision(np.result_type(value), like))
     return _repeated_apart(backend, column, shape[1])
 
@@ -94,7 +94,7 @@ def from_array(array: Array, backend: Backend, shape: tuple[int, int]) -> LazySu
     if (scalar := as_scalar(array)) is not None:
         return constant(backend, shape, scalar, owner.dtype(array))
     column, rows, others = finite_part(owner, owner.snapshot(array), shape[1])
-    matrix = _repeated(backend, _registry.move(column, backend), shape[1])
+    matrix = repeated(backend, _registry.move(column, backend), shape[1])
     others = others and others.moved(backend)
     return matrix if others is None else with_block_added(matrix, rows, ALL, others)
 

@@ -71,6 +71,7 @@ class Recording:
     """One call of `f` at some states. What `f` keeps beyond it is a constant from then on."""
 
     def __init__(self, states: Mapping[int, LazySum], accuracy: float | None = None) -> None:
+        assert not any(X.unfactored for X in states.values()), "terms apply only to factors"
         self.is_open, self.states = True, states
         #: The relative accuracy of the coefficients in tangents, or None to record no tangents.
         self.accuracy = accuracy

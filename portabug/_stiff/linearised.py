@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 from portabug._algebra.lazy_sum import LazySum
-from portabug._algebra.operands import from_array
+from portabug._algebra.operands import repeated
 from portabug._algebra.real_forms import in_kind_of
 from portabug._algebra.rows import ALL
 from portabug._algebra.traced import LinearTerm, Recording, parts_of
@@ -29,9 +29,9 @@ _AGAIN = 0.618
 
 
 def as_matrix(X: Any) -> LazySum:
-    """A member or its slope. An array is a column."""
+    """A member or its slope. An array is a column, in factors."""
     if isinstance(X, Vector):
-        return from_array(X.entries[:, None], _registry.host(), (len(X.entries), 1))
+        return repeated(_registry.host(), X.entries[:, None], 1)
     return value_of(X) if isinstance(X, LowRank) else X
 
 

@@ -146,3 +146,22 @@ def test_number_scales_an_operator(given):
     y = pb.solve(f, (0, 0.1), (LIGHT, 1.0), rtol=1e-3, method=pb.ImplicitBUG()).final
     exact = np.exp(np.expm1(-0.1) * (1 + X))[:, None] * LIGHT.to_dense()
     assert errors(y[:1], [exact])[0] < 1e-3
+
+
+PRODUCTS = {
+    "number": (lambda t, y: (1e6 * (LIGHT - y[1] * y[0]), 1 - y[1] + y[0].mean()), 2.0),
+    "vector": (
+        lambda t, y: (1e6 * (LIGHT - y[1][:, None] * y[0]), y[0].mean(axis=1) - y[1]),
+        1 + X,
+    ),
+    "inside": (lambda t, y: (1e6 * np.tanh(y[1] * LIGHT - y[0]), np.cos(t) - y[1]), 1.0),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", PRODUCTS)
+@pytest.mark.parametrize("options", [{}, {"dt": 0.05, "method": pb.ImplicitBUG(3)}], ids=str)
+def test_stiff_term_that_is_nonlinear_in_a_matrix_and_an_array(name, options):
+    f, member = PRODUCTS[name]
+    y = pb.solve(f, (0, 0.5), (LIGHT, member), rtol=1e-3, **options).final
+    assert errors(y, reference(f, 0.5, (LIGHT, member), "Radau", 1e-6)).max() < 1e-3

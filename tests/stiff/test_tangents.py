@@ -11,6 +11,7 @@ from portabug._equation.equation import Equation
 from portabug._state.layout import Layout
 from portabug._stiff.linearised import Linearised, with_terms
 from portabug.operators import Stencil
+from systems import dense
 
 
 def state(n, m, phase=1):
@@ -69,6 +70,37 @@ def test_real_state(rng, f, shape):
 @pytest.mark.parametrize("f", COMPLEX)
 def test_complex_state(rng, f):
     assert misfit(f, state(13, 9, 1j), rng) < 1e-4
+
+
+MIXED = [
+    lambda Y, T, c: c * Y,
+    lambda Y, T, c: Y / c + 2**c * Y,
+    lambda Y, T, c: T[:, None] * Y,
+    lambda Y, T, c: (Y - T[:, None]) ** 3,
+    lambda Y, T, c: np.exp(-Y * c) + T[:, None] ** 4,
+    lambda Y, T, c: (c * T * Y.mean(axis=1))[:, None] - Y,
+    lambda Y, T, c: Y * T[0] + np.tanh(Y / T[::-1, None]),
+]
+
+
+@pytest.mark.parametrize("f", MIXED)
+@pytest.mark.parametrize(
+    ("shape", "phase"), [((13, 9), 1), ((13, 9), 1j), ((700, 500), 1)], ids=str
+)
+def test_matrix_with_an_array_and_a_number(rng, f, shape, phase):
+    y = state(*shape, phase), np.linspace(1, 2, shape[0]), 1.5
+    d = pb.LowRank.from_factors(*(normal(rng, n, 1) for n in shape)), normal(rng, shape[0]), 0.7
+    (layout, Y), (_, D) = Layout.of("y0", y), Layout.of("y0", d)
+    equation = Equation(lambda t, z: (f(*z), -z[1], -z[2]), layout)
+    J = Linearised(lambda Z: equation(0, Z), equation.kinds, Y, 1e-6)
+
+    def at(step):
+        return f(*(dense(a) + step * dense(b) for a, b in zip(y, d, strict=True)))
+
+    rest = J.remainder(Y)[0]
+    assert distance(expression(with_terms(rest, J.terms[0], Y)), at(0)) < 1e-10
+    expected = (at(1e-6) - at(-1e-6)) / 2e-6
+    assert distance(expression(with_terms(rest.only(), J.terms[0], D)), expected) < 1e-4
 
 
 def test_narrow_feature_between_the_even_lines(rng):
