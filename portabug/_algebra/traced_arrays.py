@@ -7,6 +7,8 @@ while the array still holds the values that it was made with, so it cannot chang
 from __future__ import annotations
 
 import numbers
+import operator
+from functools import partialmethod
 from typing import Any
 
 import numpy as np
@@ -60,13 +62,16 @@ class TracedArray(np.ndarray[Any, Any]):
         return repr(np.asarray(self))
 
 
-def _operator(ufunc: Any, is_reflected: bool = False) -> Any:
-    def method(number: Any, *others: Any) -> Any:
-        if not all(isinstance(x, np.ndarray | np.generic | numbers.Number) for x in others):
-            return NotImplemented  # As a float does, so that the other's library answers.
-        return ufunc(*(number, *others)[:: -1 if is_reflected else 1])
+def _operators(ufunc: Any, operation: Any) -> tuple[Any, Any]:
+    """A method and its reflection. An operand that cannot take up the record gets a float."""
 
-    return method
+    def applied(number: Any, other: Any, order: int) -> Any:
+        is_numpy = isinstance(other, np.ndarray | np.generic | numbers.Number)
+        if is_numpy or hasattr(other, "__portabug_backend__"):
+            return ufunc(*(number, other)[::order])
+        return operation(*(float(number), other)[::order])
+
+    return partialmethod(applied, order=1), partialmethod(applied, order=-1)
 
 
 class TracedNumber(np.float64):
@@ -74,11 +79,14 @@ class TracedNumber(np.float64):
 
     record: tuple[LazySum, Small]
 
-    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
-    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
-    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
-    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
-    __pow__, __neg__ = _operator(np.power), _operator(np.negative)
+    __add__, __radd__ = _operators(np.add, operator.add)
+    __sub__, __rsub__ = _operators(np.subtract, operator.sub)
+    __mul__, __rmul__ = _operators(np.multiply, operator.mul)
+    __truediv__, __rtruediv__ = _operators(np.divide, operator.truediv)
+    __pow__, __rpow__ = _operators(np.power, operator.pow)
+
+    def __neg__(self) -> Any:
+        return np.negative(self)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return _recorded_call(ufunc, method, inputs, options)
