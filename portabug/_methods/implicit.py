@@ -40,8 +40,9 @@ _ADVICE = Advice(
     "Either the solution has fast waves, which must be followed, the precision is too low for "
     "its stiffness, or f has a singularity",
     "The part of f that ImplicitBUG takes explicitly is stiff: write it with operators and NumPy's "
-    "functions on Y, or put all of a fast term, its gain as well as its loss, into the stiff part "
-    "of Split(stiff, rest), with solve= if it is nonlinear or couples the members of a system",
+    "functions on Y (on other backends, with columns such as Y @ w[:, None] for vectors), or put "
+    "all of a fast term, its gain as well as its loss, into the stiff part of Split(stiff, rest), "
+    "with solve= if it is nonlinear or couples the members of a system",
     "Roundoff limits the solves at this stiffness: use double precision, or a looser tolerance",
     "or make the stiff terms implicit with Split(stiff, rest)",
 )
