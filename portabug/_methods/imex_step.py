@@ -146,12 +146,11 @@ class ImexStep:
         if any(sizes) and self._is_watched(t):
             S = [frame.coordinates(point) for frame, point in zip(frames, points, strict=True)]
             found = secant(frames, S, change, sizes, self._stages.response)
-            if (
-                self._is_controlled
-            ):  # Terms that react far faster than the state moves set the step.
+            if self._is_controlled:
+                # Terms that react far faster than the state moves would set the step.
                 harmless = math.sqrt(min(kind.rtol or 1.0 for kind in kinds)) / _FAR_FASTER
                 limit = min(_TOO_STIFF, max(_FAR_FASTER * found.motion / c, harmless))
-                self._yields_if(t, found.amplification, limit)
+                self._yields_if(t, max(found.amplification, found.lag), limit)
             else:  # No estimate would show the error of a member that lags.
                 self._yields_if(t, found.in_one_member)
         return F, change

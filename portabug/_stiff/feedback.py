@@ -81,6 +81,8 @@ class Secant(NamedTuple):
     amplification: float
     #: The same for the member in which it is largest, beside that member's own motion.
     in_one_member: float
+    #: As far as the stiff part damps that change too, as it does in a member that others hold.
+    lag: float
 
 
 def secant(
@@ -103,12 +105,14 @@ def secant(
     motions = relative(small.norm(Z - Y) for Y, Z in zip(starts, S, strict=True))
     tolerance = min(x.rule.tolerance(unit) / unit for x, unit in zip(frames, units, strict=True))
     slack = tolerance + max(epsilon(x.member(x.start).dtype) for x in frames) ** 0.75
-    motion, effects = small.norm(motions), h * relative(sizes)
+    motion, effects, damped = small.norm(motions), h * relative(sizes), 0 * motions
     if (effects / (motions + slack)).max() > min(motion, _MILD):
-        effects = relative(map(small.norm, response(list(map(seen, frames, changes)))))
-    return Secant(
-        motion, small.norm(effects) / (motion + slack), (effects / (motions + slack)).max()
-    )
+        slopes = list(map(seen, frames, changes))
+        effects, undamped = (relative(map(small.norm, x)) for x in (response(slopes), slopes))
+        damped = 1 - effects / np.maximum(h * undamped, effects + 5e-324)
+    own = effects / (motions + slack)
+    lag = np.minimum(own, damped).max()
+    return Secant(motion, small.norm(effects) / (motion + slack), own.max(), lag)
 
 
 def measure_feedback(

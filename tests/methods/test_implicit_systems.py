@@ -1,5 +1,6 @@
 """Stiff systems."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -165,3 +166,17 @@ def test_stiff_term_that_is_nonlinear_in_a_matrix_and_an_array(name, options):
     f, member = PRODUCTS[name]
     y = pb.solve(f, (0, 0.5), (LIGHT, member), rtol=1e-3, **options).final
     assert errors(y, reference(f, 0.5, (LIGHT, member), "Radau", 1e-6)).max() < 1e-3
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{}, {"method": pb.ImplicitBUG()}], ids=str)
+def test_matrix_that_is_held_by_a_small_member_takes_long_steps(options):
+    """The member grows from zero, so its own motion is far more than what it does to the matrix."""
+
+    def f(t, y):
+        return 1e6 * ((1 + 0.01 * y[1]) * LIGHT - y[0]), 1 - y[1]
+
+    steps = list(itertools.islice(pb.steps(f, (0, 1), (LIGHT, 0.0), rtol=1e-4, **options), 120))
+    c = -np.expm1(-1)
+    assert steps[-1].t == 1
+    assert errors(steps[-1].y, [(1 + 0.01 * c) * LIGHT.to_dense(), c]).max() < 1e-4
