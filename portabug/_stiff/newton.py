@@ -244,10 +244,9 @@ class NewtonStages(Stages):
         super().__init__(partition, frames)
         kinds, self._Z, self._may_fail = partition.kinds, partition.Y, may_fail
         rules = tuple(iterating_rule(x.rule, k.shape) for x, k in zip(frames, kinds, strict=True))
-        shares = [
-            rule.relative / kind.rtol if rule.relative else _ROUGHLY
-            for rule, kind in zip(rules, kinds, strict=True)
-        ]
+        shares = [x.relative and x.relative / k.rtol for x, k in zip(rules, kinds, strict=True)]
+        # An array truncates nothing, so it has no share of its own.
+        shares = [share or max(shares) or _ROUGHLY for share in shares]
         self._newton, self._is_checked = Newton(kinds, rules, maps, shares), False
 
     def _slopes(self, S: Parts) -> Slopes:

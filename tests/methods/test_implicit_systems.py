@@ -180,3 +180,19 @@ def test_matrix_that_is_held_by_a_small_member_takes_long_steps(options):
     c = -np.expm1(-1)
     assert steps[-1].t == 1
     assert errors(steps[-1].y, [(1 + 0.01 * c) * LIGHT.to_dense(), c]).max() < 1e-4
+
+
+@pytest.mark.slow
+def test_iteration_leaves_no_noise_in_a_small_number():
+    x, y = np.linspace(0, 1, 9), np.linspace(0, 1, 6)
+    D, source = 81 * Stencil([1, -2, 1], [-1, 0, 1], 9).to_dense(), np.outer(1 + x * x, 2 - y)
+
+    def f(t, members):
+        Y, T, c = members
+        cooling = 1e4 * (1 - T * (1 + Y.mean(axis=1) ** 2))
+        return 1e6 * (D @ Y + source * c + source), cooling, T.mean() / 4 - c + 0.2
+
+    start = np.outer(1 + x, 1 + y * y) + 0.3 * np.outer(np.sin(3 * x), np.cos(2 * y))
+    y0 = pb.LowRank.from_dense(start, rank=2), 0 * x, 0.0
+    solution = pb.solve(f, (0, 1), y0, rtol=1e-3, method=pb.ImplicitBUG())  # It must not warn.
+    assert errors(solution.final, reference(f, 1, y0, "Radau", 1e-6)).max() < 1e-3
