@@ -17,7 +17,7 @@ from stiff_families import bump, factors, grid, laplacian
 def test_random_equation(seed):
     rng, dtype = np.random.default_rng(seed), complex if seed % 3 == 0 else float
     (n, m), scale, rtol = (
-        rng.integers(1, 25, 2),
+        rng.integers(1, 25, 2).tolist(),
         10.0 ** rng.integers(-9, 9),
         10.0 ** -rng.integers(3, 10),
     )
