@@ -11,12 +11,14 @@ nav:
       - gallery.md
   - Guide:
       - solving.md
+      - solve-ivp.md
       - right-hand-sides.md
       - tolerance.md
       - methods.md
       - stiff.md
       - boundaries.md
       - states.md
+      - results.md
       - long-runs.md
       - backends.md
       - extending.md

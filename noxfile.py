@@ -114,7 +114,7 @@ def strict(session: nox.Session) -> None:
 @nox.session
 def dask(session: nox.Session) -> None:
     """The shared tests, Dask's own and the shorter scripts, on local threads."""
-    session.install("xarray", "-e", ".[test,dask]")
+    session.install("-e", ".[test,dask]")
     pytest(session, "dask", "-m", "(shared or dask or scripts) and not (cluster or many_steps)")
 
 
@@ -227,6 +227,7 @@ def benchmarks(session: nox.Session) -> None:
         "vlasov",
         "plasma",
         "control",
+        "outputs",
         "tolerance",
         "precision",
         "cluster",

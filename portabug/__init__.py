@@ -9,6 +9,7 @@ from portabug._array.matrices import Expression, LowRank
 from portabug._driver.solution import IntegrationError, Solution
 from portabug._equation.parts import Semilinear, Split
 from portabug._foundations.errors import RankWarning
+from portabug._integrate.integrator import Integrator
 from portabug._integrate.solve import solve, steps
 from portabug._integrate.steady import steady_state
 from portabug._integrate.sylvester import solve_sylvester
@@ -37,6 +38,7 @@ __all__ = [
     "Expression",
     "ImplicitBUG",
     "IntegrationError",
+    "Integrator",
     "LowRank",
     "Method",
     "MidpointBUG",

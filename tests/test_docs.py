@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.integrate
 
 import portabug as pb
 
@@ -103,3 +104,13 @@ def test_ci_calls_the_readmes_test_command():
         if line.endswith("-s tests")
     )
     assert command in (ROOT / ".ci" / "run").read_text()
+
+
+def test_tables_name_each_argument_and_result_that_scipy_documents():
+    text = inspect.getdoc(scipy.integrate.solve_ivp).partition("Notes\n-----")[0]
+    sections = text.partition("References\n---")[0].split("Returns\n---")
+    tables = PAGES["solve-ivp.md"].read_text("utf-8").split("of `solve_ivp` | Here |")[1:]
+    for section, table in zip(sections, tables, strict=True):
+        theirs = re.findall(r"\w+", " ".join(re.findall(r"(?m)^([\w, ]+) : ", section)))
+        ours = re.findall(r"\w+", " ".join(re.findall(r"(?m)^\| (`.*?) \|", table)))
+        assert sorted(ours) == sorted(theirs)

@@ -14,11 +14,11 @@ EXAMPLES = ROOT / "examples"
 SIZES = {
     "allen_cahn": 32, "lyapunov": 64, "dnls": 32, "vlasov_poisson": 16, "radiative_transfer": 128,
     "lindblad": 40, "riccati": 40, "burgers": 500, "landau": 8, "diffusion_limit": 48,
-    "finite_elements": 60, "two_species": 16, "kalman_bucy": 40, "two_stream": 8,
+    "finite_elements": 60, "two_species": 16, "kalman": 40, "two_stream": 8,
     "vorticity": 64,
 }  # fmt: skip
 MANY_STEPS = {
-    "kalman_bucy", "two_species", "lindblad", "vlasov_poisson", "vorticity", "landau", "two_stream",
+    "kalman", "two_species", "lindblad", "vlasov_poisson", "vorticity", "landau", "two_stream",
     "diffusion_limit", "tutorial.md", "extending.md",
 }  # fmt: skip
 
@@ -35,15 +35,22 @@ def runs(lib, monkeypatch, tmp_path):
         pytest.skip("its arrays are made to refuse NumPy's")
     ended, solve = set(), pb.solve
 
-    def solved(*args, backend=lib.backend, **options):
-        solution = solve(*args, backend=backend, **options)
-        members = solution.final
+    def noted(members):
         members = members.values() if isinstance(members, dict) else members
         members = [members] if isinstance(members, pb.LowRank) else members
         ended.update(Y.__portabug_backend__().name for Y in members if isinstance(Y, pb.LowRank))
+
+    def solved(*args, backend=lib.backend, **options):
+        noted((solution := solve(*args, backend=backend, **options)).final)
         return solution
 
+    class Integrator(pb.Integrator):
+        def __init__(self, *args, backend=lib.backend, **options):
+            super().__init__(*args, backend=backend, **options)
+            noted(self.y)
+
     monkeypatch.setattr(pb, "solve", solved)
+    monkeypatch.setattr(pb, "Integrator", Integrator)
     for name in "steps", "track":
         monkeypatch.setattr(pb, name, functools.partial(getattr(pb, name), backend=lib.backend))
     monkeypatch.chdir(tmp_path)

@@ -15,7 +15,7 @@ from portabug._algebra import range_rules
 from portabug._algebra.components import squared_magnitude
 from portabug._algebra.condensing import condensed_sum
 from portabug._algebra.domains import within_domain
-from portabug._algebra.entrywise import Entrywise, Kernel, namespace
+from portabug._algebra.entrywise import Entrywise, Kernel, named, namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.matmul import matmul
 from portabug._algebra.operands import (
@@ -41,7 +41,7 @@ _LARGEST_REPEATED_POWER = 8
 
 
 def entrywise_term(
-    function: Kernel, values: Sequence[Any], bound: Bound | None = None
+    function: Kernel, values: Sequence[Any], name: str, bound: Bound | None = None
 ) -> Entrywise:
     """`function` entry by entry. Scalars reach it as they are, everything else as tiles."""
     scalars = [as_scalar(value) for value in values]
@@ -52,14 +52,14 @@ def entrywise_term(
         return inner(*(next(remaining) if scalar is None else scalar for scalar in scalars))
 
     bound = None if bound is None else partial(with_scalars, bound)
-    return Entrywise(partial(with_scalars, function), matrices, bound=bound)
+    return Entrywise(named(partial(with_scalars, function), name), matrices, bound=bound)
 
 
 def apply(function: Kernel, *values: Any, like: Any = None) -> LazySum:
     """`like` is the function of NumPy or SciPy that `function` stands for."""
     arguments = within_domain(like, list(map(varying_form, values)))
-    term = entrywise_term(function, arguments, None if like is None else range_rules.bound_of(like))
-    return differentiated(term)
+    bound = None if like is None else range_rules.bound_of(like)
+    return differentiated(entrywise_term(function, arguments, getattr(like, "__name__", ""), bound))
 
 
 def add(a: Any, b: Any) -> LazySum:

@@ -31,6 +31,14 @@ def factored_entries(matrix: LazySum, rows: Rows, columns: Rows) -> Array:
     return backend.rowwise(row_dots, picked, 1, matrix.dtype)[:, 0]
 
 
+def entry(matrix: LazySum, row: int, column: int) -> Any:
+    """Of a matrix that has only factored terms, from one row of each factor."""
+    backend, (lefts, core, rights) = matrix.backend, matrix.joined()
+    picked: list[Array] = [A[row, :] for A in lefts] + [B[column, :] for B in rights]
+    both = np.concatenate(picked if backend.is_host else backend.evaluate(picked)[0])
+    return matrix.dtype.type(both[: len(core)].dot(core).dot(both[len(core) :]))
+
+
 def entries(matrix: LazySum, rows: Indices, columns: Indices) -> Small:
     """The entry (rows[k], columns[k]) for each k, on the host."""
     backend, values = matrix.backend, np.empty(len(rows), matrix.dtype)

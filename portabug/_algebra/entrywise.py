@@ -13,6 +13,7 @@ from portabug._algebra import ranges
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.ranges import Bound, Range
 from portabug._algebra.terms import UnfactoredTerm, once_each
+from portabug._foundations.account import timed
 from portabug._foundations.types import Array, DType, Rows, absorbing
 from portabug.backend import Backend, Tiled, _registry
 
@@ -21,6 +22,13 @@ Kernel: TypeAlias = Callable[..., Array]
 
 def namespace(tile: Array) -> Any:
     return np if isinstance(tile, np.ndarray) else array_api_compat.array_namespace(tile)
+
+
+def named(kernel: Kernel, name: str) -> Kernel:
+    """The same, with a name for `Program.name`."""
+    renamed = partial(kernel)
+    vars(renamed)["label"] = name
+    return renamed
 
 
 def cast_tile(tile: Array, dtype: DType) -> Array:
@@ -95,6 +103,7 @@ class Entrywise(UnfactoredTerm):
     def taken(self, rows: Rows, columns: Rows) -> UnfactoredTerm:
         return self._changed(lambda argument: argument.taken(rows, columns))
 
+    @timed("entries")
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         return self.backend.sweep(self._tiled, right, left)
 
@@ -150,6 +159,13 @@ class Program:
     def bound(self) -> Bound | None:
         """The same program for ranges, if each of its functions has a bound."""
         return self._range if all(step.bound for step in self._instructions) else None
+
+    @property
+    def name(self) -> str:
+        """The functions in it that a user would know."""
+        functions = (step.function for step in self._instructions)
+        names = (x.name if isinstance(x, Program) else getattr(x, "label", "") for x in functions)
+        return ", ".join(dict.fromkeys(filter(None, names)))
 
     @property
     def degree(self) -> float:

@@ -18,6 +18,7 @@ from portabug._algebra.terms import (
     is_small,
     once_each,
 )
+from portabug._foundations.account import timed
 from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing
 from portabug.backend import Backend, Factors, _registry, small
 from portabug.backend._tiles import tile_grid
@@ -220,10 +221,14 @@ class LazySum:
         if len(remaining) == 1 and self.is_small and remaining[0][1].dtype == self.dtype:
             # The weight stays outside, where it multiplies narrow products and not every entry.
             ((weight, term),) = remaining
-            rest = self.only(unfactored=((weight, Stored(self.backend, term.block(ALL, ALL))),))
+            rest = self.only(unfactored=((weight, self._whole(term)),))
         elif remaining and self.is_small:
-            rest = LazySum.of(Stored(self.backend, rest.block(ALL, ALL)))
+            rest = LazySum.of(self._whole(rest))
         return result.plus(rest)
+
+    @timed("entries")
+    def _whole(self, matrix: LazySum | UnfactoredTerm) -> Stored:
+        return Stored(self.backend, matrix.block(ALL, ALL))
 
     def expanded(self) -> LazySum:
         """The exact factored form. `width` tells whether there is one."""
@@ -312,6 +317,7 @@ class LazySum:
         )
         return FactoredTerm(U, R @ core.astype(np.promote_types(core.dtype, float)) @ T.T, W)
 
+    @timed("entries")
     def tile_values(self, value: Callable[[Array], Array]) -> Small:
         """A number for each tile, without ever holding the whole matrix."""
         panels, strips = tile_grid(self.shape, self.backend.tile_entries)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from portabug._algebra.rows import ALL, count, indices, is_all, picked_rows, unit_columns
+from portabug._foundations.account import timed
 from portabug._foundations.types import Array, DType, Rows, Small, Tall, absorbing, double
 from portabug.backend import Backend, _registry
 from portabug.operators._base import Composition, Operator, Sparse, apply, digest, sparse_rows
@@ -136,6 +137,7 @@ class Stored(UnfactoredTerm):
             backend, picked_rows(backend, picked_rows(backend, self.array, rows).T, columns).T
         )
 
+    @timed("entries")
     def products(self, right: Array, left: Array) -> tuple[Array, Array]:
         return (
             None if right is None else self.backend.matmul(self.array, right),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra import arithmetic
-from portabug._algebra.entrywise import Entrywise, Kernel, namespace
+from portabug._algebra.entrywise import Entrywise, Kernel, named, namespace
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.tangents import differentiated
 from portabug._algebra.traced_arrays import varying_form
@@ -80,7 +80,7 @@ def _witnessed(term: Entrywise) -> LazySum:
     with np.errstate(all="ignore"):
         samples, _ = backend.evaluate([argument.block(*lines) for argument in term.arguments])
     kernel = _Witnessed(term.function, samples, backend.sample(term.dtype))
-    return LazySum.of(Entrywise(kernel, term.arguments, term.dtype))
+    return LazySum.of(Entrywise(named(kernel, term.program.name), term.arguments, term.dtype))
 
 
 @on_own_device
@@ -115,8 +115,9 @@ def entrywise(fn: Callable[..., Array], *Ys: Any) -> Any:
     operands = list(map(bare, Ys))
     are_boolean, values = list(map(is_boolean, operands)), ufuncs.values_of(*operands)
     is_small = all(x.is_small for x in values if isinstance(x, LazySum))
+    name = f"entrywise({getattr(fn, '__name__', 'fn')})"
     kernel = partial(_on_copies, fn if is_small else frozen(fn), are_boolean)
-    term = arithmetic.entrywise_term(kernel, list(map(varying_form, values)))
+    term = arithmetic.entrywise_term(kernel, list(map(varying_form, values)), name)
     with np.errstate(all="ignore"):
         trial = term.function(*(term.backend.sample(X.dtype) for X in term.arguments))
     result = LazySum.of(term)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from portabug._algebra import components
-from portabug._algebra.entries import entries
+from portabug._algebra.entries import entries, entry
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import as_scalar, broadcast, operand
 from portabug._algebra.rows import ALL, count, indices
@@ -35,7 +35,13 @@ def _with_shape(window: Window, array: Array, shape: tuple[int, ...]) -> Array:
 
 def read(window: Window, key: Any) -> Any:
     """A window, or else a dense array or a number, as NumPy's result has two dimensions or not."""
-    chosen, backend, (n, m) = parsed(key, window.shape), window.backend, window.shape
+    backend, (n, m) = window.backend, window.shape
+    # A probe reads one entry at each of many outputs, and parsing its key would take longer.
+    if type(key) is tuple and [*map(type, key)] == [int, int] and not window.kind.is_boolean:
+        (i, j), matrix = key, window.value()
+        if -n <= i < n and -m <= j < m and not matrix.unfactored:
+            return entry(matrix, i % n, j % m)
+    chosen = parsed(key, window.shape)
     if window.kind.is_numpy_matrix and len(chosen.shape) == 1:
         raise numpy_matrix_refusal("a single row or column")
     dtype = np.dtype(bool) if window.kind.is_boolean else window.dtype

@@ -15,6 +15,7 @@ from portabug._array.dense import NeedsDense, densely
 from portabug._array.functions import pointwise
 from portabug._array.protocols import ArrayProtocols, assign, in_place
 from portabug._array.window import NUMBERS, Kind, Window
+from portabug._foundations import notebook
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Array, DType, Small, double
 from portabug.backend import Backend, _registry, small
@@ -542,6 +543,23 @@ class LowRank(Expression):
     def __repr__(self) -> str:
         n, m = self.shape
         return f"<LowRank {n}×{m}, rank {self.rank}, {self.dtype}, {backend_of(self).name}>"
+
+    def _repr_html_(self) -> str:
+        (n, m), size = self.shape, self.dtype.itemsize
+        factors, dense = map(notebook.size, ((n + m) * self.rank * size, n * m * size))
+        rows = {
+            "shape": f"{n} × {m}",
+            "rank": str(self.rank),
+            "memory": f"{factors}; dense, {dense}",
+        }
+        try:
+            sigma = self.singular_values().astype(float)
+        except (NonFiniteError, np.linalg.LinAlgError):
+            sigma = np.array([np.nan])
+        rows["singular values"] = f"{sigma[0]:.3g} to {sigma[-1]:.3g}"
+        logs = np.log(sigma[sigma > 0])
+        pictures = {"singular values": notebook.sparkline(np.arange(len(logs)), logs)}
+        return notebook.table(f"LowRank of {self.dtype} on {backend_of(self).name}", rows, pictures)
 
 
 # How the layers below the public interface make these matrices, and look into them.

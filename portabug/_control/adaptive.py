@@ -7,17 +7,18 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from portabug._control import limits, switches
+from portabug._control import causes, limits, switches
 from portabug._control.choice import IMPLICIT, chosen, first_method
 from portabug._control.coupling import Coupling
 from portabug._control.damping import DampingWatch
 from portabug._control.error import Attempt, Judge
 from portabug._control.settings import Settings
-from portabug._control.state import Control, State
+from portabug._control.state import Advance, Control, State
 from portabug._control.stiffness import StiffnessWatch
 from portabug._control.tuning import TUNING
 from portabug._control.watches import watched_for_noise, watched_for_stalls
 from portabug._equation.running import RunningEquation
+from portabug._foundations.account import note, timed
 from portabug._foundations.errors import NonFiniteError, StepFailure
 from portabug._methods.extrapolation import extrapolated
 from portabug._methods.scheme import Scheme
@@ -62,12 +63,17 @@ class AdaptiveSteps:
             each if each.error_order else extrapolated(each) for each in settings.methods
         ]
 
-    def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
+    def advance(self, state: State, stop: float, with_course: bool) -> Advance:
         if not state.control.h:
             state = state._replace(control=self._opening(state))
-        state, taken = self._accepted(state, stop)
+        state, taken = self._accepted(state, stop, with_course)
+        origin = state._replace(control=state.control._replace(h=taken.h))
         attempt, h = taken.attempt, self._settings.direction * taken.h
         control, is_cut = self._learned(state.control, taken)
+        limit = causes.of_limit(self._settings, state, taken.h, taken.is_at_a_switch)
+        note(
+            "steps", limit or ("stop" if is_cut else causes.of_error(self._f.kinds, state, attempt))
+        )
         if not is_cut:
             self._check_length(state, control.h, finite=True)
         if len(self._methods) > 1 and state.control.trends and control.method != IMPLICIT:
@@ -83,7 +89,14 @@ class AdaptiveSteps:
         if noise.is_certain or self._f.repeats.is_hopeless:
             state = state.waived()
         state = self._stiffness.reviewed(state, taken.outcomes, taken.end, taken.h)
-        return state._replace(t=taken.end.t, lag=taken.end.lag), taken.outcomes
+        return Advance(origin, state._replace(t=taken.end.t, lag=taken.end.lag), taken.outcomes)
+
+    def partway(self, state: State, stop: float) -> Advance:
+        """Within a step that has been accepted, whose watches need not be repeated."""
+        state, taken = self._accepted(state, stop, False)
+        control, _ = self._learned(state.control, taken)
+        end = state._replace(t=taken.end.t, lag=taken.end.lag, control=control)
+        return Advance(state, end, taken.outcomes)
 
     def _plan_sampling(self, state: State, h: float) -> None:
         self._f.sampling.plan(state.y, h, state.shares(state.budget.truncation_share))
@@ -99,6 +112,7 @@ class AdaptiveSteps:
         control = limits.opening(self._settings, self._f.kinds, state, speeds, exponent)
         return control._replace(method=method)
 
+    @timed("looks")
     def _scanned(self, state: State, stop: float, suspects: list[float]) -> tuple[State, Instant]:
         """The state with an outlook that covers its step, and the time that this must not pass."""
         settings, f = self._settings, self._f
@@ -114,10 +128,11 @@ class AdaptiveSteps:
             return state, Instant(stop)
         return state, state.time.plus(settings.direction * room)
 
-    def _accepted(self, state: State, stop: float) -> tuple[State, _Taken]:
+    def _accepted(self, state: State, stop: float, with_course: bool) -> tuple[State, _Taken]:
         """Try ever shorter steps until one is good."""
         state, reach = self._scanned(state, stop, [])
         method, direction = self._methods[state.control.method], self._settings.direction
+        tried = method.with_course if with_course else method
         proposal, retried = state.control.h, False
         while True:
             remaining = abs(state.time.since(reach.t) - reach.lag)
@@ -131,10 +146,11 @@ class AdaptiveSteps:
             self._plan_sampling(state, max(h, full))
             if not retried:
                 state = self._coupling.reviewed(method, state, direction * h)
-            attempt = self._judge.attempt(method, state, direction * h)
+            attempt = self._judge.attempt(tried, state, direction * h)
             if attempt.outcomes is not None and attempt.is_good:
                 taken = attempt, attempt.outcomes, h, end, proposal, retried, reach != Instant(stop)
                 return state, _Taken(*taken)
+            note("rejections", causes.of_rejection(attempt))
             proposal = h * max(_LEAST_FACTOR, attempt.error ** -_exponent(method))
             suspects = self._f.offsets
             if attempt.error > _BLOWN_UP and not retried:

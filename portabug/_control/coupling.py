@@ -17,6 +17,7 @@ from portabug._control.settings import Settings
 from portabug._control.state import State
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
+from portabug._foundations.account import timed
 from portabug._foundations.errors import OUTSIDE_DOMAIN, warn
 from portabug._foundations.types import Small
 from portabug._methods.scheme import Gauge, Scheme
@@ -72,6 +73,7 @@ class Coupling(NamedTuple):
         is_due = state.steps < _INTERVAL or state.steps % _INTERVAL == 0
         return self.examined(method, state, h) if is_due else state
 
+    @timed("checks")
     def examined(self, method: Scheme, state: State, h: float) -> State:
         """The state, knowing each member's noise and strictness. `f` must be ready for a step."""
         if len(state.y) == 1 or not any(member.rtol for member in self.f.kinds):

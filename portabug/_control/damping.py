@@ -21,6 +21,7 @@ from portabug._control.settings import Settings
 from portabug._control.state import State
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
+from portabug._foundations.account import timed
 from portabug._foundations.types import Small
 from portabug._methods.linearised import Deviation, Linearised, inner
 from portabug._methods.scheme import Scheme
@@ -37,6 +38,7 @@ class DampingWatch(NamedTuple):
     f: RunningEquation
     settings: Settings
 
+    @timed("checks")
     def budget(
         self, state: State, ends: Outcomes, h: float, method: Scheme | None, is_felt: bool = False
     ) -> Budget:

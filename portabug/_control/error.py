@@ -177,8 +177,12 @@ class Judge(NamedTuple):
         jump = max(jump, _LEAD_BLINDNESS * (lead - noise - TUNING.weakest * droppable))
         freezing = min(outcome.feedback.freezing, 1e3) ** method.order
         doubt = max(jump / TUNING.jump_shares / allowed, freezing)
+        if outcome.course is not None:  # It has only the order of the estimate.
+            least = min(state.y[index].norm(), outcome.y.norm())
+            between = outcome.course.error_ratio * max(0.0, estimate - noise)
+            doubt = max(doubt, between / max(TUNING.between_steps * kind.tolerance(least), allowed))
         # The part of the error that only the allowance for roundoff has let through.
         excused = size * max(0.0, floor - state.budget.step_share * tolerance)
         size = max(0.0, size - floor / 4 / allowed)  # A shorter step would not lower that.
-        outcome = outcome._replace(roundoff=outcome.roundoff + excused)
+        outcome = outcome._replace(roundoff=outcome.roundoff + excused, noise=noise)
         return outcome, size + fleeting, distortion, doubt, size, trend

@@ -8,11 +8,12 @@ from functools import partial
 from portabug._control.coupling import Coupling, rules_for
 from portabug._control.damping import DampingWatch
 from portabug._control.settings import Settings
-from portabug._control.state import State
+from portabug._control.state import Advance, State
 from portabug._equation.running import RunningEquation
+from portabug._foundations.account import note
 from portabug._foundations.errors import NonFiniteError, NotConverged, StepFailure
 from portabug._state.kind import AnyKind
-from portabug._state.outcome import Outcome, Outcomes
+from portabug._state.outcome import Outcome
 from portabug._state.time import Instant
 
 # A grid point this close to an output time, as a fraction of dt, is that time.
@@ -32,8 +33,16 @@ class FixedSteps:
         self._f, self._settings, self._dt, self._coupling = f, settings, dt, Coupling(f, settings)
         self._damping = DampingWatch(f, settings)
 
-    def advance(self, state: State, stop: float) -> tuple[State, Outcomes]:
+    def advance(self, state: State, stop: float, with_course: bool) -> Advance:
+        step = self.partway(state, stop, with_course)
+        h = step.state.t - state.t
+        note("steps", "dt" if step.state.grid_index > state.grid_index else "stop")
+        budget = self._damping.budget(step.origin, step.outcomes, h, None)
+        return step._replace(state=step.state._replace(budget=budget))
+
+    def partway(self, state: State, stop: float, with_course: bool = False) -> Advance:
         settings, dt = self._settings, self._dt
+        method = settings.method.with_course if with_course else settings.method
         grid_time = settings.start + settings.direction * (state.grid_index + 1) * dt
         past_stop, snap = (
             settings.direction * (grid_time - stop),
@@ -50,7 +59,7 @@ class FixedSteps:
         is_due = state.steps % _CHECK_INTERVAL == 0 or t == settings.end
         is_due = is_due or (len(state.y) > 1 and state.t in settings.jumps)
         checked = is_due and settings.method.error_order is None
-        step = partial(settings.method.step, self._f, 0.0, state.y, h, rules, checked)
+        step = partial(method.step, self._f, 0.0, state.y, h, rules, checked)
         try:
             outcomes = self._f.attempted(step)
         except NonFiniteError:
@@ -74,10 +83,8 @@ class FixedSteps:
                 f"{settings.method.advice.instability}"
             )
         index = state.grid_index + (past_stop <= snap)
-        budget = self._damping.budget(state, outcomes, h, None)
-        return state._replace(
-            t=t, budget=budget, grid_index=index, overshoots=count, overshoot_growth=growth
-        ), outcomes
+        end = state._replace(t=t, grid_index=index, overshoots=count, overshoot_growth=growth)
+        return Advance(state, end, outcomes)
 
     def _warned_of_doubts(self, state: State, kind: AnyKind, outcome: Outcome) -> State:
         """Say once, for each cause, that the step is too long for the method to be right."""

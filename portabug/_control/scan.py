@@ -65,6 +65,7 @@ class Scan:
         self._f, self._lookouts, self._h, self._blur, self._spacing = f, lookouts, h, blur, spacing
         self._looks: dict[float, _Look] = {0.0: self._sampled(0.0)}
         self._nodes: list[float] = []
+        self._required: list[float] = []
 
     def smooth_until(self, window: float, suspects: list[float]) -> tuple[float, float]:
         """Also the time by which f has switched after that, or 0."""
@@ -75,6 +76,13 @@ class Scan:
         while width > self._blur(0.0) and not self._fits(width):
             width /= GROWTH
         return (window, 0.0) if width == window else self._extended(width)
+
+    def fitted_until(self, window: float, times: list[float]) -> float:
+        """A width in which the looks at all these times are predicted, or less than the first."""
+        self._required = times
+        while window > times[0] and not self._fits(window):
+            window /= GROWTH
+        return window
 
     @property
     def longest_step(self) -> float:
@@ -127,7 +135,7 @@ class Scan:
     def _checks(self, end: float) -> Iterator[float]:
         """The times of the looks so far up to `end`, and of more where those are too far apart."""
         last = 0.0
-        for time in sorted(time for time in self._looks if 0 < time <= end):
+        for time in sorted(time for time in {*self._looks, *self._required} if 0 < time <= end):
             while (parts := math.ceil((time - last) / self._spacing(last))) > 1:
                 yield (last := last + (time - last) / parts)
             yield (last := time)

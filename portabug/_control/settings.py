@@ -8,6 +8,8 @@ from portabug._methods.scheme import Scheme
 from portabug._state.time import Span
 
 SHORTEST_STEP = 1e-300
+# To interpolate in a step whose stages give no polynomial takes about so many more steps.
+FEW_OUTPUTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,11 @@ class Settings(Span):
     @property
     def method(self) -> Scheme:
         return self.methods[0]
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether a step may pass outputs."""
+        return self.must_finish and self.dt is None
 
     def truncation_share(self, budget: Budget) -> float:
         # Only steps at the limit of stability have noise to shed, and need the whole share.

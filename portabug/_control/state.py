@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from portabug._control.budget import Budget
 from portabug._equation.running import Memory
+from portabug._equation.sampling import Learnt
 from portabug._foundations.errors import warn
 from portabug._foundations.types import Small
 from portabug._state.kind import Members
+from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
 
 
@@ -135,6 +137,12 @@ class State(NamedTuple):
     noise: Noise = Noise()
     scale: Scale = Scale()
     memory: Memory = Memory()
+    #: The events that have occurred, whether one has ended the run, and the pieces of dense output.
+    events: int = 0
+    is_ended: bool = False
+    pieces: int = 0
+    #: What each member has lost since the last step, as a start does.
+    unrecorded: tuple[float, ...] = ()
     #: The subjects of the warnings so far.
     warned: frozenset[str] = frozenset()
 
@@ -154,7 +162,26 @@ class State(NamedTuple):
             warn(message, category)
         return self._replace(warned=self.warned | {subject})
 
+    def unsettled(self) -> State:
+        """After a change of the members or of f: the step length stays, and what they set goes."""
+        control = self.control._replace(trends=(), outlook=Outlook())
+        sampling = Learnt(self.memory.sampling.records)
+        return self._replace(
+            control=control, memory=Memory(sampling, None, self.memory.is_unrepeatable),
+            pace=Pace(), overshoots=0, overshoot_growth=1.0,
+        )  # fmt: skip
+
     def waived(self) -> State:
         """f is then no longer scanned, since noise would fail every scan."""
         control = self.control._replace(outlook=Outlook())
         return self._replace(budget=self.budget._replace(is_waived=True), control=control)
+
+
+class Advance(NamedTuple):
+    """An accepted step."""
+
+    #: The state before it, with what control has settled on for it.
+    origin: State
+    #: The state after it, which still has the old members.
+    state: State
+    outcomes: Outcomes

@@ -16,7 +16,9 @@ from portabug._control import limits
 from portabug._control.choice import IMPLICIT
 from portabug._control.coupling import Coupling
 from portabug._control.error import Judge
+from portabug._control.settings import FEW_OUTPUTS
 from portabug._control.state import Control, State
+from portabug._foundations.account import timed
 from portabug._methods.scheme import FastestMode
 from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
@@ -43,6 +45,7 @@ def _afforded(state: State) -> float:
 class StiffnessWatch(NamedTuple):
     judge: Judge
 
+    @timed("checks")
     def reviewed(self, state: State, outcomes: Outcomes, end: Instant, h: float) -> State:
         """After a step of length h from `state`, whose control is already that of the next."""
         if len(self.judge.settings.methods) <= IMPLICIT or state.steps < (
@@ -88,11 +91,11 @@ class StiffnessWatch(NamedTuple):
         sign, times = settings.direction, settings.t_eval
         first = bisect.bisect_right(times, sign * state.t, key=lambda t: sign * t)
         stops = times[first : first + _INTERVAL]
-        room = abs(state.time.since(settings.end))
-        room = min(room, abs(state.time.since(stops[-1])) / len(stops)) if len(stops) else room
         jump = settings.next_jump(state.time)
         implicit = state._replace(control=state.control._replace(method=IMPLICIT))
-        return min(room, abs(state.time.since(jump)), limits.longest(settings, implicit))
+        room = min(abs(state.time.since(jump)), limits.longest(settings, implicit))
+        spacing = abs(state.time.since(stops[-1])) / len(stops) if len(stops) else room
+        return min(room, max(spacing, room / FEW_OUTPUTS) if settings.interpolates else spacing)
 
     def _slack(self, before: State, after: State) -> float:
         """How many such steps an implicit one could span, to judge by how the state moves."""

@@ -10,6 +10,9 @@ from __future__ import annotations
 import bisect
 import math
 from functools import partial
+from operator import is_
+
+import numpy as np
 
 from portabug._control import limits
 from portabug._control.choice import IMPLICIT
@@ -19,11 +22,14 @@ from portabug._control.settings import Settings
 from portabug._control.state import Outlook, State
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
+from portabug._foundations.types import Small
+from portabug._state.kind import Slopes
 from portabug._state.time import Instant
 
 _FEW_STEPS = 4
 # The looks in a longest step if no error has set it, and in the time since the last switch.
 _IDLE_LOOKS, _WARY_LOOKS = 5.9, 24
+_LOOKS_FOR_AN_OUTPUT = 3  # They lie closer than the stages of a step from one output to the next.
 
 
 def room(settings: Settings, state: State) -> float:
@@ -63,6 +69,32 @@ def scanned(
         clear=now + clear, rough=rough and now + rough, width=width, longest=scan.longest_step
     )
     return state._replace(control=control._replace(outlook=seen))
+
+
+def clear_at(
+    f: RunningEquation, settings: Settings, start: State, end: State, times: Small
+) -> float:
+    """How far a step has missed nothing that steps to each of these times within it would see.
+
+    A member that is cheap to move goes straight to its new value, since it may serve as a clock.
+    """
+    h, sign = abs(start.time.until(end.time)), settings.direction
+    f.begin(start.time, start.y, sign * h, end.time)
+    f.sampling.plan(start.y, h, start.shares(start.budget.truncation_share))
+    watch = partial(settings.methods[start.control.method].watched, f)
+    at_rest = watch(start.y, sign * h)
+
+    def look(t: float) -> Slopes:
+        members = zip(f.kinds, start.y, end.y, strict=True)
+        Y = tuple(kind.between(X, Z, t / h) for kind, X, Z in members)
+        return (at_rest if all(map(is_, Y, start.y)) else watch(Y, sign * h))(sign * t)
+
+    offsets = np.r_[0, sign * ((times - start.t) - start.lag), h]
+    parts = np.arange(1, _LOOKS_FOR_AN_OUTPUT + 1) / _LOOKS_FOR_AN_OUTPUT
+    looks = offsets[:-1, None] + np.diff(offsets)[:, None] * parts
+    blur = partial(limits.time_blur, settings, start)
+    scan = Scan(look, _lookouts(f, settings, start), h, blur, lambda t: math.inf)
+    return scan.fitted_until(h, looks[looks > 0].tolist())
 
 
 def _is_idle(state: State) -> bool:

@@ -13,6 +13,8 @@ class Tuning(NamedTuple):
     crowded_shares: float = 32.0
     #: The shares that a step may err by where the next steps damp that, so that it is no debt.
     fleeting_shares: float = 4.0
+    #: The tolerances that a value between the ends of a step may err by. That is no debt.
+    between_steps: float = 2.0
     #: The debt that a run approaches. Stored debts are below it, so lowering it needs a migration.
     debt: float = 6.0
 

@@ -3,6 +3,7 @@
 from portabug._control.error import Attempt, Judge
 from portabug._control.settings import Settings
 from portabug._control.state import Noise, Pace, State
+from portabug._foundations.account import timed
 from portabug._foundations.errors import StepFailure, warn
 from portabug._methods.scheme import Scheme
 from portabug._state.kind import AnyKind
@@ -67,6 +68,7 @@ def watched_for_stalls(
     return Pace(0, 0.0, length, seen.anchor, windows, distances[i])
 
 
+@timed("checks")
 def watched_for_noise(judge: Judge, method: Scheme, state: State, h: float, seen: Attempt) -> Noise:
     """Take note of a step from `state`, and warn if f is too noisy for the tolerance.
 

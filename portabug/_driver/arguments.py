@@ -29,6 +29,12 @@ from portabug.backend._memory import shortfall
 
 _BYTES_FOR_A_STEP = 200  # What a run keeps of each step, at least.
 _SMALLEST_RTOL = 8  # In units of the machine epsilon.
+_FOR_SCIPYS = {
+    "RK23": "method='bs3', which is the same pair",
+    "RK45": "method='dopri5', which is the same pair",
+    "DOP853": "method='tsit5', or a Tableau of a higher order",
+    **dict.fromkeys(["RADAU", "BDF", "LSODA"], "method=ImplicitBUG()"),
+}
 
 
 def _span(t_span: Any, must_finish: bool) -> tuple[float, float]:
@@ -98,6 +104,8 @@ def _output_times(t_eval: Any, start: float, end: float) -> Small:
 
 
 def _methods(method: Any, dt: float | None) -> tuple[Method, ...]:
+    if str(getattr(method, "__module__", "")).startswith("scipy.integrate"):
+        method = getattr(method, "__name__", method)
     if isinstance(method, Method):
         return (method,)
     if method is None:
@@ -106,6 +114,11 @@ def _methods(method: Any, dt: float | None) -> tuple[Method, ...]:
         raise TypeError(f"method must be an object, not a class: write {method.__name__}()")
     if not isinstance(method, str | Tableau):
         raise TypeError(f"method must be a name or an object such as RKBUG('rk4'), got {method!r}")
+    if isinstance(method, str) and (ours := _FOR_SCIPYS.get(method.upper())):
+        raise ValueError(
+            f"method={method!r} is SciPy's. Leave method out to have one chosen, for stiff "
+            f"problems too, or pass {ours}"
+        )
     return (RKBUG(as_tableau("method", method)),)
 
 
@@ -128,28 +141,27 @@ def _require_reachable_end(settings: Settings) -> None:
 def checked_settings(
     t_span: Any,
     *,
-    method: Any,
-    dt: Any,
-    t_eval: Any,
-    seed: Any,
-    first_step: Any,
-    max_step: Any,
-    jumps: Any,
-    sample: Any,
-    must_finish: bool,
+    method: Any = None,
+    dt: Any = None,
+    t_eval: Any = None,
+    seed: Any = 0,
+    first_step: Any = None,
+    max_step: Any = None,
+    jumps: Any = None,
+    sample: Any = True,
+    must_finish: bool = False,
 ) -> Settings:
     """Those that all members share."""
     start, end = _span(t_span, must_finish)
     if dt is not None:
         dt = checks.positive("dt", dt)
     seed = checks.integer("seed", seed, minimum=0)
-    if not isinstance(sample, bool | np.bool_):
-        raise TypeError(f"sample must be True or False, got {sample!r}")
+    sample = checks.flag("sample", sample)
     methods = tuple(scheme_of(each, dt is None) for each in _methods(method, dt))
     times = _output_times(t_eval, start, end)
     limits = _step_limits(first_step, max_step, dt, abs(end - start))
     settings = Settings(
-        start, end, dt, _jumps(jumps, start, end), methods, times, seed, bool(sample), *limits,
+        start, end, dt, _jumps(jumps, start, end), methods, times, seed, sample, *limits,
         must_finish,
     )  # fmt: skip
     _require_reachable_end(settings)

@@ -1,15 +1,13 @@
-"""The record of a run's steps, and the `Solution` that is made from it."""
+"""The record of a run's steps."""
 
 from __future__ import annotations
 
-import operator
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from portabug._control.state import State
-from portabug._driver.solution import Solution, Stats
+from portabug._driver.solution import Stats
 from portabug._foundations.types import Small
 from portabug._state.layout import Layout
 
@@ -40,19 +38,10 @@ def from_table(table: Small, members: int) -> History:
     ]
 
 
-def assembled(
-    state: State, history: History, layout: Layout, t_eval: Small, outputs: list[Any], saved: bool
-) -> Solution:
-    """`outputs` are what `save` has returned, or else members."""
-    final, count = layout.presented(state.y), len(state.y)
-    if not saved:  # A real start of a complex run joins the others.
-        casts = [
-            partial(x.presented, dtype=X.dtype) for x, X in zip(layout.kinds, final, strict=True)
-        ]
-        outputs = [layout.given(tuple(map(operator.call, casts, Y))) for Y in outputs]
+def stats_of(state: State, history: History, layout: Layout) -> Stats:
+    count = len(state.y)
     table = as_table(history[: state.steps], count)
     ranks, losses = table[:, 1 : 1 + count].astype(int), table[:, 1 + count :].copy()
     if not layout.is_system:
         ranks, losses = ranks[:, 0], losses[:, 0]
-    stats = Stats(state.nfev, state.rejected, table[:, 0].copy(), ranks, losses)
-    return Solution(t_eval[: len(outputs)].copy(), list(outputs), layout.given(final), stats)
+    return Stats(state.nfev, state.rejected, table[:, 0].copy(), ranks, losses)

@@ -1,46 +1,64 @@
-"""A run over a span: a loop over its stepper, with outputs, a history and a progress bar."""
+"""A run over a span: a loop over its stepper that collects outputs, events and dense output."""
 
 from __future__ import annotations
 
-import math
+import bisect
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
+from portabug._control import limits
+from portabug._control.settings import FEW_OUTPUTS
 from portabug._control.state import State
+from portabug._control.tuning import TUNING
 from portabug._driver.arguments import checked_settings, configured
-from portabug._driver.history import History, assembled
+from portabug._driver.events import EventWatch, checked_events
+from portabug._driver.passage import Passage
+from portabug._driver.results import Results, Wanted
 from portabug._driver.solution import IntegrationError, Solution, Step
-from portabug._driver.stepper import Stepper
+from portabug._driver.stepper import Stepper, Taken
+from portabug._equation.arguments import Arguments, may_use_time
 from portabug._foundations import checks
-from portabug._foundations.errors import LostDataError, StepFailure, import_extra
+from portabug._foundations.account import Account, note, timed
+from portabug._foundations.errors import LostDataError, StepFailure
+from portabug._foundations.types import Small
+from portabug._state.kind import Members
 from portabug._state.layout import Layout
 from portabug.backend import Backend, _registry
-
-_LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-_OPEN_LAYOUT = "{elapsed}{postfix}"
 
 
 class Run:
     def __init__(
         self,
-        f: Callable[[float, Any], Any],
+        f: Callable[..., Any],
         t_span: Any,
         y0: Any,
         *,
-        rank: Any,
-        rtol: Any,
-        atol: Any,
-        conserve: Any,
-        structure: Any,
-        backend: str | Backend | None,
+        rank: Any = None,
+        rtol: Any = None,
+        atol: Any = None,
+        conserve: Any = None,
+        structure: Any = None,
+        backend: str | Backend | None = None,
         save: Callable[[float, Any], Any] | None = None,
+        args: Any = None,
+        events: Any = None,
+        dense_output: Any = False,
         **options: Any,
     ) -> None:
-        checks.function("f", f, "t", "Y")
+        self.arguments = Arguments()
+        bound = self.arguments.bound_to_parts(f)
+        watched = () if events is None else checked_events(events, self.arguments)
+        self.arguments.assign(args)
         if save is not None:
             checks.function("save", save, "t", "Y")
         layout, starts = Layout.of("y0", y0)
         self.settings = settings = checked_settings(t_span, **options)
+        self.wanted = Wanted(
+            settings.t_eval, settings.direction, save is not None,
+            None if events is None else len(watched), checks.flag("dense_output", dense_output),
+        )  # fmt: skip
         if layout.is_system and not settings.method.takes_systems:
             raise ValueError(
                 f"{settings.method!r} does not support systems: use RKBUG or ImplicitBUG"
@@ -55,14 +73,19 @@ class Run:
             layout, starts, settings, place, rtol,
             rank=rank, atol=atol, conserve=conserve, structure=structure,
         )  # fmt: skip
-        self.stepper = Stepper(f, self.layout, starts, settings, place)
-        self.save, self.given_method = save, options["method"]
-        self.outputs: list[Any] = []
-        self.history: History = []
+        self.stepper = Stepper(f if args is None else bound, self.layout, starts, settings, place)
+        self.save, self.given_method = save, options.get("method")
+        self.watch, self.results = EventWatch(watched, self.layout), Results()
+        self.account = Account()
+        self._may_pulse = may_use_time(f) or not all(kind.has_rank for kind in layout.kinds)
 
     @property
     def state(self) -> State:
         return self.stepper.state
+
+    @property
+    def is_finished(self) -> bool:
+        return self.state.is_ended or not self.state.time.since(self.settings.end)
 
     @property
     def failures(self) -> tuple[type[BaseException], ...]:
@@ -70,64 +93,122 @@ class Run:
         return LostDataError, *self.stepper.backend.failures()
 
     def __iter__(self) -> Iterator[Step]:
-        stepper, layout = self.stepper, self.layout
         self.collect_outputs()
-        while stepper.state.time.since(self.settings.end):
+        while not self.is_finished:
+            self.advance(self.settings.end)
+            yield self.latest()
+
+    def latest(self) -> Step:
+        return Step(self.state.t, self.layout.given(self.layout.presented(self.state.y)))
+
+    def advance(self, limit: float) -> None:
+        """One step, which does not pass this time. If that raises, the run is as it was."""
+        with self.keeping_solution():
             try:
-                stepper.advance(self._next_stop(), self.history)
+                self.account.during("stages", lambda: self._accept(self._taken(limit)))
             except StepFailure as failure:
                 raise self.failure(str(failure)) from None
             except self.failures as error:
-                cause = f"the {stepper.backend.name} backend lost its work ({error!r})"
+                cause = f"the {self.stepper.backend.name} backend lost its work ({error!r})"
                 raise self.failure(cause) from error
-            self.collect_outputs()
-            yield Step(stepper.state.t, layout.given(layout.presented(stepper.state.y)))
+        self.collect_outputs()
 
-    def _next_stop(self) -> float:
-        """The next output time, jump or end."""
+    @contextmanager
+    def keeping_solution(self) -> Iterator[None]:
+        """Give any exception the solution so far."""
+        try:
+            yield
+        except BaseException as error:
+            with suppress(Exception):  # Not each takes an attribute.
+                error.solution = self.solution()  # type: ignore[attr-defined]
+            raise
+
+    def _pending(self) -> Small:
+        return self.wanted.times(self.state)[len(self.results.outputs) :]
+
+    def _passed(self, state: State) -> Small:
+        """The pending outputs that lie before a later state."""
+        pending, sign = self._pending(), self.settings.direction
+        slack = self.settings.rounding(state.t)
+        return pending[
+            : bisect.bisect_left(pending, -slack, key=lambda t: -sign * state.time.since(t))
+        ]
+
+    def _stop(self, limit: float, *outputs: float) -> float:
+        """The first of these times and the next jump."""
         settings = self.settings
-        pending = settings.t_eval[len(self.outputs) :]
-        stop = float(pending[0]) if len(pending) else settings.end
-        if abs(stop - settings.end) <= settings.rounding(stop):
-            stop = settings.end
-        return (min if settings.direction > 0 else max)(stop, settings.next_jump(self.state.time))
+        inner = (t for t in map(float, outputs) if abs(t - settings.end) > settings.rounding(t))
+        first = min if settings.direction > 0 else max
+        return float(first(limit, settings.next_jump(self.state.time), *inner))
+
+    def _passes_outputs(self) -> bool:
+        """Whether so many lie within the next step that it pays to interpolate them."""
+        state, settings, pending = self.state, self.settings, self._pending()
+        few = 1 if settings.methods[state.control.method].step_with_course else FEW_OUTPUTS
+        if not settings.interpolates or len(pending) <= few:
+            return False
+        if not state.steps and not all(Y.norm() for Y in state.y):
+            return False  # The steps that leave zero are less accurate, up to the first stop.
+        first = TUNING.longest_step * settings.duration  # Until f has been looked at.
+        h = limits.planned(settings, state) if state.control.h else first
+        return abs(state.time.since(pending[few])) < h
+
+    def _taken(self, limit: float) -> Taken:
+        stepper, before, pending = self.stepper, self.state, self._pending()
+        if not self._passes_outputs():
+            return stepper.taken(before, self._stop(limit, *pending[:1]), self.wanted.dense_output)
+        taken = stepper.taken(before, self._stop(limit), with_course=True)
+        if not (self._may_pulse and len(passed := self._passed(taken.state))):
+            return taken
+        taken, clear = stepper.clear_at(taken, passed)
+        if clear == abs(before.time.until(taken.state.time)):
+            return taken
+        note("rejections", "rough")
+        safe = [t for t in passed[1:] if abs(before.time.since(t)) <= clear]
+        spent, stop = taken.state, float(safe[-1] if safe else passed[0])
+        before = before._replace(nfev=spent.nfev, rejected=spent.rejected + 1, warned=spent.warned)
+        return stepper.taken(before, stop, with_course=bool(safe) or self.wanted.dense_output)
+
+    @timed("between")
+    def _accept(self, taken: Taken) -> None:
+        before, results, passage = self.state, self.results, Passage(self.stepper, taken)
+        pieces = list(passage.pieces()) if self.wanted.dense_output else []
+        found, is_ended = self.watch.found(passage, results.events[: before.events])
+        state = passage.taken.state
+        if is_ended:
+            state = state._replace(y=found[-1].y, t=found[-1].t, lag=0.0, is_ended=True)
+        times = self._passed(state)
+        outputs = list(map(self._output, times.tolist(), passage.outputs(times)))
+        state = state._replace(
+            nfev=passage.taken.state.nfev,
+            warned=passage.taken.state.warned,
+            events=before.events + len(found),
+            pieces=before.pieces + len(pieces),
+        )
+        results.events[before.events :], results.pieces[before.pieces :] = found, pieces
+        results.outputs += outputs
+        self.stepper.accept(passage.taken._replace(state=state), results.history)
 
     def collect_outputs(self) -> None:
+        """Those at the time of the state."""
         settings, now = self.settings, self.state.time
-        for time in settings.t_eval[len(self.outputs) :]:
-            if -settings.direction * now.since(time) > settings.rounding(now.t):
-                return
-            self.outputs.append(self._output(float(time)) if settings.must_finish else None)
+        with self.keeping_solution():
+            for t in map(float, self._pending()):
+                if -settings.direction * now.since(t) > settings.rounding(now.t):
+                    return
+                self.results.outputs.append(self._output(t, self.layout.presented(self.state.y)))
 
-    def _output(self, t: float) -> Any:
-        Y = self.layout.presented(self.state.y)
-        return Y if self.save is None else self.save(t, self.layout.given(Y))
+    def _output(self, t: float, Y: Members) -> Any:
+        if not self.settings.must_finish:
+            return None
+        if self.save is None:
+            return self.layout.presented(Y)
+        return self.account.during("user", partial(self.save, t, self.layout.given(Y)))
 
     def solution(self) -> Solution:
-        outputs, times = self.outputs * self.settings.must_finish, self.settings.t_eval
-        is_saved = self.save is not None
-        return assembled(self.state, self.history, self.layout, times, outputs, is_saved)
+        results = self.results if self.settings.must_finish else Results(self.results.history)
+        return results.assembled(self.state, self.layout, self.wanted, self.account.fields())
 
     def failure(self, cause: str) -> IntegrationError:
         message = f"stopped at t = {self.state.t:.10g}: {cause}"
         return IntegrationError(message, self.solution())
-
-
-def followed(run: Run, progress: bool) -> Iterator[Step]:
-    """The steps of a run, with a bar if `progress`."""
-    if not progress:
-        return iter(run)
-    return _with_bar(run, import_extra("tqdm.auto", "progress", "progress=True").tqdm)
-
-
-def _with_bar(run: Run, tqdm: Any) -> Iterator[Step]:
-    start, duration, before = run.settings.start, run.settings.duration, run.state.t
-    total, layout = (duration, _LAYOUT) if math.isfinite(duration) else (None, _OPEN_LAYOUT)
-    with tqdm(total=total, initial=abs(before - start), bar_format=layout) as bar:
-        for step in run:
-            ranks = [rank for rank in run.history[-1].ranks if rank]
-            rank, h = "/".join(map(str, ranks)), abs(step.t - before)
-            bar.set_postfix_str(f"t={step.t:.4g}, rank={rank}, dt={h:.2e}", refresh=False)
-            bar.n, before = abs(step.t - start), step.t
-            bar.update(0)
-            yield step

@@ -5,7 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from portabug._driver.dense_output import DenseOutput
+from portabug._driver.explanation import Facts, Topics, explained
+from portabug._foundations import notebook
 from portabug._foundations.types import Small
+from portabug._state.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,12 @@ class Solution:
         The last state. For a system, states have the form of `y0`.
     stats : Stats
         The work done.
+    t_events : list of ndarray, or None
+        For each of `events`, the times at which it occurred.
+    y_events : list of lists, or None
+        The states there.
+    sol : DenseOutput or None
+        With `dense_output`, the state as a function of time.
 
     Examples
     --------
@@ -79,12 +89,59 @@ class Solution:
     y: list[Any]
     final: Any
     stats: Stats
+    t_events: list[Small] | None = None
+    y_events: list[list[Any]] | None = None
+    sol: DenseOutput | None = None
+    _account: Topics | None = None
+
+    def explain(self) -> str:
+        """Where the time went, what set the steps and the rank, how terms were read, what to try.
+
+        The words are for people, and may change.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> solution = pb.solve(lambda t, Y: -Y, (0, 1), np.eye(3), max_step=0.01)
+        >>> print(solution.explain().splitlines()[-2])
+        Try: Raise max_step.
+        """
+        stats, kinds = self.stats, Layout.of("y0", self.final)[0].kinds
+        ranks = stats.ranks.reshape(-1, len(kinds))[:, [kind.has_rank for kind in kinds]]
+        shapes = [kind.shape for kind in kinds if kind.has_rank]
+        work = stats.steps, stats.rejected, stats.nfev
+        return explained(Facts(self._account or {}, *work, shapes, ranks))
 
     def __repr__(self) -> str:
         span = f" from t = {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else ""
         return (
             f"<Solution: {len(self.t)} outputs{span}\n final: {self.final}\n stats: {self.stats}>"
         )
+
+    def _repr_html_(self) -> str:
+        stats, (layout, _) = self.stats, Layout.of("final", self.final)
+        span = f" from t = {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else ""
+        work = f"{stats.steps}, with {stats.rejected} rejected and {stats.nfev} calls of f"
+        rows, pictures = {"outputs": f"{len(self.t)}{span}", "steps": work}, {}
+        for kind, ranks in zip(
+            layout.kinds, stats.ranks.reshape(-1, len(layout.kinds)).T, strict=True
+        ):
+            rows[kind.label] = " × ".join(map(str, kind.shape)) or "a number"
+            if ranks.any():
+                rows[kind.label] += f", rank {ranks[-1]} (at most {ranks.max()})"
+                pictures[kind.label] = notebook.sparkline(stats.times, ranks)
+        if self.t_events is not None:
+            rows["events"] = ", ".join(str(len(times)) for times in self.t_events)
+        if self.sol is not None:
+            rows["dense output"] = notebook.size(self.sol.nbytes)
+        return notebook.table("Solution", rows, pictures)
+
+
+def account_of(solution: Solution) -> Topics | None:
+    return solution._account  # noqa: SLF001
 
 
 class IntegrationError(RuntimeError):

@@ -24,9 +24,13 @@ class Equation:
     start_time = 0.0
 
     def __init__(self, f: UsersFunction, layout: Layout) -> None:
-        self.given = self._evaluated = f
-        self.layout, self.kinds = layout, layout.kinds
-        self.linear, self.split = recognised(f)
+        self.given, self.layout, self.kinds = f, layout, layout.kinds
+        self.reset()
+
+    def reset(self) -> None:
+        """Evaluate all of f, as before any `leave_out`."""
+        self._evaluated = self.given
+        self.linear, self.split = recognised(self.given)
 
     def leave_out(self, linear: Semilinear) -> None:
         """Evaluate only g from now on, for a method that applies A and B itself."""

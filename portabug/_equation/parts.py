@@ -52,8 +52,8 @@ class Semilinear:
         self.A, self.B = _square("A", A), _square("B", B)
         self.g = function_or_constant("g", g)
 
-    def __call__(self, t: float, Y: Any) -> Any:
-        F = value_at("g", self.g, t, Y)
+    def __call__(self, t: float, Y: Any, *args: Any) -> Any:
+        F = value_at("g", self.g, t, Y, *args)
         F = F if self.A is None else self.A @ Y + F
         return F if self.B is None else Y @ self.B + F
 
@@ -67,15 +67,15 @@ def function_or_constant(name: str, part: Any) -> Any:
     # Some libraries' matrices can be called, with one argument.
     if not callable(part) or (hasattr(part, "shape") and not checks.takes(part, 2)):
         return expression(as_matrix(name, part, copy=True))
-    checks.function(name, part, "t", "Y")
+    checks.function(name, part, "t", "Y", may_take_more=True)
     return part
 
 
-def value_at(name: str, part: Any, t: float, Y: Any) -> Any:
+def value_at(name: str, part: Any, t: float, Y: Any, *args: Any) -> Any:
     """A part of a right-hand side, as an array if Y is one."""
     if part is None:
         return 0 * Y
-    source = part(t, Y) if callable(part) else part
+    source = part(t, Y, *args) if callable(part) else part
     if source is None:
         raise TypeError(f"{name} returned None (is its return statement missing?)")
     if isinstance(source, Expression) and not isinstance(Y, Expression):
@@ -120,21 +120,21 @@ class Split:
 
     def __init__(
         self,
-        stiff: Callable[[float, Any], Any],
+        stiff: Callable[..., Any],
         rest: Any = None,
-        solve: Callable[[float, float, Any], Any] | None = None,
+        solve: Callable[..., Any] | None = None,
     ) -> None:
-        checks.function("stiff", stiff, "t", "Y")
+        checks.function("stiff", stiff, "t", "Y", may_take_more=True)
         if solve is not None:
-            checks.function("solve", solve, "t", "gamma", "R")
+            checks.function("solve", solve, "t", "gamma", "R", may_take_more=True)
         self.stiff, self.solve = stiff, solve
         self.rest = copy.deepcopy(rest) if is_system(rest) else function_or_constant("rest", rest)
 
-    def __call__(self, t: float, Y: Any) -> Any:
-        F = value_at("stiff", self.stiff, t, Y)
+    def __call__(self, t: float, Y: Any, *args: Any) -> Any:
+        F = value_at("stiff", self.stiff, t, Y, *args)
         if self.rest is None:
             return F
-        G = value_at("rest", self.rest, t, Y)
+        G = value_at("rest", self.rest, t, Y, *args)
         if not is_system(Y):
             return F + G
         container = Container.of(Y)

@@ -15,6 +15,7 @@ from portabug._algebra.finiteness import FiniteVectors
 from portabug._equation.equation import Equation, UsersFunction
 from portabug._equation.repeats import RepeatWatch
 from portabug._equation.sampling import Faults, Learnt, RunSampling
+from portabug._foundations.account import note_activity, timed
 from portabug._foundations.errors import NonFiniteError
 from portabug._state.kind import Call, Members, Slope, Slopes
 from portabug._state.layout import Layout
@@ -178,15 +179,17 @@ class RunningEquation(Equation):
         return self._called(name, function, t, Y)
 
     def _called(self, name: str, function: UsersFunction, t: float, Y: Members) -> Slopes:
-        def call() -> Any:
-            given = self.layout.given(Y)
-            try:
-                with self._backend.calling_user():
-                    return function(t, given)
-            except OverflowError:
-                if not self.layout.is_system:
-                    raise
-                raise NonFiniteError from None  # Python's numbers raise where arrays give inf.
-
         self.calls += 1
-        return self.sampling.slopes(name, call, Y)
+        note_activity("calls")
+        return self.sampling.slopes(name, partial(self._call, function, t, Y), Y)
+
+    @timed("f")
+    def _call(self, function: UsersFunction, t: float, Y: Members) -> Any:
+        given = self.layout.given(Y)
+        try:
+            with self._backend.calling_user():
+                return function(t, given)
+        except OverflowError:
+            if not self.layout.is_system:
+                raise
+            raise NonFiniteError from None  # Python's numbers raise where arrays give inf.

@@ -63,6 +63,12 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     return int(whole)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {_shown(value)}")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: tuple[int, ...]) -> int:
     if (choice := integer(name, value)) not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(str, choices))}, got {value}")
@@ -173,9 +179,9 @@ def _is_decorated(function: Any) -> bool:
     )
 
 
-def _may_take(function: Any, signature: inspect.Signature, count: int) -> bool:
+def _may_take(function: Any, known: inspect.Signature, count: int, or_more: bool = False) -> bool:
     try:
-        signature.bind(*range(count))
+        (known.bind_partial if or_more else known.bind)(*range(count))
     except TypeError:
         # A decorator may supply arguments, and still show the signature of what it wraps.
         return _is_decorated(function)
@@ -184,23 +190,28 @@ def _may_take(function: Any, signature: inspect.Signature, count: int) -> bool:
 
 def takes(function: Any, count: int) -> bool:
     """False if a function is known not to take so many arguments."""
-    return (signature := _signature(function)) is None or _may_take(function, signature, count)
+    return (known := _signature(function)) is None or _may_take(function, known, count)
 
 
-def function(name: str, value: Any, *arguments: str) -> None:
-    """Refuse what cannot be called with these arguments, and warn of a doubtful order."""
+def signature(name: str, value: Any, *arguments: str, may_take_more: bool = False) -> None:
+    """Refuse what cannot be called with these arguments."""
     wanted = f"{name} must be callable as {name}({', '.join(arguments)})"
     if not callable(value):
         raise TypeError(f"{wanted}, got {_shown(value)}")
-    if (signature := _signature(value)) is None:
+    if (known := _signature(value)) and not _may_take(value, known, len(arguments), may_take_more):
+        raise TypeError(f"{wanted}, but it takes {known}: adapt it with a lambda")
+
+
+def function(name: str, value: Any, *arguments: str, may_take_more: bool = False) -> None:
+    """The same, and warn of a doubtful order."""
+    signature(name, value, *arguments, may_take_more=may_take_more)
+    if (known := _signature(value)) is None:
         return
-    if not _may_take(value, signature, len(arguments)):
-        raise TypeError(f"{wanted}, but it takes {signature}: adapt it with a lambda")
-    first, second, *_ = [*signature.parameters, "", ""]
+    first, second, *_ = [*known.parameters, "", ""]
     if arguments[:1] == (second,) == ("t",) and first.lower() in _NAMES_OF_STATES:
         # Names prove nothing: a temperature t may march in x.
         warn(
-            f"{name} takes {signature}, but is called as {name}({', '.join(arguments)}): the time "
+            f"{name} takes {known}, but is called as {name}({', '.join(arguments)}): the time "
             f"comes first, unlike in odeint. Swap the two, or rename t if it is not the time",
             RuntimeWarning,
         )

@@ -7,7 +7,8 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from portabug._driver.run import Run, followed
+from portabug._driver.progress import followed
+from portabug._driver.run import Run
 from portabug._driver.solution import IntegrationError, Solution, Step
 from portabug._methods.method import Method
 from portabug._methods.tableau import Tableau
@@ -21,7 +22,7 @@ _ByMember: TypeAlias = Sequence[Any] | Mapping[Any, Any]
 
 @on_own_device
 def solve(
-    f: Callable[[float, Any], Any],
+    f: Callable[..., Any],
     t_span: Sequence[float],
     y0: Any,
     *,
@@ -42,6 +43,9 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     seed: int = 0,
     sample: bool = True,
+    args: Sequence[Any] | None = None,
+    events: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
+    dense_output: bool = False,
 ) -> Solution:
     """Integrate X' = f(t, X) in low-rank form.
 
@@ -80,7 +84,8 @@ def solve(
         Every state is U S Uᴴ. With "positive", outputs are also semidefinite, and with "density"
         they keep the trace of `y0` as well.
     t_eval : sequence of floats, optional
-        The output times. A step ends on each. The default is both ends of `t_span`.
+        The output times. The default is both ends of `t_span`. Those that lie closer than the
+        steps are interpolated, unless there is a `dt`. On any other, a step ends.
     save : callable, optional
         `save(t, Y)` turns the state at an output time into what `Solution.y` keeps.
     backend : str or Backend, optional
@@ -89,12 +94,21 @@ def solve(
     progress : bool, default False
         Whether to show a bar with the time, rank and step. It needs the extra `progress`.
     checkpoint : path or URL, optional
-        A folder from which the same call continues. It needs the extra `io`.
+        A folder from which the same call continues, also to a later end. It needs the extra `io`.
     seed : int, default 0
         It fixes the random directions that pad a start and probe `f`.
     sample : bool, default True
         Whether an entrywise term such as `np.tanh(Y)` is read from a few rows and columns, where
         that is cheaper and its formula vouches for the rest. False reads every entry.
+    args : tuple, optional
+        Further arguments of `f` and of `events`, after t and Y. The functions within a `Semilinear`
+        or a `Split` get them too.
+    events : callable or list of callables, optional
+        Each `event(t, Y)` gives a real number, whose zeros are located. Its attribute `terminal`
+        ends the run at the first, or at so many. With a `direction` of 1 or −1, only zeros count at
+        which it rises or falls as the run goes on. Two within one step are missed.
+    dense_output : bool, default False
+        Whether to keep the state at all times, as `Solution.sol`.
 
     Returns
     -------
@@ -104,7 +118,7 @@ def solve(
     ------
     IntegrationError
         If the run cannot go on. Its attribute `solution` holds the solution so far, as does that
-        of a `KeyboardInterrupt`.
+        of a `KeyboardInterrupt` or of any exception from your own functions.
     ValueError
         If `y0` or `f` lacks the `structure`.
 
@@ -132,7 +146,7 @@ def solve(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
         structure=structure, t_eval=t_eval, save=save, backend=backend, seed=seed,
-        sample=sample, must_finish=True,
+        sample=sample, args=args, events=events, dense_output=dense_output, must_finish=True,
     )  # fmt: skip
     taken = followed(run, progress)
     if checkpoint is None:
@@ -143,29 +157,31 @@ def solve(
 
 
 def _finished(run: Run, taken: Iterator[Step], keeper: Checkpoint | None) -> Solution:
-    try:
-        run.collect_outputs()
-        for _ in itertools.chain([None], taken):
-            if keeper is not None:
-                _keep(run, keeper.write_if_due)
-    except (KeyboardInterrupt, IntegrationError) as stop:
-        if isinstance(stop, KeyboardInterrupt):
-            stop.solution = run.solution()  # type: ignore[attr-defined]
-        if keeper is not None and stop.__cause__ is None:  # Unless the disk or the cluster failed.
+    is_writing = False
+    with run.keeping_solution():
+        try:
+            run.collect_outputs()
+            for _ in itertools.chain([None], taken):
+                if is_writing := keeper is not None:
+                    _keep(run, keeper.write_if_due)
+                is_writing = False
+        except BaseException as stop:
+            has_lost_work = isinstance(stop, IntegrationError) and stop.__cause__ is not None
+            cannot_write = has_lost_work or (is_writing and isinstance(stop, Exception))
+            if keeper is not None and not cannot_write:
+                _keep(run, keeper.write)
+            raise
+        if keeper is not None:
             _keep(run, keeper.write)
-        raise
-    if keeper is not None:
-        _keep(run, keeper.write)
     return run.solution()
 
 
 def _keep(run: Run, write: Callable[[], None]) -> None:
     failures: tuple[type[BaseException], ...] = (Exception, *run.failures)
     try:
-        write()
+        run.account.during("checkpoint", write)
     except failures as error:
         if type(error) in (TypeError, ValueError):  # As for a result of save that cannot be stored.
-            error.solution = run.solution()  # type: ignore[attr-defined]
             raise
         cause = f"the checkpoint could not be written ({error!r}). The one before is still whole"
         raise run.failure(cause) from error
@@ -173,7 +189,7 @@ def _keep(run: Run, write: Callable[[], None]) -> None:
 
 @on_own_device
 def steps(
-    f: Callable[[float, Any], Any],
+    f: Callable[..., Any],
     t_span: Sequence[float],
     y0: Any,
     *,
@@ -192,16 +208,18 @@ def steps(
     progress: bool = False,
     seed: int = 0,
     sample: bool = True,
+    args: Sequence[Any] | None = None,
 ) -> Iterator[Step]:
     """The run of `solve`, as an iterator over its accepted steps.
 
-    The arguments are checked at once. No state is kept but the latest.
+    The arguments are checked at once. A step ends on each time of `t_eval`, and no state is kept
+    but the latest.
 
     Parameters
     ----------
     f, y0, method, dt, rank, rtol, atol, first_step, max_step, jumps, conserve, structure
         As in `solve`.
-    t_eval, backend, progress, seed, sample
+    t_eval, backend, progress, seed, sample, args
         As in `solve`.
     t_span : pair of floats
         The start and the end, which may be infinite.
@@ -228,6 +246,6 @@ def steps(
         f, t_span, y0, method=method, dt=dt, rank=rank, rtol=rtol, atol=atol,
         first_step=first_step, max_step=max_step, jumps=jumps, conserve=conserve,
         structure=structure, t_eval=t_eval, backend=backend, seed=seed,
-        sample=sample, must_finish=False,
+        sample=sample, args=args,
     )  # fmt: skip
     return followed(run, progress)

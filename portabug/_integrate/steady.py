@@ -71,15 +71,9 @@ def steady_state(
     array([[ 1., -1.]])
     """
     max_steps = checks.integer("max_steps", max_steps)
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, such as args=(value,), got {args!r:.60}")
-    if args:
-        checks.function("f", f, "t", "Y", *(f"args[{i}]" for i in range(len(args))))
     run = Run(
-        (lambda t, Y: f(t, Y, *args)) if args else f, (0, math.inf), y0, method=ImplicitBUG(),
-        dt=None, rank=None, rtol=rtol, atol=atol, first_step=None, max_step=None, jumps=None,
-        conserve=conserve, structure=structure, t_eval=None, backend=backend, seed=seed,
-        sample=True, must_finish=False,
+        f, (0, math.inf), y0, args=args, method=ImplicitBUG(), rtol=rtol, atol=atol,
+        conserve=conserve, structure=structure, backend=backend, seed=seed,
     )  # fmt: skip
     layout, Y = run.layout, _limit(run, max_steps)
     return layout.given(layout.presented(Y))

@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter, methodcaller
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -17,8 +17,10 @@ from portabug._algebra.traced_arrays import traced_form, with_record
 from portabug._array.matrices import Expression, value_of
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.random import JITTER, Stream, gaussian
+from portabug._foundations.schema import typed
 from portabug._foundations.types import DType, Small, absorbing, epsilon
 from portabug._kinds.frame import Frame, Spaces, frame_for, has_overshot
+from portabug._state.curve import Curve
 from portabug._state.kind import Kind, Request, wrong_shape
 from portabug._state.outcome import Estimate, Outcome
 from portabug._state.truncation import Truncation
@@ -55,6 +57,21 @@ class Vector:
 
     def scaled(self, factor: float) -> Vector:
         return Vector(factor * self.entries)
+
+
+class ArrayCurve(NamedTuple):
+    #: A row for each node.
+    values: Small
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.values.nbytes)
+
+    def combined(self, weights: Small) -> Iterable[Vector]:
+        return (Vector(row.dot(self.values).astype(self.values.dtype)) for row in weights)
+
+    def fields(self) -> dict[str, Any]:
+        return {"values": self.values}
 
 
 def _fetched(name: str, value: Any, like: DType | None = None) -> tuple[Small, Backend]:
@@ -95,6 +112,11 @@ class ArrayKind(Kind[Vector, Vector]):
     def start(self, X: Vector, rule: Truncation) -> Outcome:
         return Outcome(X, 0.0)
 
+    def restart(self, X: Vector, like: Vector, rule: Truncation, label: str) -> Outcome:
+        if not np.isfinite((X := X.like(like)).entries).all():
+            raise NonFiniteError
+        return Outcome(X, 0.0)
+
     def given(self, Y: Vector) -> Any:
         """A copy, which the user may write to."""
         if self.number is not None:
@@ -123,6 +145,9 @@ class ArrayKind(Kind[Vector, Vector]):
         noise = np.random.default_rng((seed, Stream.JITTER)).uniform(-1, 1, len(Y.entries))
         return Vector(Y.entries * (1 + JITTER * epsilon(Y.dtype) * noise)).like(Y)
 
+    def between(self, Y: Vector, Z: Vector, part: float) -> Vector:
+        return Vector(Y.entries + part * (Z.entries - Y.entries))
+
     def presented(self, Y: Vector, dtype: DType | None = None) -> Vector:
         return Y if dtype is None else Vector(Y.entries.astype(dtype, copy=False))
 
@@ -130,6 +155,11 @@ class ArrayKind(Kind[Vector, Vector]):
         x, key = slope.entries, (0, Stream.FINGERPRINT)
         projections: Small = x @ gaussian(_registry.host(), len(x), 4, x.dtype, key)
         return projections[None]
+
+    def curve(self, fields: dict[str, Any], count: int) -> ArrayCurve:
+        if typed(fields["values"], np.ndarray).shape != (count, math.prod(self.shape)):
+            raise ValueError("its dense output does not fit its state")
+        return ArrayCurve(fields["values"])
 
 
 class ArrayFrame(Frame[Vector, Small]):
@@ -196,7 +226,12 @@ class ArrayFrame(Frame[Vector, Small]):
         self, point: Vector, first: Small | None = None, error: Estimate | None = None
     ) -> Outcome:
         overshot = first is not None and has_overshot(self.origin, first, self.h, point.norm())
-        return Outcome(point, 0.0, error=error, overshot=overshot)
+        motion = 0.0 if first is None else abs(self.h) * small.norm(first)
+        return Outcome(point, 0.0, error=error, overshot=overshot, motion=motion)
+
+    def curve(self, values: Sequence[Small], rule: Truncation) -> Curve:
+        rows = np.array(values)
+        return ArrayCurve(rows.astype(absorbing(self.start.dtype, rows.dtype), copy=False))
 
 
 frame_for.register(Vector, ArrayFrame)

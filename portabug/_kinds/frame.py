@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from portabug._foundations.types import Small
+from portabug._state.curve import Curve
 from portabug._state.outcome import Estimate, Member, Outcome
 from portabug._state.truncation import Truncation
 from portabug.backend import small
@@ -77,6 +78,9 @@ class Frame(Protocol[P, G]):
 
     def outcome(self, point: P, first: G | None = None, error: Estimate | None = None) -> Outcome:
         """The end of the step. An explicit method passes its `first` slope to have it judged."""
+
+    def curve(self, values: Sequence[Small], rule: Any) -> Curve:
+        """Through these coordinates, with a rule for its outputs. It outlives the frame."""
 
 
 AnyFrame: TypeAlias = Frame[Any, Any]

@@ -5,9 +5,11 @@ from typing import Any, cast
 
 from portabug._array.matrices import LowRank
 from portabug._bases.basis import NOISE
+from portabug._equation.arguments import unbound
 from portabug._equation.equation import Equation
 from portabug._equation.parts import Semilinear, Split
 from portabug._foundations import checks
+from portabug._foundations.account import note
 from portabug._foundations.types import Small, epsilon
 from portabug._kinds.matrix.coordinates import FrameSlope
 from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule
@@ -74,7 +76,7 @@ class ExponentialBUG(BuiltIn):
         )  # fmt: skip
 
     def _prepare(self, f: Equation, t: float, Y: Members) -> None:
-        kind, start, given = f.kinds[0], cast(LowRank, Y[0]), f.given
+        kind, start, given = f.kinds[0], cast(LowRank, Y[0]), unbound(f.given)
         if isinstance(given, Semilinear) and kind.guard:
             require_adjoint_pair(given, start)
         if f.linear is not None:
@@ -83,7 +85,7 @@ class ExponentialBUG(BuiltIn):
             raise TypeError(f"{self!r} needs f as a Semilinear(A, B, g) or a Split, got {given!r}")
         # Whatever the `__call__` of a subclass adds belongs to g.
         fast = given.stiff if isinstance(given, Split) else Semilinear(given.A, given.B)
-        return f.leave_out(as_semilinear(f.split or Split(given), fast, kind, t, start))
+        return f.leave_out(as_semilinear(f.split or Split(f.given), fast, kind, t, start))
 
     def __repr__(self) -> str:
         return f"ExponentialBUG(order={self.order})"
@@ -99,6 +101,7 @@ def _step(
 ) -> Outcomes:
     Y, rule, linear = cast(LowRank, members[0]), cast(MatrixRule, rules[0]), f.linear
     assert linear is not None
+    note("implicit", "exponential")
     nodes, frame = _NODES[order], matrix_frame(Y, h, rule, order + 2)
     flow, first = LinearFlow(frame, linear.A, linear.B), f.of_one(t, Y)
     point, slopes, unresolved, roundoff = frame.start, [], 0.0, 0.0
@@ -114,7 +117,9 @@ def _step(
         S, error = flow.converged(partial(_stage, frame, flow, slopes, c, reach), target)
         point = frame.result(S) if len(slopes) == len(nodes) else frame.truncate(S)
         unresolved, roundoff = max(unresolved, error), max(roundoff, flow.roundoff(S, target))
-    outcome = frame.outcome(point, slopes[0])._replace(unresolved=unresolved, roundoff=roundoff)
+    outcome = frame.outcome(point, slopes[0])._replace(
+        unresolved=unresolved, roundoff=roundoff, motion=0.0
+    )
     if not (estimate or outcome.overshot):
         return (outcome,)
     feedback = Feedback()

@@ -104,6 +104,8 @@ class _Step:
             missed=sum(part.missed for part in runs[-1]),
             roundoff=sum(part.roundoff for part in runs[-1]),
             feedback=runs[0][0].feedback,
+            work=runs[0][0].work,
+            motion=runs[0][0].motion,
         )
 
 

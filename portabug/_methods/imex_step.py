@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from portabug._foundations.account import note, timed
 from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.types import Small
 from portabug._kinds.frame import AnyFrame
@@ -64,6 +65,7 @@ class ImexStep:
             R = R + weight * frame.widened(changes[member])
         return R
 
+    @timed("solves")
     def _solved(self, i: int, t: float, source: Slopes) -> Parts:
         frames, gamma = self._frames, self._tableau.gamma
         held = self._stages.sources(source)
@@ -104,6 +106,9 @@ class ImexStep:
             is_unread=self._stages.is_unread,
             is_known_stiff=feedback.is_known_stiff or self._is_unstable,
         )
+        note("implicit", self._stages.subject)
+        if feedback.is_unread:
+            note("implicit", "unread")
         return tuple(
             frame.outcome(points[k], None, errors[k])._replace(
                 unresolved=self._stages.unresolved(k),

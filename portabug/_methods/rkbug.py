@@ -8,6 +8,7 @@ from portabug._equation.lockstep import OwnCall, Shared, Stages, in_lockstep, wi
 from portabug._foundations.types import Small
 from portabug._kinds.frame import AnyFrame, Spaces, frame_for
 from portabug._methods.built_in import BuiltIn
+from portabug._methods.continuous import Continuation, continuation
 from portabug._methods.scheme import Scheme
 from portabug._methods.tableau import (
     Tableau,
@@ -20,8 +21,9 @@ from portabug._methods.tableau import (
     stages_of,
     widest_miss,
 )
+from portabug._state.curve import Curve
 from portabug._state.kind import Members
-from portabug._state.outcome import Estimate, Member, Outcome, Outcomes
+from portabug._state.outcome import Course, Estimate, Member, Outcome, Outcomes
 from portabug._state.truncation import Rules, Truncation
 from portabug.backend import small
 
@@ -50,8 +52,10 @@ class RKBUG(BuiltIn):
         self.order = self.tableau.order
 
     def _scheme(self, is_controlled: bool) -> Scheme:
+        between = continuation(self.tableau, is_controlled)
         return Scheme(
             self, self.order, _Step(self.tableau),
+            step_with_course=between and _Step(self.tableau, between),
             error_order=error_order(self.tableau),
             blindness=blindness(self.tableau) if error_order(self.tableau) else 1.0,
             widest_miss=widest_miss(self.tableau) if error_order(self.tableau) else 1.0,
@@ -64,8 +68,8 @@ class RKBUG(BuiltIn):
 
 
 class _Step:
-    def __init__(self, tableau: Tableau) -> None:
-        self.tableau, self._stages = tableau, stages_of(tableau)
+    def __init__(self, tableau: Tableau, between: Continuation | None = None) -> None:
+        self.tableau, self._stages, self._between = tableau, stages_of(tableau), between
         self._is_pair = error_order(tableau) is not None
         # What a stage loses returns multiplied by h·∂F/∂Y and the rows of a, and looks like error.
         self._stage_share = min(0.55, 3 / max(1, *(sum(map(abs, row)) for row in tableau.a)))
@@ -98,8 +102,12 @@ class _Step:
             if len(slopes) < len(self._stages):
                 point = frame.truncate(S, spaces, self._stage_share if estimate else 1.0)
         result = frame.result(S, spaces)
-        error = (yield from self._error(f, t, frame, slopes, result)) if estimate else None
-        return frame.outcome(result, slopes[0], error)
+        error = (yield from self._error(f, t, frame, [*slopes], result)) if estimate else None
+        outcome = frame.outcome(result, slopes[0], error)
+        if self._between is None:
+            return outcome
+        course = yield from _course(self._between, f, t, frame, slopes, result)
+        return outcome._replace(course=course)
 
     def _error(
         self, f: OwnCall, t: float, frame: AnyFrame, slopes: list[Any], result: Any
@@ -123,6 +131,24 @@ class _Step:
         if at_end := [slope for node, slope in zip(c, slopes, strict=True) if node == 1]:
             outside += _incoherence(frame, slopes[0], at_end[-1], frame.increment(b, slopes))
         return frame.local_error(frame.increment(differences, slopes), result, outside)
+
+
+def _course(
+    between: Continuation, f: OwnCall, t: float, frame: AnyFrame, slopes: list[Any], result: Any
+) -> Stages[Course]:
+    for c, weights in between.stages:
+        point = (
+            result if c == 1 else frame.truncate(frame.origin + frame.increment(weights, slopes))
+        )
+        F = f(t + c * frame.h, (yield from with_others(frame.member(point))))
+        # The bases hold F well enough already, but conserved moments must be exact.
+        slopes.append((frame.absorb if frame.rule.conserved else frame.slope)(F, point))
+
+    def curve(rule: Truncation) -> Curve:
+        inner = (frame.origin + frame.increment(weights, slopes) for weights in between.weights)
+        return frame.curve([frame.origin, *inner, frame.coordinates(result)], rule)
+
+    return Course(between.nodes, curve, between.error_ratio)
 
 
 def _incoherence(frame: AnyFrame, first: Any, last: Any, increment: Small) -> float:

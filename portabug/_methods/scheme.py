@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from functools import partial
-from typing import NamedTuple
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from portabug._state.kind import AnyKind, Members, Slope, Slopes
 from portabug._state.outcome import Outcomes
 from portabug._state.truncation import Rules
 from portabug.backend import small
+
+Step: TypeAlias = Callable[[Equation, float, Members, float, Rules, bool], Outcomes]
 
 
 class Advice(NamedTuple):
@@ -69,8 +71,10 @@ class Scheme:
     method: object
     order: int
     #: `step(f, t, Y, h, rules, estimate)`. With `estimate`, it checks its error if it can.
-    step: Callable[[Equation, float, Members, float, Rules, bool], Outcomes]
+    step: Step
     _: KW_ONLY
+    #: The same step with a `Course` in each outcome, if its stages give one.
+    step_with_course: Step | None = None
     #: The order of its own error estimate, or None if it has none.
     error_order: int | None = None
     #: How many times larger than that estimate the error of a step across a jump in f can be.
@@ -108,6 +112,10 @@ class Scheme:
     sketch: Callable[[Equation, AnyKind, float, Slope], Small] = lambda f, kind, h, F: kind.sketch(
         F
     )
+
+    @cached_property
+    def with_course(self) -> Scheme:
+        return replace(self, step=self.step_with_course or self.step)
 
     def gauges(self, f: Equation, h: float) -> list[Gauge]:
         return [Gauge(h, partial(self.sketch, f, kind, h)) for kind in f.kinds]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, TypeAlias
@@ -45,14 +44,19 @@ def _condition(tree: Tree, a: Small) -> tuple[Small, int, int]:
     return weights, density * size, size
 
 
-def _order(a: Small, b: Small) -> int:
-    def defects(order: int) -> Iterator[float]:
-        for tree in rooted_trees(order):
-            weights, density, _ = _condition(tree, a)
-            yield abs(b @ weights - 1 / density)
+def order_conditions(a: Small, order: int) -> tuple[Small, Small]:
+    """Those that this order adds, as the matrix and the right side of a linear system for b."""
+    conditions = (_condition(tree, a) for tree in sorted(rooted_trees(order)))
+    weights, densities, _ = zip(*conditions, strict=True)
+    return np.array(weights), 1 / np.array(densities)
 
-    orders = range(1, _HIGHEST_CHECKED_ORDER + 1)
-    return next((p - 1 for p in orders if max(defects(p)) > _SLACK), _HIGHEST_CHECKED_ORDER)
+
+def _order(a: Small, b: Small) -> int:
+    for order in range(1, _HIGHEST_CHECKED_ORDER + 1):
+        A, exact = order_conditions(a, order)
+        if np.abs(A @ b - exact).max() > _SLACK:
+            return order - 1
+    return _HIGHEST_CHECKED_ORDER
 
 
 def _numbers(name: str, values: Any, length: int | None = None) -> Small:

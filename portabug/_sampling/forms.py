@@ -23,6 +23,7 @@ from portabug._algebra.terms import (
     is_small,
 )
 from portabug._algebra.traced import Traced
+from portabug._foundations.account import note
 from portabug._foundations.errors import NonFiniteError, RankTooHigh
 from portabug.backend import _registry
 
@@ -123,6 +124,25 @@ def can_factor(term: UnfactoredTerm, needs_bound: bool) -> bool:
         for X in parts
         for _, x in X.unfactored
     )
+
+
+def note_reading(term: UnfactoredTerm, topic: str | None = None) -> None:
+    """Tell the run's account how a term is read. Without a topic, whole, for its own reason."""
+    if isinstance(term, Stored):
+        note(topic or "dense", "an array")
+    elif not isinstance(term, Entrywise) or parts_of(term):
+        for part in parts_of(term):
+            note_reading_of(part, topic)
+    elif topic == "sampled" or is_formula(term):
+        is_known = term.program.bound is not None
+        inner = [part for X in term.leaves for _, part in X.unfactored]
+        topic = topic or ("unknown" if not is_known else "dense" if inner else "high rank")
+        note(topic, term.program.name or "a product")
+
+
+def note_reading_of(matrix: LazySum, topic: str | None = None) -> None:
+    for _, term in matrix.unfactored:
+        note_reading(term, topic)
 
 
 def is_inexact(operand: LazySum) -> bool:

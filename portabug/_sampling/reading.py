@@ -9,7 +9,8 @@ from itertools import count
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.reading import PLAIN, Reading, current_reading
 from portabug._algebra.traced import Traced, untraced
-from portabug._sampling.forms import is_worth_sampling, narrowed
+from portabug._foundations.account import timed
+from portabug._sampling.forms import is_worth_sampling, narrowed, note_reading_of
 from portabug._sampling.records import Record
 from portabug._sampling.sample import Accuracy
 from portabug._sampling.sampler import Sampled, Sampler
@@ -17,6 +18,11 @@ from portabug.backend._work import within
 
 # With nothing kept from an earlier call, sampling pays only above so many entries.
 _FEWEST_ENTRIES_AFRESH = 2**22
+
+
+@timed("sampling")
+def _plainly(work: Callable[[], Sampled]) -> Sampled:
+    return PLAIN.during(work)
 
 
 class Sampling(Reading):
@@ -49,7 +55,10 @@ class Sampling(Reading):
 
     def sampled(self, matrix: LazySum, accuracy: Accuracy, key: str | None = None) -> Sampled:
         """A traced matrix keeps its record."""
-        if not (matrix.unfactored and self.samples(matrix.shape)):
+        if not matrix.unfactored:
+            return Sampled(matrix)
+        if not self.samples(matrix.shape):
+            note_reading_of(matrix, "unsampled" if is_worth_sampling(matrix.shape) else "small")
             return Sampled(matrix)
         traced = matrix if isinstance(matrix, Traced) and matrix.is_traced else None
         work = partial(
@@ -60,7 +69,8 @@ class Sampling(Reading):
         )
         if current_reading() is self:  # From within f, and so outside the context of the step.
             work = partial(within, matrix.backend, matrix.backend.stepping(), work)
-        found = PLAIN.during(work)
+        found = _plainly(work)
+        note_reading_of(found.matrix)
         if traced is None:
             return found
         return found._replace(matrix=traced.changed(lambda _: found.matrix))

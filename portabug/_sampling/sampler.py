@@ -122,6 +122,7 @@ class Sampler:
             self._records[key] = Record(self._step + min(self._step, _LIFETIME), None)
             return Sampled(LazySum.of(term))
         self._done[term] = found
+        forms.note_reading(term, "sampled")
         return found
 
     def _with_operands(

@@ -11,6 +11,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 from portabug._foundations.types import DType, Small, Tall, default_rtol
+from portabug._state.curve import Curve
 from portabug._state.outcome import Member, Outcome, Removal
 from portabug._state.truncation import RankPolicy, Truncation
 from portabug.backend import Backend
@@ -136,6 +137,10 @@ class Kind(ABC, Generic[M, F]):
     @abstractmethod
     def start(self, X: Any, rule: Truncation) -> Outcome: ...
 
+    def restart(self, X: Any, like: M, rule: Truncation, label: str) -> Outcome:
+        """The same for a value, known as `label`, that takes the place of a state of the run."""
+        return self.start(X, rule)
+
     # Calling f
 
     def given(self, Y: M) -> Any:
@@ -169,6 +174,10 @@ class Kind(ABC, Generic[M, F]):
         """Y, moved where its rank may make it err."""
         return ()
 
+    def between(self, Y: M, Z: M, part: float) -> M:
+        """On the straight way from Y to Z if that costs next to nothing, and else Y."""
+        return Y
+
     # Accepting and storing a result
 
     def settled(self, Y: M, steps: int) -> M:
@@ -194,6 +203,10 @@ class Kind(ABC, Generic[M, F]):
 
     @staticmethod
     def decode(node: dict[str, Any], arrays: Arrays) -> Any:
+        raise NotImplementedError
+
+    def curve(self, fields: dict[str, Any], count: int) -> Curve:
+        """From `Curve.fields`, for so many nodes."""
         raise NotImplementedError
 
     # What follows from the above

@@ -124,6 +124,32 @@ class Layout(NamedTuple):
         kinds, starts = zip(*found, strict=True)
         return Layout(container, kinds), starts
 
+    def starts_like(self, name: str, value: Any) -> list[tuple[str, Any]]:
+        """The label and the start of each member of a value that must fit this layout."""
+        own, items = self.container, [value]
+        if self.is_system:
+            is_right_type = (
+                _is_mapping(value) if own.type is dict else isinstance(value, tuple | list)
+            )
+            if not is_right_type:
+                wanted = "dict" if own.type is dict else "tuple"
+                raise TypeError(f"{name} must be a {wanted} like y0, got a {type(value).__name__}")
+            found = dict(value if own.type is dict else enumerate(value))
+            if found.keys() != set(own.keys):
+                raise ValueError(f"{name} has the members {[*found]}, but y0 has {[*own.keys]}")
+            items = [found[key] for key in own.keys]
+        elif is_system(value):
+            raise TypeError(f"{name} must be one matrix like y0, got a {type(value).__name__}")
+        starts = []
+        for i, (kind, item) in enumerate(zip(self.kinds, items, strict=True)):
+            other, X = kind.of(label := own.label(i, name), item)
+            if tuple(other.shape) != tuple(kind.shape):
+                raise ValueError(
+                    f"{label} has shape {tuple(other.shape)}, but {kind.label} has {kind.shape}"
+                )
+            starts.append((label, X))
+        return starts
+
     @property
     def is_system(self) -> bool:
         return self.container.type is not None
@@ -134,8 +160,10 @@ class Layout(NamedTuple):
             return self.kinds[0].given(Y[0])
         return self.container.packed([kind.given(X) for kind, X in zip(self.kinds, Y, strict=True)])
 
-    def presented(self, Y: Members) -> Members:
-        return tuple(kind.presented(X) for kind, X in zip(self.kinds, Y, strict=True))
+    def presented(self, Y: Members, like: Members | None = None) -> Members:
+        """As outputs. A real start of a complex run is given the dtypes of a later state."""
+        members = zip(self.kinds, Y, like or Y, strict=True)
+        return tuple(kind.presented(X, Z.dtype) for kind, X, Z in members)
 
     def jittered(self, Y: Members, seed: int = 0) -> Members:
         return tuple(kind.jittered(X, seed) for kind, X in zip(self.kinds, Y, strict=True))

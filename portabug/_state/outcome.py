@@ -1,7 +1,7 @@
 """What a step reports to the driver."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from portabug._foundations.types import DType, Small, Tall
 
@@ -73,6 +73,16 @@ class Removal(NamedTuple):
     change: float
 
 
+class Course(NamedTuple):
+    """What the stages of a step say of the times between its ends."""
+
+    nodes: tuple[float, ...]
+    #: From a `Truncation` to the `Curve` through those.
+    curve: Callable[[Any], Any]
+    #: Its error is up to about so many times the step's `Estimate`.
+    error_ratio: float
+
+
 class Outcome(NamedTuple):
     """The step of one member."""
 
@@ -99,10 +109,15 @@ class Outcome(NamedTuple):
     shares: float = 1.0
     #: What an implicit step has cost, in explicit ones.
     work: float = 1.0
+    #: For an explicit method: how far the first slope would move the state in the step.
+    motion: float = 0.0
+    #: Under step control: the error that no step is held to, since the state has it anyway.
+    noise: float = 0.0
+    course: Course | None = None
 
     def without_frame(self) -> "Outcome":
         """The same, less all that would keep the bases of the step in memory."""
-        return self._replace(error=None, removal=None)
+        return self._replace(error=None, removal=None, course=None)
 
 
 Outcomes: TypeAlias = tuple[Outcome, ...]

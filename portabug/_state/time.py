@@ -24,6 +24,9 @@ class Instant(NamedTuple):
     def since(self, t: float) -> float:
         return (self.t - t) + self.lag
 
+    def until(self, other: Instant) -> float:
+        return other.since(self.t) - self.lag
+
 
 @dataclass(frozen=True, eq=False)
 class Span:

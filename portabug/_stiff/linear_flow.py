@@ -10,6 +10,7 @@ import scipy.linalg
 
 from portabug._bases.krylov import enrich, follow_residual, project
 from portabug._bases.round_trips import together
+from portabug._foundations.account import timed
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small, epsilon
 from portabug._kinds.matrix.frame import MatrixFrame
@@ -48,6 +49,7 @@ class LinearFlow:
             self.A, transposed = together(frame.backend, *(project(*side) for side in self._sides))
             self.B = transposed.T
 
+    @timed("solves")
     def enrich(self, seeds: list[Small], tolerance: float) -> None:
         """Add the directions into which A and B spread the matrices `seeds`."""
         routines = (
@@ -59,6 +61,7 @@ class LinearFlow:
         together(self._frame.backend, *routines)
         self._project()
 
+    @timed("solves")
     def converged(
         self, solution: Callable[[], Small], least_tolerance: float
     ) -> tuple[Small, float]:

@@ -233,6 +233,8 @@ def decay_rates(f: AtOneTime, kinds: tuple[AnyKind, ...], Y: Members, h: float) 
 class NewtonStages(Stages):
     """All of the partition's function is implicit."""
 
+    subject = "newton"
+
     def __init__(
         self,
         partition: Partition,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,8 @@ class Stages(ABC):
 
     #: Whether terms that could not be read keep much of an error through an iteration.
     is_unread = False
+    #: What they take implicitly, for `Solution.explain`.
+    subject: ClassVar[str]
 
     def __init__(self, partition: Partition, frames: Sequence[AnyFrame]) -> None:
         self.partition, self.frames = partition, frames
@@ -130,6 +132,7 @@ class LinearStages(Stages):
     """Each member by itself, within its frame."""
 
     partition: LinearPartition
+    subject = "linear"
 
     def __init__(
         self, partition: LinearPartition, frames: Sequence[AnyFrame], maps: Mapping[int, LinearMaps]
@@ -180,6 +183,7 @@ class LinearStages(Stages):
 
 class UsersStages(Stages):
     partition: SolvedPartition
+    subject = "solve"
 
     def solved(self, t: float, gamma: float, R: Parts) -> Parts:
         S, h = [], self.partition.h

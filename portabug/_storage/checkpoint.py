@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import math
 import time
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from portabug._control.state import State
-from portabug._driver.history import History, as_table, assembled, from_table
+from portabug._driver.dense_output import piece_fields, piece_from
+from portabug._driver.history import as_table, from_table
+from portabug._driver.results import Results, Wanted
 from portabug._driver.run import Run
 from portabug._driver.solution import Solution
 from portabug._foundations.errors import warn
+from portabug._foundations.schema import REAL
 from portabug._state.layout import Layout
 from portabug._storage import (
     checksums,
+    extension,
     fingerprints,
     journal,
     migrations,
@@ -25,6 +29,7 @@ from portabug._storage import (
     stores,
 )
 from portabug._storage.arrays import zarr
+from portabug._storage.extension import EARLIER, Earlier
 from portabug._storage.folders import Folder, as_folder
 from portabug._storage.locks import Lock, LockedError
 from portabug._storage.migrations import OlderEntry
@@ -39,10 +44,13 @@ _FIRST_WITH_JOURNAL = 5
 
 class _Progress(NamedTuple):
     state: State
-    history: History
     layout: Layout
-    outputs: list[Any]
+    #: With the outputs of all calls, at the times of `wanted`.
+    results: Results
+    wanted: Wanted
+    earlier: Earlier
     slope: Any
+    event_values: list[float]
 
 
 def newest_state(folder: Folder, header: dict[str, Any]) -> str | None:
@@ -73,14 +81,28 @@ def _progress(
     with stores.reporting_damage(folder):
         if (contents := entry.contents(backend)) is None:
             return None
-        layout, state = schema.from_fields(migrations.present_state(contents.state))
-        outputs = contents.outputs
-        history, settings = from_table(contents.history, len(state.y)), entry.call["settings"]
-        if state.steps != len(history) or len(outputs) > len(settings["t_eval"]):
+        layout, state = schema.from_fields(fields := migrations.present_state(contents.state))
+        settings, (outputs, events, pieces) = entry.call["settings"], contents.lists.values()
+        earlier = EARLIER.read(entry.call["earlier"]) if "earlier" in entry.call else Earlier()
+        (start, end), functions = settings["t_span"], settings.get("events")
+        wanted = Wanted(
+            earlier.all_times(settings["t_eval"]), math.copysign(1, end - start),
+            settings["use of save"], functions if functions is None else len(functions),
+            settings.get("dense_output", False),
+        )  # fmt: skip
+        results = Results(
+            from_table(contents.history, len(state.y)),
+            outputs if wanted.is_saved else [schema.members_in(y, layout)[1] for y in outputs],
+            [schema.occurrence_from(each, layout) for each in events],
+            [piece_from(each, layout) for each in pieces],
+        )
+        counts = len(results.history), len(events), len(pieces)
+        has_times = max(earlier.reused, default=-1) < len(earlier.times) <= len(outputs)
+        has_times = has_times and len(outputs) <= len(wanted.times(state))
+        if counts != (state.steps, state.events, state.pieces) or not has_times:
             raise ValueError("its settings, state, history and outputs do not fit together")
-        if not settings["use of save"]:
-            outputs = [schema.members_in(y, layout)[1] for y in outputs]
-        return _Progress(state, history, layout, outputs, contents.slope)
+        values = list(map(REAL.read, fields["event_values"]))
+        return _Progress(state, layout, results, wanted, earlier, contents.slope, values)
 
 
 def checkpointed_solution(folder: Folder, header: dict[str, Any], backend: Backend) -> Solution:
@@ -89,9 +111,7 @@ def checkpointed_solution(folder: Folder, header: dict[str, Any], backend: Backe
     if entry is None or (found := _progress(folder, entry, backend)) is None:
         raise ValueError(f"the checkpoint at {folder} holds no state yet")
     with stores.reporting_damage(folder):
-        settings = entry.call["settings"]
-        times, is_saved = np.array(settings["t_eval"], float), settings["use of save"]
-        return assembled(found.state, found.history, found.layout, times, found.outputs, is_saved)
+        return found.results.assembled(found.state, found.layout, found.wanted)
 
 
 class Checkpoint(contextlib.ExitStack):
@@ -106,8 +126,10 @@ class Checkpoint(contextlib.ExitStack):
             "settings": fingerprints.settings_of(run),
             "fingerprints": fingerprints.of_start(run, run.state.y),
             "method": own_methods.fingerprint(run.given_method),
+            "earlier": EARLIER.write(Earlier()),
         }
         self._journal = journal.Journal(self._folder, self._lock, self._call)
+        self._earlier, self._inherited = Earlier(), list[Any]()
         self._written, self._is_older, self._has_swept = (-1, 0), False, False
 
     def open(self) -> None:
@@ -138,47 +160,67 @@ class Checkpoint(contextlib.ExitStack):
             raise ValueError(f"cannot use checkpoint: {self._folder} holds a saved result")
         return header
 
-    def _resume(self, entry: journal.Entry | OlderEntry, is_format_1: bool) -> None:
-        run, start, lost, now = (
-            self._run,
-            self._run.state.y,
-            0.0,
-            self._call["fingerprints"],
-        )
-        if is_format_1:
-            first = migrations.start_of_format_1(run, self._y0)
-            start, lost = (first.y,), first.truncation_error
-            now = fingerprints.of_start(run, start)
+    def _require_same_run(self, call: dict[str, Any], is_format_1: bool) -> tuple[bool, float]:
+        """Whether this call extends it, and what of the start its history has left out."""
+        run, lost, settings = self._run, 0.0, self._call["settings"]
         with stores.reporting_damage(self._folder):
-            settings = entry.call["settings"]
+            then = call["settings"]
             if is_format_1:
-                settings = migrations.settings_of_format_1(settings, self._call["settings"])
+                then = migrations.settings_of_format_1(then, settings)
+            if is_extended := extension.is_extension(then, settings):
+                settings = extension.shortened(settings, then)
             # Other settings truncate the same start differently, so they are compared first.
-            differences = fingerprints.differences(
-                settings, self._call["settings"]
-            ) or fingerprints.start_differences(entry.call["fingerprints"], now, start)
+            differences = fingerprints.differences(then, settings)
+        if not differences:
+            span, start = replace(run.settings, end=settings["t_span"][1]), run.state.y
+            if is_format_1:
+                first = migrations.start_of_format_1(run, self._y0, span)
+                start, lost = (first.y,), first.truncation_error
+            elif is_extended:  # The span has a say in the paper's rule.
+                starts = Layout.of("y0", self._y0)[1]
+                start = tuple(x.y for x in run.stepper.first_outcomes(starts, span))
+            now = self._call["fingerprints"]
+            now = now if start is run.state.y else fingerprints.of_start(run, start)
+            with stores.reporting_damage(self._folder):
+                differences = fingerprints.start_differences(call["fingerprints"], now, start)
         if differences:
             raise ValueError(
                 f"the checkpoint at {self._folder} belongs to another run: "
                 f"{'; '.join(differences)}. Choose another path, or delete it to start again"
             )
+        return is_extended, lost
+
+    def _resume(self, entry: journal.Entry | OlderEntry, is_format_1: bool) -> None:
+        run, (is_extended, lost) = self._run, self._require_same_run(entry.call, is_format_1)
         if (found := _progress(self._folder, entry, run.stepper.backend)) is None:
             return
-        state, history, layout, outputs, slope = found
+        state, results, earlier = found.state, found.results, found.earlier
         with stores.reporting_damage(self._folder):
-            schema.check_fit(state, layout, run.settings, run.layout)
+            schema.check_fit(state, found.layout, run.settings, run.layout)
             changed = own_methods.changes(entry.call["method"], self._call["method"])
-        if is_format_1 and history:  # It left the start out of the losses.
-            history[0] = history[0]._replace(losses=(history[0].losses[0] + lost,))
+        if is_extended:
+            stored = found.wanted.times(state)[: len(results.outputs)]
+            span = run.settings.start, run.settings.end
+            earlier = extension.taken_over(stored, run.wanted.times(state), span, state.t)
+        if history := results.history:  # Format 1 left the start out of the losses.
+            first, *others = history[0].losses
+            history[0] = history[0]._replace(losses=(first + lost, *others))
         run.stepper.resume(state)
-        run.history, run.outputs = history, outputs
-        self._written, self._journal.position = (state.steps, len(outputs)), entry.position
-        if changed:  # The next write describes the new method.
+        run.account.topics["resumed"].update(["resumed"] * bool(history))
+        run.results = replace(results, outputs=earlier.asked(results.outputs))
+        self._earlier, self._call["earlier"] = earlier, EARLIER.write(earlier)
+        # An older format's outputs are copied by the next write, also those that no call asks for.
+        self._inherited = results.outputs[entry.position.lengths[0] : len(earlier.times)]
+        self._written = state.steps, len(run.results.outputs)
+        self._journal.position = entry.position
+        if changed or is_extended:  # The next write describes the new call.
             self._journal.position = entry.position._replace(call=None)
         if changed and history:
             self._warn_of_change("method", f"it differs in {', '.join(changed)}")
-        if slope is not None and history:
-            self._compare_slopes(slope)
+        if found.slope is not None and history:
+            self._compare_slopes(found.slope)
+        for name in fingerprints.changed_events(run, found.event_values):
+            self._warn_of_change(name, "at its state, the value differs")
 
     def _compare_slopes(self, then: Any) -> None:
         now = fingerprints.slopes_with_roundoff(self._run)
@@ -198,38 +240,47 @@ class Checkpoint(contextlib.ExitStack):
         )
 
     def write_if_due(self) -> None:
-        if len(self._run.outputs) > self._written[1] or time.monotonic() >= self._due:
+        if len(self._run.results.outputs) > self._written[1] or time.monotonic() >= self._due:
             self.write()
 
     def write(self) -> None:
-        run, began, slope = self._run, time.monotonic(), None
-        if (run.state.steps, len(run.outputs)) == self._written:
+        run, began, slope, values = self._run, time.monotonic(), None, []
+        if (run.state.steps, len(run.results.outputs)) == self._written:
             return
         try:
-            # Before the first step, no result depends on f.
-            slope = fingerprints.of_slope(run) if run.state.steps else None
+            if run.state.steps:  # Before the first step, no result depends on f.
+                slope = fingerprints.of_slope(run)
+                values = run.watch.values(run.state)
         except Exception:  # The state is worth keeping. The next step reports what is wrong with f.
             pass
         finally:
-            self._write(slope)
+            self._write(slope, values)
         now = time.monotonic()
         self._due = now + max(SHORTEST_INTERVAL, _WAIT_PER_WRITE * (now - began))
 
-    def _write(self, slope: Any) -> None:
+    def _write(self, slope: Any, event_values: list[float]) -> None:
         run, position = self._run, self._journal.position
-        state, outputs = run.state, run.outputs[position.outputs :]
-        if run.save is None:
-            outputs = list(map(run.layout.given, outputs))
-        history = as_table(run.history[position.steps : state.steps], len(state.y))
+        state, layout, results = run.state, run.layout, run.results
+        written, events, pieces = position.lengths
+        outputs = self._earlier.unwritten(results.outputs, written + len(self._inherited))
+        outputs = self._inherited + outputs
+        lists = [
+            outputs if run.wanted.is_saved else list(map(layout.given, outputs)),
+            [schema.occurrence_fields(x, layout) for x in results.events[events : state.events]],
+            list(map(piece_fields, results.pieces[pieces : state.pieces])),
+        ]
+        fields = schema.as_fields(state, layout) | {"event_values": event_values}
+        history = as_table(results.history[position.steps : state.steps], len(state.y))
         try:
-            self._journal.write(schema.as_fields(state, run.layout), history, outputs, slope)
+            self._journal.write(fields, history, lists, slope)
         except FileNotFoundError:
             self._lock.check()  # A successor deletes what is unfinished.
             raise
+        self._inherited = []
         if self._is_older:
             stores.write_header(self._folder, "checkpoint")
             self._is_older = False
-        self._written = state.steps, len(run.outputs)
+        self._written = state.steps, len(results.outputs)
         with contextlib.suppress(Exception):  # The write is whole. What is left over does no harm.
             journal.point(self._folder)
             self._journal.tidy()

@@ -59,6 +59,10 @@ def settings_of(run: Run) -> dict[str, Any]:
         "max_step": "inf" if settings.max_step == math.inf else settings.max_step,
         "jumps": list(settings.jumps) or None,
         "sample": settings.sample,
+        "dense_output": run.wanted.dense_output,
+        "events": None
+        if run.wanted.events is None
+        else [{"terminal": x.terminal, "direction": x.direction} for x in run.watch.events],
     }
 
 
@@ -72,7 +76,8 @@ def _difference(name: str, then: Any, now: Any) -> str:
 
 
 def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    then = {"sample": now["sample"]} | then  # Formats 1 to 5 lack it, and suit both.
+    # Formats 1 to 5 lack `sample`, and suit both of its values.
+    then = {"sample": now["sample"], "dense_output": False} | then
     names = [name for name in now if then.get(name) != now[name]]
     # With other members, all that is said of them differs too.
     names = ["members"] if "members" in names else names
@@ -170,6 +175,19 @@ def _member_change(then: list[_Term], now: list[_Term], dtype: DType, harmless: 
     distance = _excess(gone, new, epsilon(dtype))
     inexact = _INEXACT[is_single(dtype)] * sum(term.size for term in [*gone, *new])
     return 0.0 if distance <= min(inexact, harmless) else distance / max(size, distance)
+
+
+def changed_events(run: Run, then: list[float]) -> list[str]:
+    """The names of the event functions that no longer give these values at the run's state."""
+    state, eps = run.state, max(epsilon(X.dtype) for X in run.state.y)
+    moved = run.watch.values(state._replace(y=run.layout.jittered(state.y)))
+    return [
+        event.name
+        for event, a, b, c in zip(
+            run.watch.events, then, run.watch.values(state), moved, strict=False
+        )
+        if abs(a - b) > math.sqrt(eps) * (abs(a) + abs(b)) + _MARGIN * abs(b - c)
+    ]
 
 
 def slope_change(run: Run, then: list[dict[str, Any]], now: list[list[_Term]]) -> float:

@@ -28,6 +28,8 @@ _POINTER, _LONGEST_POINTER = "latest", 64
 _NAME = re.compile(r"(state|outputs|call)-([0-9]{8,18})-([0-9]{10})-[0-9a-f]{12}")
 # Each state repeats the rows of the history that no outputs have taken with them, up to so many.
 _MOST_REPEATED_ROWS = 1000
+#: What only ever grows, and is written once. Before format 12, there were only outputs.
+LISTS = "outputs", "events", "pieces"
 
 
 class Contents(NamedTuple):
@@ -35,17 +37,17 @@ class Contents(NamedTuple):
 
     state: dict[str, Any]
     history: Small
-    outputs: list[Any]
+    lists: dict[str, list[Any]]
     slope: Any
 
 
 class Position(NamedTuple):
-    """The parts that a state builds on, and the steps and outputs that they hold."""
+    """The parts that a state builds on, and the steps and the entries of `LISTS` they hold."""
 
     call: str | None = None
     links: tuple[str, ...] = ()
     steps: int = 0
-    outputs: int = 0
+    lengths: tuple[int, ...] = (0,) * len(LISTS)
 
 
 def _order(name: str) -> tuple[int, int]:
@@ -133,10 +135,11 @@ class Entry:
             links[name], name = stores.value_in(part, header, backend), header["previous"]
         parts = [*reversed(links.values()), stored]
         history = np.concatenate([part["history"] for part in parts])
-        outputs = [y for part in parts[:-1] for y in part["outputs"]]
+        lists = {name: [x for part in parts[:-1] for x in part.get(name, [])] for name in LISTS}
         steps = len(history) - len(stored["history"])
-        self.position = Position(self._header["call"], tuple(reversed(links)), steps, len(outputs))
-        return Contents(stored["state"], history, outputs, self._header["slope"])
+        lengths = tuple(map(len, lists.values()))
+        self.position = Position(self._header["call"], tuple(reversed(links)), steps, lengths)
+        return Contents(stored["state"], history, lists, self._header["slope"])
 
 
 class Journal:
@@ -151,10 +154,12 @@ class Journal:
         stores.write_store(folder.child(name), value, self._lock, **notes)
         return name
 
-    def write(self, state: dict[str, Any], history: Small, outputs: list[Any], slope: Any) -> None:
-        """`history` and `outputs` are those beyond `position`."""
+    def write(
+        self, state: dict[str, Any], history: Small, lists: list[list[Any]], slope: Any
+    ) -> None:
+        """`history` and the entries of `lists` are those beyond `position`."""
         self._lock.check()
-        call, links, steps, count = self.position
+        call, links, steps, lengths = self.position
         if call is None:
             settings = dict(self._call["settings"])
             times = np.array(settings.pop("t_eval"), float)
@@ -162,14 +167,15 @@ class Journal:
                 self._parts, "call", times, call=self._call | {"settings": settings}
             )
         last = links[-1] if links else None
-        if outputs or len(history) > _MOST_REPEATED_ROWS:
-            link = {"outputs": outputs, "history": history}
+        if any(lists) or len(history) > _MOST_REPEATED_ROWS:
+            link = {**dict(zip(LISTS, lists, strict=True)), "history": history}
             last = self._stored(self._parts, "outputs", link, previous=last)
             links, steps, history = (*links, last), steps + len(history), history[:0]
         value = {"state": state, "history": history}
         self._stored(self._folder, "state", value, call=call, outputs=last, slope=slope)
         self._writes += 1
-        self.position = Position(call, links, steps, count + len(outputs))
+        lengths = tuple(count + len(new) for count, new in zip(lengths, lists, strict=True))
+        self.position = Position(call, links, steps, lengths)
 
     def tidy(self) -> None:
         """After a write, delete what ranks below it. A successor's work never does."""

@@ -15,10 +15,11 @@ from portabug._driver.run import Run
 from portabug._foundations.schema import typed
 from portabug._state.layout import Layout
 from portabug._state.outcome import Outcome
+from portabug._state.time import Span
 from portabug._storage import stores
 from portabug._storage.fingerprints import AUTOMATIC
 from portabug._storage.folders import Folder
-from portabug._storage.journal import Contents, Position
+from portabug._storage.journal import LISTS, Contents, Position
 from portabug.backend import Backend
 
 _NAME = re.compile(r"(state|outputs)-[0-9a-f]{32}")
@@ -39,13 +40,17 @@ _LEDGER = {
     "forced": 0.0, "by_structure": 0.0, "removed": 0.0, "excused": 0.0, "strictness": 1.0,
     "noise": 0.0, "swamped": 0, "zero_until": 0.0, "onset": 0.0, "roundoff": 0.0,
 }  # fmt: skip
-# The entries of a state that came with formats 6 to 11.
+# The entries of a state that came with formats 6 to 12.
 _LATER_ENTRIES = {
     "sampling": {"records": {}, "absolute": [], "relative": [], "losses": []},
     "pace": {"steps": 0, "length": 0.0, "last_length": 0.0},
     "noise": {"step": 0, "found": 0},
     "scale": {"unit": 0.0, "examined": 0.0, "damping": 0.0},
     "review": 0,
+    "events": 0,
+    "is_ended": False,
+    "pieces": 0,
+    "event_values": [],
 }
 
 
@@ -126,7 +131,7 @@ class OlderEntry:
         return Contents(
             _upgraded_state(stored["state"], header["format"]),
             stored["history"],
-            [y for item in lists for y in item],
+            {name: [] for name in LISTS} | {"outputs": [y for item in lists for y in item]},
             _upgraded_slope(header.get("slope")),
         )
 
@@ -142,9 +147,9 @@ def settings_of_format_1(then: dict[str, Any], now: dict[str, Any]) -> dict[str,
     return then | {"method": AUTOMATIC} if was_default else then
 
 
-def start_of_format_1(run: Run, y0: Any) -> Outcome:
+def start_of_format_1(run: Run, y0: Any, span: Span) -> Outcome:
     """y0 as it was truncated for the fingerprints of that format."""
-    duration = run.settings.duration or 1.0
-    h = run.settings.dt or 1e-3 * duration
+    duration = span.duration or 1.0
+    h = span.dt or 1e-3 * duration
     rule = replace(run.layout.kinds[0].policy.rule(h, h / duration / 2), spare=0)
     return run.stepper.truncated(0, Layout.of("y0", y0)[1][0], rule)

@@ -13,6 +13,7 @@ import numpy as np
 from portabug._control.budget import Budget, Damping
 from portabug._control.settings import Settings
 from portabug._control.state import Control, Ledger, Noise, Outlook, Pace, Scale, State, Trend
+from portabug._driver.events import Occurrence
 from portabug._equation.running import Memory
 from portabug._equation.sampling import LEARNT
 from portabug._foundations.schema import COUNT, FLAG, REAL, Field, each, plain, record
@@ -47,7 +48,7 @@ _STATE = record(
     State, y=plain(object), t=REAL, lag=REAL, steps=COUNT, rejected=COUNT, nfev=COUNT,
     grid_index=COUNT, overshoots=COUNT, overshoot_growth=REAL, budget=_BUDGET,
     ledgers=each(_LEDGER), control=_CONTROL, review=COUNT, pace=_PACE, noise=_NOISE, scale=_SCALE,
-    sampling=_SAMPLING,
+    sampling=_SAMPLING, events=COUNT, is_ended=FLAG, pieces=COUNT,
 )  # fmt: skip
 
 
@@ -75,6 +76,15 @@ def members_in(value: Any, model: Layout | None = None) -> tuple[Layout, Members
     if model is not None and _shapes(layout) != _shapes(model):
         raise ValueError("its states do not fit its settings")
     return layout, members
+
+
+def occurrence_fields(found: Occurrence, layout: Layout) -> dict[str, Any]:
+    return {"event": found.event, "t": found.t, "y": layout.given(found.y)}
+
+
+def occurrence_from(fields: dict[str, Any], layout: Layout) -> Occurrence:
+    _, Y = members_in(fields["y"], layout)
+    return Occurrence(COUNT.read(fields["event"]), REAL.read(fields["t"]), Y)
 
 
 def _shapes(layout: Layout) -> list[tuple[type, tuple[int, ...]]]:

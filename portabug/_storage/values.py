@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from portabug._driver.solution import Solution, Stats
+from portabug._driver.dense_output import dense_output_from, fields_of
+from portabug._driver.solution import Solution, Stats, account_of
 from portabug._foundations.schema import typed
 from portabug._foundations.types import Array, Small, floating
 from portabug._state.kind import KINDS, is_member
@@ -18,6 +19,7 @@ from portabug.backend import Backend, _registry
 # How deep lists, tuples, dicts and solutions may lie within each other.
 DEEPEST = 100
 _STATS = ("nfev", "rejected", "times", "ranks", "truncation_errors")
+_OPTIONAL = "t_events", "y_events", "sol", "account"  # Format 1 lacks them.
 _SOLUTION_TYPES = np.ndarray, list, object, int, int, np.ndarray, np.ndarray, np.ndarray
 
 
@@ -62,6 +64,9 @@ class Writer:
         if isinstance(value, Solution):
             fields = {"t": value.t, "y": value.y, "final": value.final}
             fields |= {name: getattr(value.stats, name) for name in _STATS}
+            fields |= {"t_events": value.t_events, "y_events": value.y_events}
+            fields["sol"] = value.sol and fields_of(value.sol)
+            fields["account"] = account_of(value)
             return {"solution": {name: inner(item) for name, item in fields.items()}}
         if isinstance(value, list | tuple):
             return {"list" if isinstance(value, list) else "tuple": list(map(inner, value))}
@@ -139,7 +144,11 @@ class Reader:
                 shapes = [x.shape for x in (t, *stats[2:])]
                 if shapes != [(len(y),), steps, by_member, by_member]:
                     raise ValueError("the parts of a solution do not fit together")
-                return Solution(t, y, final, Stats(*stats))
+                t_events, y_events, sol, account = (inner(content.get(name)) for name in _OPTIONAL)
+                if [*map(len, t_events or [])] != [*map(len, y_events or [])]:
+                    raise ValueError("the events of a solution do not fit together")
+                sol = sol and dense_output_from(sol, final)
+                return Solution(t, y, final, Stats(*stats), t_events, y_events, sol, account)
         for known in KINDS:
             if known.tag == kind:
                 return known.decode(content, self)

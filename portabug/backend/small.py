@@ -60,6 +60,16 @@ def svd(A: Small) -> tuple[Small, Small, Small]:
     return U, sigma, Wt.T
 
 
+def svds(stack: Small) -> tuple[Small, Small, Small]:
+    """`svd` of each of some finite matrices."""
+    try:
+        U, sigma, Wt = np.linalg.svd(stack, full_matrices=False)
+    except np.linalg.LinAlgError:
+        U, sigma, W = map(np.array, zip(*map(svd, stack), strict=True))
+        return U, sigma, W
+    return U, sigma, Wt.mT
+
+
 def cholesky(G: Small) -> Small | None:
     """Upper triangular R with RᴴR = G, or None if G is not positive definite."""
     R, info = _lapack("potrf", G.dtype.char)(G)

@@ -93,3 +93,12 @@ def test_resuming_from_a_checkpoint(tmp_path):
 def test_saving(tmp_path):
     pb.save(tmp_path, Tucker.of(exact(1)))
     assert distance(pb.load(tmp_path).dense(), exact(1)) < 1e-13
+
+
+@pytest.mark.parametrize("method", [None, "heun"])
+def test_dense_output_and_events(tmp_path, method):
+    options = {"dense_output": True, "events": lambda t, Y: Y.norm() - np.linalg.norm(exact(0.3))}
+    solution = pb.solve(f, (0, 0.5), Tucker.of(START), rtol=1e-4, method=method, **options)
+    assert solution.t_events[0] == pytest.approx([0.3], 1e-3)
+    pb.save(tmp_path, solution)
+    assert distance(pb.load(tmp_path).sol(0.123).dense(), exact(0.123)) < 1e-4

@@ -68,3 +68,18 @@ def solve_nonlinear(name, path, watch):
         return TERMS[name](Y)
 
     return pb.solve(f, (0, 1), WAVE, rtol=1e-3, checkpoint=path)
+
+
+def halved(t, y):
+    return y["c"] - 0.5
+
+
+def solve_with_events(path, watch, end=2):
+    """Its checkpoint has been extended from an end of 0.8, and holds an event."""
+
+    def f(t, y):
+        watch(t)
+        return {"X": RATES[:, None] * y["X"], "c": -y["c"]}
+
+    y0, options = {"X": SYSTEM["X"], "c": 1.0}, {"events": halved, "dense_output": True}
+    return pb.solve(f, (0, end), y0, rtol=1e-3, max_step=0.5, checkpoint=path, **options)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from portabug._kinds.array import ArrayFrame, Vector
+from portabug._kinds.array import ArrayCurve, ArrayFrame, Vector
 from portabug._kinds.frame import frame_for
 from portabug._state.kind import Kind, wrong_shape
 from portabug._state.outcome import Outcome
@@ -96,6 +96,9 @@ class TuckerKind(Kind):
     def decode(node, arrays):
         return Tucker(arrays.whole(node["core"]), list(map(arrays.whole, node["factors"])))
 
+    def curve(self, fields, count):
+        return TuckerCurve(fields["values"])
+
 
 class TuckerFrame(ArrayFrame):
     def truncate(self, S, spaces=None, share=1.0):
@@ -108,6 +111,14 @@ class TuckerFrame(ArrayFrame):
 
     def outcome(self, point, first=None, error=None):
         return Outcome(point, point.dropped, error=error)
+
+    def curve(self, values, rule):
+        return TuckerCurve(np.reshape(values, (-1, *self.start.shape)))
+
+
+class TuckerCurve(ArrayCurve):
+    def combined(self, weights):
+        return map(Tucker.of, np.tensordot(weights, self.values, 1))
 
 
 frame_for.register(Tucker, TuckerFrame)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.integrate
 
 import portabug as pb
 
@@ -43,7 +44,12 @@ GOOD = {"f": lambda t, Y: -Y, "t_span": (0, 1), "y0": np.ones((4, 3)), "dt": 0.1
         ({"dt": -0.1}, "dt must be positive"),
         ({"dt": np.nan}, "dt must be finite"),
         ({"dt": 1e-20}, "dt=1e-20 is lost"),
-        ({"method": "rk45"}, "unknown method 'rk45': choose from euler, midpoint, heun, ssp33"),
+        ({"method": "Radau"}, r"SciPy's. Leave method out.*ImplicitBUG\(\)"),
+        ({"method": "RK45"}, "SciPy's.*method='dopri5'"),
+        ({"method": scipy.integrate.BDF}, "method='BDF' is SciPy's"),
+        ({"args": 2.0}, "args must be a tuple"),
+        ({"args": (1, 2)}, r"f must be callable as f\(t, Y, args\[0\], args\[1\]\)"),
+        ({"method": "rk7"}, "unknown method 'rk7': choose from euler, midpoint, heun, ssp33"),
         ({"method": pb.RKBUG}, "method must be"),
         ({"t_eval": [0, 1.001]}, "t_eval holds 1.001"),
         ({"t_eval": [0.5, 0.2]}, "t_eval must be sorted"),

@@ -100,11 +100,11 @@ def test_newer_version_is_neither_read_nor_replaced(rng, tmp_path):
     Y, header = random_lowrank(rng, 9, 7, 2), tmp_path / "y" / "zarr.json"
     pb.save(tmp_path / "y", Y)
     metadata = json.loads(header.read_text())
-    metadata["attributes"]["portabug"]["format"] = 2
+    metadata["attributes"]["portabug"]["format"] = 3
     header.write_text(json.dumps(metadata))
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         pb.load(tmp_path / "y")
-    with pytest.raises(FileExistsError, match="format version 2"):
+    with pytest.raises(FileExistsError, match="format version 3"):
         pb.save(tmp_path / "y", Y)
 
 

@@ -32,6 +32,7 @@ from portabug._kinds.matrix.coordinates import (
     with_moments,
     with_normal_part,
 )
+from portabug._kinds.matrix.curve import MatrixCurve, curve_in
 from portabug._kinds.matrix.probe import DIRECTIONS, Probe
 from portabug._kinds.matrix.structure import HERMITIAN, Structure
 from portabug._state.outcome import Estimate, Outcome, Removal
@@ -445,7 +446,11 @@ class MatrixFrame:
             removal=self.removal,
             left_out=self.left_out,
             shares=self._shares,
+            motion=0.0 if first is None else abs(self.h) * small.norm(first.projected),
         )
+
+    def curve(self, values: Sequence[Small], rule: MatrixRule) -> MatrixCurve:
+        return curve_in(self.left, self.right, [*map(self.widened, values)], rule, rule.structure)
 
 
 def _overlap(A: Small, B: Small) -> Small:

@@ -43,7 +43,6 @@ def trace_of(X: LazySum) -> float:
     return trace.real
 
 
-@np.errstate(all="ignore")
 def checked_structure(
     request: Request, label: str, X: LazySum, probe: Probe, leeway: tuple[float, float]
 ) -> Structure:
@@ -57,10 +56,26 @@ def checked_structure(
         )
     if X.shape[0] != X.shape[1]:
         raise ValueError(f"structure={name!r} needs a square matrix: {label} has shape {X.shape}")
-    seen = sampled(X, probe.right_directions)
+    return _with_trace(Structure(name, None, leeway), label, X, probe)
+
+
+def require_same_structure(structure: Structure, label: str, X: LazySum, probe: Probe) -> None:
+    """For a matrix that is to replace a state."""
+    trace, kept = _with_trace(structure, label, X, probe).trace, structure.trace
+    if trace and kept and not structure.excuses(abs(trace - kept) - slack(X.dtype) * kept, kept):
+        raise ValueError(
+            f"structure='density' keeps the trace {kept:.10g} of y0, but {label} has {trace:.10g}: "
+            "rescale it, or use structure='positive'"
+        )
+
+
+@np.errstate(all="ignore")
+def _with_trace(structure: Structure, label: str, X: LazySum, probe: Probe) -> Structure:
+    """With that of X if it is to be kept. An X that is not Hermitian is refused."""
+    seen, name = sampled(X, probe.right_directions), structure.name
     if not math.isfinite(seen.scale):
         raise NonFiniteError
-    structure, gap = Structure(name, None, leeway), small.norm(seen.asymmetry)
+    gap = small.norm(seen.asymmetry)
     is_excused = structure.excuses(gap / DIRECTIONS, small.norm(seen.sample) / DIRECTIONS)
     if gap > slack(X.dtype) * seen.scale and not is_excused:
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any, Self, cast
 import numpy as np
 import scipy.sparse
 
+from portabug._algebra.components import astype
 from portabug._algebra.compress import ROUNDOFF, affordable_rank
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import from_array, operand
@@ -24,17 +25,26 @@ from portabug._array.matrices import (
     term_of,
     value_of,
 )
+from portabug._array.unformed import formed, with_square_core
+from portabug._foundations.account import note
 from portabug._foundations.random import Stream, gaussian
 from portabug._foundations.schema import typed
-from portabug._foundations.types import DType, Small, Tall, default_rtol, epsilon
+from portabug._foundations.types import DType, Small, Tall, absorbing, default_rtol, epsilon
 from portabug._kinds.frame import frame_for
 from portabug._kinds.matrix import perturbations
+from portabug._kinds.matrix.curve import MatrixCurve
 from portabug._kinds.matrix.frame import MatrixFrame, MatrixRule, has_short_bases
-from portabug._kinds.matrix.hermitian import HermitianGuard, as_hermitian_state, checked_structure
+from portabug._kinds.matrix.hermitian import (
+    HermitianGuard,
+    as_hermitian_state,
+    checked_structure,
+    require_same_structure,
+)
 from portabug._kinds.matrix.hermitian_frame import HermitianFrame
 from portabug._kinds.matrix.probe import DIRECTIONS, Probe, samples_between, samples_by_term
 from portabug._kinds.matrix.short_frame import ShortFrame
 from portabug._kinds.matrix.start import as_state, conserved_directions
+from portabug._sampling.forms import is_worth_sampling
 from portabug._state.kind import Arrays, Kind, Nudge, Request, wrong_shape
 from portabug._state.outcome import Outcome
 from portabug._state.truncation import AdaptiveRank, RankPolicy, Truncation
@@ -125,6 +135,14 @@ class MatrixKind(Kind[LowRank, LazySum]):
             return Outcome(*as_hermitian_state(X, rule, rule.structure, seed, self.label))
         return Outcome(*as_state(X, rule, self.directions, seed))
 
+    def restart(self, X: LowRank | LazySum, like: LowRank, rule: Truncation, label: str) -> Outcome:
+        assert isinstance(rule, MatrixRule)
+        X = _lazy(X).moved(self.probe.backend)
+        X = astype(X, absorbing(like.dtype, X.dtype))
+        if rule.structure is not None:
+            require_same_structure(rule.structure, label, X, self.probe)
+        return replace(self, label=label).start(X, rule)
+
     def slope(self, value: Any, Y: LowRank, name: str, sampled: Callable[[Any], Any]) -> LazySum:
         if value is None:
             expected = ": it must return X'" if name == "f" else ""
@@ -137,6 +155,7 @@ class MatrixKind(Kind[LowRank, LazySum]):
         if tuple(F.shape) != Y.shape:
             raise wrong_shape(name, self.label, F.shape, Y.shape)
         if not isinstance(F, LazySum):
+            note("dense" if is_worth_sampling(Y.shape) else "small", f"the result of {name}")
             return from_array(F, backend_of(Y), Y.shape)
         cheap: LazySum = sampled(F.moved(backend_of(Y)))
         return cheap.resolved().deferred()
@@ -171,9 +190,7 @@ class MatrixKind(Kind[LowRank, LazySum]):
         return from_term(backend, FactoredTerm(left, core, right), value_of(Y).is_orthonormal)
 
     def presented(self, Y: LowRank, dtype: DType | None = None) -> LowRank:
-        rows, columns = term_of(Y).core.shape
-        if rows != columns:  # Conserved moments can leave V wider than a very short U.
-            Y = Y.truncate(Y.rank)
+        Y = with_square_core(formed(Y))
         return Y if dtype is None or Y.dtype == dtype else in_dtype(Y, dtype)
 
     def fingerprint(self, slope: LazySum) -> Small:
@@ -196,7 +213,7 @@ class MatrixKind(Kind[LowRank, LazySum]):
     def encode(value: Any, write: Callable[[Any], str]) -> dict[str, Any] | None:
         if not isinstance(value, Expression):
             return None
-        Y = value if isinstance(value, LowRank) else value.truncate()
+        Y = formed(value) if isinstance(value, LowRank) else value.truncate()
         U, core, W = term_of(Y)
         factors = {"U": write(U), "S": write(core), "V": write(backend_of(Y).conj(W))}
         return {**factors, "orthonormal": value_of(Y).is_orthonormal}
@@ -208,3 +225,9 @@ class MatrixKind(Kind[LowRank, LazySum]):
         if core.shape != (U.shape[1], W.shape[1]) or core.dtype.kind not in "fc":
             raise ValueError("the factors of a matrix do not fit together")
         return from_term(arrays.backend, FactoredTerm(U, core, W), typed(node["orthonormal"], bool))
+
+    def curve(self, fields: dict[str, Any], count: int) -> MatrixCurve:
+        curve = MatrixCurve.from_fields(fields, count)
+        if curve.first.shape != self.shape:
+            raise ValueError("its dense output does not fit its state")
+        return curve

@@ -1,0 +1,56 @@
+"""What has set the length of a step, and the rank after it. `Solution.explain` has the words."""
+
+from portabug._control import limits
+from portabug._control.error import UNSOLVED, Attempt
+from portabug._control.settings import Settings
+from portabug._control.state import Ledger, State
+from portabug._state.kind import AnyKind
+from portabug._state.outcome import Member
+
+# Accuracy alone lets a member move by about the fourth root of its tolerance in a step. One that
+# moves so many times less is held back by a part of it that is fast and faint.
+_HELD_BACK = 30
+_NEARLY = 0.98
+
+
+def of_limit(settings: Settings, state: State, h: float, is_at_a_switch: bool) -> str | None:
+    """For a step that its error would have let be longer. None if a stop has ended it."""
+    if is_at_a_switch:
+        return "switch"
+    if h < _NEARLY * limits.longest(settings, state):
+        return None
+    if h >= _NEARLY * state.control.outlook.longest:
+        return "source"
+    return "longest" if settings.max_step is None else "max_step"
+
+
+def of_error(kinds: tuple[AnyKind, ...], state: State, attempt: Attempt) -> str:
+    outcomes = attempt.outcomes or ()
+    if state.noise.found or state.budget.is_waived:
+        return "noise"
+    if any(x.feedback.is_limiting or x.feedback.stiffness > 1 for x in outcomes):
+        return "explicit part"
+    if all(
+        0 < x.motion < norm * (kind.tolerance(norm) / norm) ** (1 / 4) / _HELD_BACK
+        for kind, x in zip(kinds, outcomes, strict=True)
+        if (norm := x.y.norm()) and x.motion
+    ) and any(x.motion for x in outcomes):
+        return "fast mode"
+    return "weak directions" if attempt.distortion > attempt.size else "accuracy"
+
+
+def of_rejection(attempt: Attempt) -> str:
+    if attempt.outcomes is None:
+        return "unsolved" if attempt is UNSOLVED else "not finite"
+    return "rough" if attempt.doubt > max(attempt.size, attempt.distortion) else "error"
+
+
+def of_rank(kind: AnyKind, Y: Member, ledger: Ledger) -> str:
+    rule, rank = kind.policy.whole, kind.rank(Y)
+    if isinstance(kind.policy.asked, int):
+        return "rank"
+    if rank == rule.max_rank < min(kind.shape) - rule.conserved:
+        return "max_rank"
+    if rank == rule.min_rank > 1:
+        return "min_rank"
+    return "alpha" if kind.policy.paper else "others" if ledger.strictness < 0.1 else "tolerance"
