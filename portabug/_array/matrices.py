@@ -16,8 +16,10 @@ from portabug._array.functions import pointwise
 from portabug._array.protocols import ArrayProtocols, assign, in_place
 from portabug._array.window import NUMBERS, Kind, Window
 from portabug._foundations import notebook
+from portabug._foundations.account import note
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Array, DType, Small, double
+from portabug._sampling.forms import is_worth_sampling
 from portabug.backend import Backend, _registry, small
 from portabug.backend._devices import methods_on_own_device
 from portabug.backend._memory import require_memory
@@ -173,6 +175,8 @@ class Expression(ArrayProtocols):
         array([[2., 3.]])
         """
         require_memory(self._window.backend, self.shape, self._window.dtype)
+        if is_worth_sampling(self.shape):
+            note("dense", ".to_dense()", only_within="f")
         return offered(self._window.to_dense())
 
     def norm(self) -> float:

@@ -14,8 +14,8 @@ _NEARLY = 0.98
 
 
 def of_limit(settings: Settings, state: State, h: float, is_at_a_switch: bool) -> str | None:
-    """For a step that its error would have let be longer. None if a stop has ended it."""
-    if is_at_a_switch:
+    """None if its error or a stop has ended the step."""
+    if is_at_a_switch and state.control.outlook.rough:
         return "switch"
     if h < _NEARLY * limits.longest(settings, state):
         return None
@@ -30,19 +30,20 @@ def of_error(kinds: tuple[AnyKind, ...], state: State, attempt: Attempt) -> str:
         return "noise"
     if any(x.feedback.is_limiting or x.feedback.stiffness > 1 for x in outcomes):
         return "explicit part"
-    if all(
-        0 < x.motion < norm * (kind.tolerance(norm) / norm) ** (1 / 4) / _HELD_BACK
+    held_back = [
+        x.motion < norm * (kind.tolerance(norm) / norm) ** (1 / 4) / _HELD_BACK
         for kind, x in zip(kinds, outcomes, strict=True)
-        if (norm := x.y.norm()) and x.motion
-    ) and any(x.motion for x in outcomes):
+        if x.motion and (norm := x.y.norm())
+    ]
+    if held_back and all(held_back):
         return "fast mode"
     return "weak directions" if attempt.distortion > attempt.size else "accuracy"
 
 
 def of_rejection(attempt: Attempt) -> str:
-    if attempt.outcomes is None:
-        return "unsolved" if attempt is UNSOLVED else "not finite"
-    return "rough" if attempt.doubt > max(attempt.size, attempt.distortion) else "error"
+    if attempt.outcomes is not None:
+        return "error"
+    return "unsolved" if attempt is UNSOLVED else "not finite"
 
 
 def of_rank(kind: AnyKind, Y: Member, ledger: Ledger) -> str:

@@ -70,7 +70,7 @@ class Coupling(NamedTuple):
     settings: Settings
 
     def reviewed(self, method: Scheme, state: State, h: float) -> State:
-        is_due = state.steps < _INTERVAL or state.steps % _INTERVAL == 0
+        is_due = state.steps < _INTERVAL or state.steps % _INTERVAL == 0 or state.unrecorded
         return self.examined(method, state, h) if is_due else state
 
     @timed("checks")

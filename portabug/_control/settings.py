@@ -8,7 +8,8 @@ from portabug._methods.scheme import Scheme
 from portabug._state.time import Span
 
 SHORTEST_STEP = 1e-300
-# To interpolate in a step whose stages give no polynomial takes about so many more steps.
+# To interpolate in a step whose stages give no polynomial takes up to so many more steps. A
+# step that has ended on an output must be able to grow past so many.
 FEW_OUTPUTS = 4
 
 

@@ -141,7 +141,7 @@ class State(NamedTuple):
     events: int = 0
     is_ended: bool = False
     pieces: int = 0
-    #: What each member has lost since the last step, as a start does.
+    #: After a start or a change, and until the next step: what each member has lost by that.
     unrecorded: tuple[float, ...] = ()
     #: The subjects of the warnings so far.
     warned: frozenset[str] = frozenset()
@@ -169,6 +169,7 @@ class State(NamedTuple):
         return self._replace(
             control=control, memory=Memory(sampling, None, self.memory.is_unrepeatable),
             pace=Pace(), overshoots=0, overshoot_growth=1.0,
+            unrecorded=self.unrecorded or (0.0,) * len(self.y),
         )  # fmt: skip
 
     def waived(self) -> State:

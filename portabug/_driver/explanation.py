@@ -18,12 +18,16 @@ class _Cause(NamedTuple):
     advice: str = ""
 
 
-_SHOWN, _LARGE = 0.05, 0.3  # Shares of a topic.
+_SHOWN, _LARGE, _MOST = 0.05, 0.3, 0.5  # Shares of a topic.
 _FEW_STEPS = 50  # What has set so few steps is not worth a change.
 # Dense code wins below about so many entries, and at a rank above this part of the shorter side.
 _FEW_ENTRIES, _HIGH_RANK = 2**17, 1 / 8
 _WIDTH = 100
 
+_CHECKS = _Cause(
+    "checks of stiffness, damping and coupling",
+    "The checks cost most if a system has many members. Join small ones into one array.",
+)
 _TIME = {
     "stages": _Cause("the stages"),
     "f": _Cause(
@@ -39,7 +43,7 @@ _TIME = {
         "cost. If you have a fast solver, pass it as Split(stiff, rest, solve).",
     ),
     "looks": _Cause("looking for switches in f"),
-    "checks": _Cause("checks of stiffness, damping and coupling"),
+    "checks": _CHECKS._replace(advice=""),
     "between": _Cause(
         "interpolation",
         "Interpolation takes most of the time. Ask for fewer outputs, keep less of each with "
@@ -63,7 +67,7 @@ _TIME = {
 _STEPS = {
     "accuracy": _Cause(
         "the tolerance",
-        "The solution itself changes fast. Loosen rtol, or give a small member an atol.",
+        "The solution changes fast for its size. Loosen rtol, or give an atol if it nears zero.",
     ),
     "fast mode": _Cause(
         "a mode that is far faster than the solution",
@@ -95,7 +99,7 @@ _STEPS = {
 }
 _REJECTIONS = {
     "error": _Cause("their error"),
-    "rough": _Cause("a sudden change", "f or the solution jumps. Give known times as jumps=."),
+    "pulse": _Cause("a pulse between outputs", "Give the ends of pulses as jumps=."),
     "unsolved": _Cause(
         "an implicit equation that was not solved",
         "Implicit equations fail. Smooth the stiff terms, or solve them with Split(…, solve).",
@@ -132,7 +136,7 @@ _TERMS = {
         "Smooth a threshold, as by tanh in the place of a step. Otherwise loosen rtol.",
     ),
     "dense": _Cause(
-        "Read whole, as it has a dense array",
+        "Read whole, for a dense array",
         "Make a dense constant a LowRank once, with LowRank.from_dense, and keep Y out of "
         ".to_dense().",
     ),
@@ -165,8 +169,8 @@ def _listed(counts: Mapping[str, float], causes: Mapping[str, _Cause]) -> str:
     return ", ".join(f"{cause.words} ({share:.0%})" for share, cause in shares)
 
 
-def _advice(counts: Mapping[str, float], causes: Mapping[str, _Cause]) -> list[str]:
-    return [x.advice for share, x in _shares(counts, causes) if share >= _LARGE and x.advice]
+def _advice(counts: Mapping[str, float], causes: Mapping[str, _Cause], least: float) -> list[str]:
+    return [x.advice for share, x in _shares(counts, causes) if share >= least and x.advice]
 
 
 class Facts(NamedTuple):
@@ -209,13 +213,14 @@ class Facts(NamedTuple):
     def advice(self) -> Iterator[str]:
         seconds = self.of("seconds")
         if self.steps > _FEW_STEPS:
-            yield from _advice(self.of("steps"), _STEPS)
+            yield from _advice(self.of("steps"), _STEPS, _LARGE)
         if self.rejected > max(_FEW_STEPS, self.steps) * _LARGE:
-            yield from _advice(self.of("rejections"), _REJECTIONS)
+            yield from _advice(self.of("rejections"), _REJECTIONS, _LARGE)
         dense = seconds.get("entries", 0) + seconds.get("f", 0) * bool(self.of("dense"))
         if dense > _LARGE * sum(seconds.values()):
             yield from (x.advice for topic, x in _TERMS.items() if self.of(topic) and x.advice)
-        yield from _advice(seconds, _TIME)
+        yield from _advice(seconds, _TIME, _MOST)
+        yield from _advice(self.of("calls"), {"checks": _CHECKS}, _MOST)
         if not self.ranks.size:
             return
         if max(map(math.prod, self.shapes)) <= _FEW_ENTRIES:

@@ -80,7 +80,7 @@ class Passage:
         waiting = [(self._whole, times)]
         while waiting:
             interval, times = waiting.pop()
-            is_worth_a_fit = len(times) > FEW_OUTPUTS and len(self._fits) < _MOST_FITS
+            is_worth_a_fit = len(times) >= FEW_OUTPUTS and len(self._fits) < _MOST_FITS
             if interval not in self._fits and not is_worth_a_fit:
                 yield from (
                     self._stepper.worked(partial(self._value, Instant(t))) for t in times.tolist()

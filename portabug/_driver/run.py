@@ -105,7 +105,7 @@ class Run:
         """One step, which does not pass this time. If that raises, the run is as it was."""
         with self.keeping_solution():
             try:
-                self.account.during("stages", lambda: self._accept(self._taken(limit)))
+                self.account.during("stages", partial(self._step, limit))
             except StepFailure as failure:
                 raise self.failure(str(failure)) from None
             except self.failures as error:
@@ -144,14 +144,14 @@ class Run:
     def _passes_outputs(self) -> bool:
         """Whether so many lie within the next step that it pays to interpolate them."""
         state, settings, pending = self.state, self.settings, self._pending()
-        few = 1 if settings.methods[state.control.method].step_with_course else FEW_OUTPUTS
-        if not settings.interpolates or len(pending) <= few:
+        few = 2 if settings.methods[state.control.method].step_with_course else FEW_OUTPUTS
+        if not settings.interpolates or len(pending) < few:
             return False
         if not state.steps and not all(Y.norm() for Y in state.y):
             return False  # The steps that leave zero are less accurate, up to the first stop.
         first = TUNING.longest_step * settings.duration  # Until f has been looked at.
         h = limits.planned(settings, state) if state.control.h else first
-        return abs(state.time.since(pending[few])) < h
+        return abs(state.time.since(pending[few - 1])) < h
 
     def _taken(self, limit: float) -> Taken:
         stepper, before, pending = self.stepper, self.state, self._pending()
@@ -163,14 +163,21 @@ class Run:
         taken, clear = stepper.clear_at(taken, passed)
         if clear == abs(before.time.until(taken.state.time)):
             return taken
-        note("rejections", "rough")
+        note("rejections", "pulse")
         safe = [t for t in passed[1:] if abs(before.time.since(t)) <= clear]
         spent, stop = taken.state, float(safe[-1] if safe else passed[0])
         before = before._replace(nfev=spent.nfev, rejected=spent.rejected + 1, warned=spent.warned)
         return stepper.taken(before, stop, with_course=bool(safe) or self.wanted.dense_output)
 
+    def _step(self, limit: float) -> None:
+        taken = self._taken(limit)
+        if self.wanted.dense_output or self.watch.events or len(self._passed(taken.state)):
+            taken = self._looked_into(taken)
+        self.stepper.accept(taken, self.results.history)
+
     @timed("between")
-    def _accept(self, taken: Taken) -> None:
+    def _looked_into(self, taken: Taken) -> Taken:
+        """Collect what lies within a step. It comes back with the count of that, or cut short."""
         before, results, passage = self.state, self.results, Passage(self.stepper, taken)
         pieces = list(passage.pieces()) if self.wanted.dense_output else []
         found, is_ended = self.watch.found(passage, results.events[: before.events])
@@ -187,7 +194,7 @@ class Run:
         )
         results.events[before.events :], results.pieces[before.pieces :] = found, pieces
         results.outputs += outputs
-        self.stepper.accept(passage.taken._replace(state=state), results.history)
+        return passage.taken._replace(state=state)
 
     def collect_outputs(self) -> None:
         """Those at the time of the state."""

@@ -131,7 +131,15 @@ class Stepper:
             with naming_faults(label):
                 outcomes.append(self.worked(partial(kind.restart, X, Y, rule, label)))
         ledgers = tuple(
-            losses.with_forced(ledger, kind, settings, outcome, state.t, h, share)
+            losses.with_forced(
+                ledger._replace(removed=0.0, excused=0.0),
+                kind,
+                settings,
+                outcome,
+                state.t,
+                h,
+                share,
+            )
             for ledger, kind, outcome in zip(state.ledgers, self.kinds, outcomes, strict=True)
         )
         Z, lost = tuple(x.y for x in outcomes), tuple(_lost(tuple(outcomes)))
@@ -163,7 +171,7 @@ class Stepper:
         lost = list(map(add, lost, state.unrecorded)) if state.unrecorded else lost
         ranks = tuple(kind.rank(X) for kind, X in zip(self.kinds, state.y, strict=True))
         history[state.steps - 1 :] = [Record(state.t, ranks, tuple(lost))]
-        self.state = state._replace(unrecorded=())
+        self.state = state._replace(unrecorded=()) if state.unrecorded else state
 
     def partway(self, taken: Taken, t: float) -> tuple[Taken, Members, list[float]]:
         """The members if the step had ended at t, and their noise. The step counts the calls."""

@@ -12,8 +12,9 @@ from typing import Any, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Within another activity, such as a check, these count for that one, which has caused them.
-_IN_A_STEP = {"stages", "f", "sampling", "entries", "solves"}
+# Work that is done for the sake of an output counts for that, whatever it consists of.
+_PARTS = {"f", "sampling", "entries", "solves"}
+_UNDIVIDED = {"between", "pulses", "user", "checkpoint"}
 
 
 class Account:
@@ -48,8 +49,8 @@ class Account:
 _OPEN: ContextVar[Account | None] = ContextVar("account", default=None)
 
 
-def note(topic: str, what: str) -> None:
-    if (account := _OPEN.get()) is not None:
+def note(topic: str, what: str, only_within: str | None = None) -> None:
+    if (account := _OPEN.get()) is not None and only_within in (None, account.activity):
         account.topics[topic][what] += 1
 
 
@@ -59,12 +60,12 @@ def note_activity(topic: str) -> None:
 
 
 def timed(activity: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    is_part = activity in _IN_A_STEP
+    is_part = activity in _PARTS
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def counted(*args: P.args, **kwargs: P.kwargs) -> T:
-            if (account := _OPEN.get()) is None or (is_part and account.activity not in _IN_A_STEP):
+            if (account := _OPEN.get()) is None or (is_part and account.activity in _UNDIVIDED):
                 return function(*args, **kwargs)
             before = account.switch(activity)
             try:

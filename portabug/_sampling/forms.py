@@ -129,7 +129,7 @@ def can_factor(term: UnfactoredTerm, needs_bound: bool) -> bool:
 def note_reading(term: UnfactoredTerm, topic: str | None = None) -> None:
     """Tell the run's account how a term is read. Without a topic, whole, for its own reason."""
     if isinstance(term, Stored):
-        note(topic or "dense", "an array")
+        note(topic or "dense", "a term of f")
     elif not isinstance(term, Entrywise) or parts_of(term):
         for part in parts_of(term):
             note_reading_of(part, topic)

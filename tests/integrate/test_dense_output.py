@@ -201,6 +201,12 @@ def test_many_outputs_take_few_calls(method, most):
     assert solution.stats.nfev < most * pb.solve(decay, (0, 2), START, **options).stats.nfev
 
 
+def test_steps_that_have_ended_on_outputs_grow_past_them():
+    f, options = pb.Semilinear(-np.diag(x), None), {"method": pb.ExponentialBUG(), "rtol": 1e-3}
+    times = np.r_[0, np.linspace(0.5, 1, 201)]
+    assert pb.solve(f, (0, 1), START, t_eval=times, first_step=1e-3, **options).stats.steps < 25
+
+
 def test_steps_and_fixed_steps_end_on_each_output():
     times = np.linspace(0, 0.1, 11)[1:]
     assert {*times} <= {step.t for step in pb.steps(decay, (0, 1), START, t_eval=times)}

@@ -29,7 +29,7 @@ def relax(t, Y):
         (relax, {}, r"Implicit, in \d+ steps: the terms that are linear in Y\."),
         (lambda t, Y: 1e4 * (1 - Y**3), {"method": pb.ImplicitBUG(), "dt": 0.1}, "by Newton's"),
         (pb.Semilinear(-np.eye(8), None), {"method": pb.ExponentialBUG()}, "by its exponential"),
-        (lambda t, Y: 400j * Y, {}, "set by the tolerance.*Try: The solution itself changes fast"),
+        (lambda t, Y: 400j * Y, {}, "set by the tolerance.*Try: The solution changes fast"),
         (lambda t, Y: -Y, {"max_step": 1e-3}, "set by max_step.*Try: Raise max_step"),
         (lambda t, Y: -Y, {"dt": 1e-3, "rank": 2}, "set by dt.*Rank: 2 to 2 of 8×8, set by rank"),
         (lambda t, Y: -Y, {"dt": 1, "t_eval": np.linspace(0, 0.1, 60)}, "Steps end on outputs"),
@@ -51,7 +51,8 @@ GRID = np.linspace(0, 1, 1100)
         (np.tanh, {"sample": False}, "Read whole, for sample=False: tanh"),
         (lambda Y: pb.entrywise(np.cbrt, Y), {}, r"nothing bounds the function: entrywise\(cbrt\)"),
         (lambda Y: np.sign(Y - 2), {}, "a threshold within the solution: sign"),
-        (lambda Y: Y.to_dense(), {}, "a dense array: the result of f"),
+        (lambda Y: np.ones(Y.shape), {}, "a dense array: the result of f"),
+        (lambda Y: Y * Y.to_dense().max(), {}, r"a dense array: \.to_dense\(\)"),
     ],
 )
 def test_terms(term, options, expected):

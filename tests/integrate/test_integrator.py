@@ -38,6 +38,17 @@ def test_assignments_keep_the_step_and_leave_nothing_stale(rng, method):
     assert run.stats.steps <= 15
 
 
+def test_what_a_system_knew_of_its_roundoff_is_renewed():
+    def f(t, y):
+        return -y[0], y[0].sum() - 40j * y[1]
+
+    run = pb.Integrator(f, (0, 9), (pb.LowRank.from_dense(1e20 * START), 0.0), rtol=1e-5)
+    for _ in range(5):
+        run.step()
+    run.y = 0 * START, 1.0
+    assert run.advance(run.t + 0.1)[1] == pytest.approx(np.exp(-4j), 1e-4)
+
+
 @pytest.mark.many_trips
 def test_a_new_state_joins_the_backend_and_the_precision(lib):
     y0 = lib.lowrank(pb.LowRank.from_dense(START.astype(np.float32)))
