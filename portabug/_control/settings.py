@@ -1,5 +1,6 @@
 """The arguments of a run that all members share."""
 
+import math
 from dataclasses import dataclass
 
 from portabug._control.budget import Budget
@@ -28,6 +29,11 @@ class Settings(Span):
     @property
     def method(self) -> Scheme:
         return self.methods[0]
+
+    @property
+    def nominal_step(self) -> float:
+        """It stands for the first, which a rule for truncation may need before it is known."""
+        return self.dt or 1e-3 * (self.duration if 0 < self.duration < math.inf else 1.0)
 
     @property
     def interpolates(self) -> bool:

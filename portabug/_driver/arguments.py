@@ -23,6 +23,7 @@ from portabug._methods.scheme import Scheme
 from portabug._methods.tableau import Tableau, as_tableau
 from portabug._state.kind import Request
 from portabug._state.layout import Layout
+from portabug._state.time import time_slack
 from portabug._state.truncation import AdaptiveRank
 from portabug.backend import Backend
 from portabug.backend._memory import shortfall
@@ -91,10 +92,8 @@ def _output_times(t_eval: Any, start: float, end: float) -> Small:
         return np.array([start, end])
     given = _times("t_eval", t_eval)
     times = given.astype(float)
-    # Times summed up in a loop, or held in single precision, miss the end by more than one ulp.
-    scale = np.abs(times).max(initial=abs(start))
-    slack = (4 * epsilon(given.dtype) if is_single(given.dtype) else 1e-12) * scale
-    slack = min(slack, max(1e-6 * abs(end - start), 8 * math.ulp(end)))
+    farthest = end if math.isfinite(end) else float(max(times, key=abs, default=start))
+    slack = time_slack(start, farthest, is_single(given.dtype))
     low, high = sorted((start, end))
     if len(outside := times[(times < low - slack) | (times > high + slack)]):
         raise ValueError(f"t_eval holds {outside[0]}, which is outside t_span = {(start, end)}")

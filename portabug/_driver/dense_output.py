@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from portabug._foundations import checks, notebook
 from portabug._foundations.schema import REAL, each, typed
-from portabug._foundations.types import epsilon
 from portabug._state.curve import Piece
 from portabug._state.layout import Layout
-from portabug._state.time import Instant
+from portabug._state.time import Instant, time_slack
 from portabug.backend import Backend
 from portabug.backend._devices import on_own_device
 
@@ -77,8 +78,7 @@ class DenseOutput:
         times = checks.converted("t", t)
         if times.ndim > 1:
             raise ValueError(f"t must be a time or a vector of times, got shape {times.shape}")
-        eps = epsilon(times.dtype) if times.dtype.kind == "f" else 0.0
-        slack = 4 * eps * max(abs(self.t_min), abs(self.t_max))
+        slack = time_slack(self.t_min, self.t_max, times.dtype == np.float32)
         states = [self._at(checks.finite("t", time), slack) for time in times.ravel()]
         return states if times.ndim else states[0]
 
@@ -89,7 +89,7 @@ class DenseOutput:
         if (t := min(max(t, self.t_min), self.t_max)) != self._end:
             sign = 1 if self._end == self.t_max else -1
             i = bisect.bisect_left(self._pieces, 0.0, key=lambda piece: sign * piece.end.since(t))
-            between = next(self._pieces[i].at(checks.converted("t", [t])))
+            between = next(self._pieces[i].at(np.array([t])))
             Y = layout.presented(between, like=Y)
         return layout.given(Y)
 

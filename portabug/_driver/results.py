@@ -53,7 +53,6 @@ class Results:
             return layout.given(layout.presented(Y, like=state.y))
 
         outputs = list(self.outputs if wanted.is_saved else map(given, self.outputs))
-        # The last output and `final` are usually one matrix, and are then stored once.
         final, t_events, y_events, sol = given(state.y), None, None, None
         if wanted.events is not None:
             events = self.events[: state.events]

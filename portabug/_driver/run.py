@@ -77,6 +77,10 @@ class Run:
         self.save, self.given_method = save, options.get("method")
         self.watch, self.results = EventWatch(watched, self.layout), Results()
         self.account = Account()
+        # Euler's method may draw noise, and then its step cannot be taken again to find an event.
+        self._needs_course = self.wanted.dense_output or (
+            bool(watched) and settings.method.order == 1
+        )
         self._may_pulse = may_use_time(f) or not all(kind.has_rank for kind in layout.kinds)
 
     @property
@@ -130,9 +134,8 @@ class Run:
         """The pending outputs that lie before a later state."""
         pending, sign = self._pending(), self.settings.direction
         slack = self.settings.rounding(state.t)
-        return pending[
-            : bisect.bisect_left(pending, -slack, key=lambda t: -sign * state.time.since(t))
-        ]
+        count = bisect.bisect_left(pending, -slack, key=lambda t: -sign * state.time.since(t))
+        return pending[:count]
 
     def _stop(self, limit: float, *outputs: float) -> float:
         """The first of these times and the next jump."""
@@ -147,6 +150,8 @@ class Run:
         few = 2 if settings.methods[state.control.method].step_with_course else FEW_OUTPUTS
         if not settings.interpolates or len(pending) < few:
             return False
+        if self._may_pulse and state.budget.is_waived:
+            return False  # Noise would look like a pulse in each step.
         if not state.steps and not all(Y.norm() for Y in state.y):
             return False  # The steps that leave zero are less accurate, up to the first stop.
         first = TUNING.longest_step * settings.duration  # Until f has been looked at.
@@ -156,7 +161,7 @@ class Run:
     def _taken(self, limit: float) -> Taken:
         stepper, before, pending = self.stepper, self.state, self._pending()
         if not self._passes_outputs():
-            return stepper.taken(before, self._stop(limit, *pending[:1]), self.wanted.dense_output)
+            return stepper.taken(before, self._stop(limit, *pending[:1]), self._needs_course)
         taken = stepper.taken(before, self._stop(limit), with_course=True)
         if not (self._may_pulse and len(passed := self._passed(taken.state))):
             return taken
@@ -167,7 +172,7 @@ class Run:
         safe = [t for t in passed[1:] if abs(before.time.since(t)) <= clear]
         spent, stop = taken.state, float(safe[-1] if safe else passed[0])
         before = before._replace(nfev=spent.nfev, rejected=spent.rejected + 1, warned=spent.warned)
-        return stepper.taken(before, stop, with_course=bool(safe) or self.wanted.dense_output)
+        return stepper.taken(before, stop, with_course=bool(safe) or self._needs_course)
 
     def _step(self, limit: float) -> None:
         taken = self._taken(limit)

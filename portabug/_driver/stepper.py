@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,7 +15,7 @@ from portabug._control.adaptive import AdaptiveSteps
 from portabug._control.cancellation import watched_for_cancellation
 from portabug._control.fixed import FixedSteps
 from portabug._control.settings import Settings
-from portabug._control.state import Advance, Control, Ledger, Scale, State
+from portabug._control.state import Advance, Control, Ledger, State
 from portabug._control.tuning import TUNING
 from portabug._driver.history import History, Record
 from portabug._equation.equation import UsersFunction
@@ -26,7 +25,7 @@ from portabug._foundations.account import note, timed
 from portabug._foundations.errors import StepFailure, naming_faults
 from portabug._foundations.types import Small
 from portabug._state.curve import Piece
-from portabug._state.kind import Members
+from portabug._state.kind import AnyKind, Members
 from portabug._state.layout import Layout
 from portabug._state.outcome import Course, Outcome, Outcomes
 from portabug._state.truncation import Rules, Truncation
@@ -49,10 +48,6 @@ class Taken(NamedTuple):
     noise: list[float]
     #: The values within it, if they were asked for and the stages give them.
     piece: Piece | None = None
-
-
-def _nominal_step(settings: Settings) -> float:
-    return settings.dt or 1e-3 * (settings.duration if 0 < settings.duration < math.inf else 1.0)
 
 
 def _lost(outcomes: Outcomes) -> list[float]:
@@ -88,7 +83,7 @@ class Stepper:
                 "a Semilinear is for one matrix: for a system, f is a function or a Split"
             )
 
-        h, share = _nominal_step(settings), TUNING.start_share
+        h, share = settings.nominal_step, TUNING.start_share
         first = self.first_outcomes(starts, settings)
         Y = tuple(outcome.y for outcome in first)
         settings.method.prepare(self.f, settings.start, Y)
@@ -105,9 +100,12 @@ class Stepper:
         self.state = losses.warned(self.kinds, settings, state)
 
     def first_outcomes(self, starts: tuple[Any, ...], settings: Settings) -> list[Outcome]:
-        share = TUNING.start_share * (1.0 if len(starts) == 1 else _START_OF_SYSTEM)
-        rules = (kind.policy.rule(_nominal_step(settings), share) for kind in self.kinds)
+        rules = (self.rule(kind, settings.nominal_step, TUNING.start_share) for kind in self.kinds)
         return list(map(self.truncated, range(len(starts)), starts, rules))
+
+    def rule(self, kind: AnyKind, h: float, share: float) -> Truncation:
+        """For a value that the user has given."""
+        return kind.policy.rule(h, share * (1.0 if len(self.kinds) == 1 else _START_OF_SYSTEM))
 
     def truncated(self, index: int, start: Any, rule: Truncation) -> Outcome:
         """A member's first state."""
@@ -118,41 +116,6 @@ class Stepper:
         """Go on from a stored state, whose store will soon be replaced."""
         state = state._replace(y=self._settled(state.y, 0), warned=self.state.warned)
         self.state = state if state.steps else state._replace(unrecorded=self.state.unrecorded)
-
-    def assign(self, starts: list[tuple[str, Any]]) -> None:
-        """Go on from other members, given with their labels. If that raises, nothing changes."""
-        state, settings, outcomes = self.state, self.settings, []
-        h = state.control.h or _nominal_step(settings)
-        share = settings.truncation_share(state.budget)
-        members = zip(self.kinds, starts, state.y, state.shares(share), strict=True)
-        for kind, (label, X), Y, part in members:
-            # The other members may need more of it than they did of the last.
-            rule = kind.policy.rule(h, part if len(starts) == 1 else _START_OF_SYSTEM * part)
-            with naming_faults(label):
-                outcomes.append(self.worked(partial(kind.restart, X, Y, rule, label)))
-        ledgers = tuple(
-            losses.with_forced(
-                ledger._replace(removed=0.0, excused=0.0),
-                kind,
-                settings,
-                outcome,
-                state.t,
-                h,
-                share,
-            )
-            for ledger, kind, outcome in zip(state.ledgers, self.kinds, outcomes, strict=True)
-        )
-        Z, lost = tuple(x.y for x in outcomes), tuple(_lost(tuple(outcomes)))
-        state = state.unsettled()._replace(
-            y=self._settled(Z, 0), ledgers=ledgers, scale=Scale(), unrecorded=lost
-        )
-        self.state = losses.warned(self.kinds, settings, state)
-
-    def reread(self) -> None:
-        """Go on with an f that may have changed."""
-        self.f.reset()
-        self.worked(partial(self.settings.method.prepare, self.f, self.state.t, self.state.y))
-        self.state = self.state.unsettled()
 
     def advance(self, stop: float, history: History) -> None:
         """Take one step toward `stop`, and record it. If that raises, the state is as it was."""

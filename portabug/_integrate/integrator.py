@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+from portabug._driver.changes import with_f_read_anew, with_members
 from portabug._driver.run import Run
 from portabug._driver.solution import Stats, Step
 from portabug._foundations import checks
 from portabug._methods.method import Method
 from portabug._methods.tableau import Tableau
+from portabug._state.time import time_slack
 from portabug._state.truncation import AdaptiveRank
 from portabug.backend import Backend
 from portabug.backend._devices import on_own_device
@@ -91,7 +93,8 @@ class Integrator:
     @y.setter
     @on_own_device
     def y(self, value: Any) -> None:
-        self._run.stepper.assign(self._run.layout.starts_like("y", value))
+        stepper = self._run.stepper
+        stepper.state = with_members(stepper, stepper.layout.starts_like("y", value))
 
     @property
     def args(self) -> tuple[Any, ...]:
@@ -100,13 +103,13 @@ class Integrator:
 
     @args.setter
     def args(self, values: Sequence[Any] | None) -> None:
-        arguments, before = self._run.arguments, self.args
+        stepper, arguments, before = self._run.stepper, self._run.arguments, self.args
         arguments.assign(values)
         try:
-            self._run.stepper.reread()
+            stepper.state = with_f_read_anew(stepper)
         except BaseException:
             arguments.assign(before)
-            self._run.stepper.reread()
+            with_f_read_anew(stepper)
             raise
 
     @property
@@ -167,8 +170,7 @@ class Integrator:
         run, t = self._run, checks.finite("t", t)
         settings = run.settings
         low, high = sorted((self.t, settings.end))
-        # Times that are summed up in a loop miss by more than one ulp.
-        slack = 1e-12 * max(abs(t), abs(settings.start))
+        slack = time_slack(settings.start, t)
         if not low - slack <= t <= high + slack:
             raise ValueError(
                 f"t must lie between the present time {self.t} and the end of t_span, "

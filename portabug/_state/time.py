@@ -9,6 +9,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 
+def time_slack(start: float, t: float, is_single: bool = False) -> float:
+    """How far a user's time may miss t, from a sum in a loop or from single precision."""
+    slack = (4 * 2.0**-23 if is_single else 1e-12) * max(abs(start), abs(t))
+    return min(slack, max(1e-6 * abs(t - start), 8 * math.ulp(t)))
+
+
 class Instant(NamedTuple):
     """The time `t + lag`, where `t` is the nearest float. Instants compare as their times do."""
 

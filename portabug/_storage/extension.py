@@ -8,8 +8,7 @@ import numpy as np
 
 from portabug._foundations.schema import COUNT, REAL, each, record
 from portabug._foundations.types import Small
-
-_SAME_TIME = 1e-12  # Two grids of outputs round the times that they share differently.
+from portabug._state.time import time_slack
 
 
 class Earlier(NamedTuple):
@@ -50,9 +49,11 @@ def shortened(now: dict[str, Any], then: dict[str, Any]) -> dict[str, Any]:
 def taken_over(stored: Small, asked: Small, span: tuple[float, float], t: float) -> Earlier:
     """For a run that has reached t, and has outputs at the `stored` times."""
     sign, reused = np.sign(span[1] - span[0]), []
-    slack, ascending = _SAME_TIME * max(abs(span[0]), abs(t)), sign * stored
-    for time in asked:
-        i = int(np.searchsorted(ascending, sign * time - slack))
+    ascending = sign * stored
+    middles = (ascending[1:] + ascending[:-1]) / 2
+    for time in asked.tolist():
+        # Two grids of outputs round the times that they share differently.
+        i, slack = int(np.searchsorted(middles, sign * time)), time_slack(span[0], time)
         if i < len(stored) and abs(stored[i] - time) <= slack:
             reused.append(i)
         elif sign * (time - t) < -slack:

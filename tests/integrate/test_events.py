@@ -89,6 +89,16 @@ def test_any_unit_of_time(unit):
     assert solution.t_events[0] / unit == pytest.approx([np.log(2)], 1e-5)
 
 
+def test_first_passage_under_noise():
+    draws = np.random.default_rng(0).standard_normal(100) + 1
+    path, fresh = np.r_[0, np.cumsum(draws)], iter(draws)
+    passage = event(lambda t, Y: Y[0, 0] - 20, terminal=True)
+    options = {"method": "euler", "dt": 1, "events": passage}
+    t = pb.solve(lambda t, Y: [[next(fresh)]], (0, 100), [[0.0]], **options).t[-1]
+    k = np.argmax(path > 20)
+    assert t == pytest.approx(k - (path[k] - 20) / draws[k - 1], 1e-12)
+
+
 def test_events_that_never_occur_change_nothing():
     plain, watched = (
         pb.solve(swing, (0, 1), START, args=(1,), events=events)

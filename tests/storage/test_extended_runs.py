@@ -90,6 +90,18 @@ def test_a_later_end(tmp_path, sign, options):
     assert abs(solution.t) == pytest.approx([0, 0.3, 0.35, 0.4, 0.7, 1])
 
 
+@pytest.mark.parametrize(("start", "times"), [(1.7e12, [0.25, 0.5]), (0, [1e-15, 1e-14])])
+def test_close_outputs_are_told_apart(tmp_path, start, times):
+    def run(end, times):
+        options = {"t_eval": np.add(start, times), "save": lambda t, Y: t, "checkpoint": tmp_path}
+        return pb.solve(decay, (start, start + end), START, **QUICK, **options)
+
+    run(1, times)
+    with pytest.raises(ValueError, match="has passed that time"):
+        run(2, [sum(times) / 2])
+    assert run(2, times[1:]).y == [start + times[1]]
+
+
 def test_a_later_end_that_would_truncate_the_start_in_another_way(tmp_path):
     options = {"rank": pb.AdaptiveRank(1.0), "method": "euler", "rtol": 1e-2}
     short, fresh = (pb.solve(lambda t, Y: 0 * Y, (0, end), START, **options) for end in (1, 100))
