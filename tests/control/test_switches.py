@@ -13,9 +13,9 @@ X, B, C = map(np.diag, np.eye(3))
 
 
 def calls_and_states(f, end, **options):
-    """A look at another time repeats a state."""
+    """A look at another time repeats a state. A step ends on each output."""
     states = []
-    pb.solve(lambda t, Y: states.append(Y) or f(t, Y), (0, end), X, **options)
+    list(pb.steps(lambda t, Y: states.append(Y) or f(t, Y), (0, end), X, **options))
     return len(states), len(set(map(id, states)))
 
 
@@ -28,6 +28,16 @@ def test_watching_adds_at_most_a_third_to_the_calls(method, rtol, outputs, omega
     options = {"method": method, "rtol": rtol, "t_eval": np.linspace(0, 20, outputs)}
     calls, states = calls_and_states(lambda t, Y: 2j * Y + np.cos(omega * t) * C, 20, **options)
     assert calls <= 4 / 3 * states
+
+
+@pytest.mark.parametrize("method", [None, "dopri5", "rk4"])
+@pytest.mark.long
+def test_looks_between_outputs_take_fewer_calls_than_steps_to_each(method):
+    def f(t, Y):
+        return 2j * Y + np.cos(3 * t) * C
+
+    options = {"method": method, "rtol": 1e-3, "t_eval": np.linspace(0, 4, 120)}
+    assert pb.solve(f, (0, 4), X, **options).stats.nfev < calls_and_states(f, 4, **options)[0]
 
 
 def test_run_whose_steps_no_error_sets_takes_a_bounded_number_of_looks():

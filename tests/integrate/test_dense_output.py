@@ -9,6 +9,7 @@ import scipy.linalg
 
 import portabug as pb
 import systems
+from marks import seeds
 from oracles import H, distance, normal, orthogonality, random_lowrank
 from portabug._equation.arguments import may_use_time
 
@@ -46,7 +47,7 @@ class Heun(pb.Method):
     ],
     ids=str,
 )  # fmt: skip
-@pytest.mark.parametrize("end", [2, long(-1)])
+@pytest.mark.parametrize("end", [2, pytest.param(-1, marks=pytest.mark.slow)])
 def test_as_accurate_as_the_run(method, rtol, end):
     solution = pb.solve(decay, (0, end), START, rtol=rtol, method=method, dense_output=True)
     times = np.linspace(0, end, 57)
@@ -73,7 +74,7 @@ def test_a_polynomial_that_the_steps_get_exactly_does_not_make_them_too_long():
     assert worst(sol(times), times, lambda t: [[1 + t**5]]) < 2e-9
 
 
-@pytest.mark.parametrize("options", [{}, {"dt": 0.5}], ids=str)
+@pytest.mark.parametrize("options", [long({}), {"dt": 0.5}], ids=str)
 @pytest.mark.parametrize("rates", [[0, -1, -1e3, -1e7], long([0, 3j, 10j, -40j])], ids=str)
 def test_layers_and_waves_within_one_exact_step(rates, options):
     f, y0, rates = pb.Semilinear(np.diag(rates), None), START[:4], np.array(rates)[:, None]
@@ -229,7 +230,7 @@ def test_what_save_is_given_is_the_output(tmp_path):
 
 @pytest.mark.parametrize("method", [None, long(pb.ImplicitBUG()), long("rk4")], ids=str)
 @pytest.mark.parametrize("has_clock", [False, True])
-@pytest.mark.parametrize("seed", [0, long(1), long(2)])
+@pytest.mark.parametrize("seed", seeds(1, slow=5))
 def test_a_pulse_that_only_the_outputs_resolve(method, has_clock, seed):
     """It lasts 0.4 of the time between two, and has no tails."""
     start, width = np.random.default_rng(seed).uniform(0.2, 0.8), 0.002
