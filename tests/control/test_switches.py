@@ -21,7 +21,7 @@ def calls_and_states(f, end, **options):
 
 @pytest.mark.parametrize("method", [None, "dopri5", "rk4"])
 @pytest.mark.parametrize("rtol", [1e-3, 1e-7])
-@pytest.mark.parametrize("outputs", [2, 12, 500])
+@pytest.mark.parametrize("outputs", [2, 12, pytest.param(500, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("omega", [0, 3])
 @pytest.mark.long
 def test_watching_adds_at_most_a_third_to_the_calls(method, rtol, outputs, omega):
@@ -112,7 +112,7 @@ def test_rough_source_under_a_state_of_zero(source, integral):
     assert solution.stats.nfev < 10_000
 
 
-@pytest.mark.parametrize("seed", seeds(3, slow=30))
+@pytest.mark.parametrize("seed", seeds(2, slow=31))
 @pytest.mark.long
 def test_relay_that_the_state_switches_many_times(seed):
     rng = np.random.default_rng(seed)
