@@ -47,7 +47,7 @@ class Arguments:
         bound: UsersFunction = copy.copy(f)
         for name, part in parts.items():
             own = ("t", "gamma", "R") if name == "solve" else ("t", "Y")
-            setattr(bound, name, self.bound(name, part, *own))
+            vars(bound)[name] = self.bound(name, part, *own)  # A subclass may be frozen.
         return bound
 
 

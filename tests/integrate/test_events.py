@@ -1,5 +1,7 @@
 """Events and `args`, against SciPy's `solve_ivp`."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -153,3 +155,13 @@ def test_args_reach_the_parts_of_f(f, method):
     run.advance(0.1)
     run.args = (5,)
     assert distance(run.advance(0.2), np.exp(-0.9) * START) < 2e-4
+
+
+def test_a_frozen_subclass_takes_args_too():
+    @dataclasses.dataclass(frozen=True)
+    class Model(pb.Semilinear):
+        g: object
+        A = B = None
+
+    solution = pb.solve(Model(damping), (0, 1), START, args=(2,))
+    assert distance(solution.final, np.exp(-2) * START) < 1e-5
