@@ -15,11 +15,12 @@ _NEARLY = 0.98
 
 def of_limit(settings: Settings, state: State, h: float, is_at_a_switch: bool) -> str | None:
     """None if its error or a stop has ended the step."""
-    if is_at_a_switch and state.control.outlook.rough:
+    seen = state.control.outlook
+    if is_at_a_switch and (seen.rough or seen.clear == seen.switch):  # Up to it, or across it.
         return "switch"
     if h < _NEARLY * limits.longest(settings, state):
         return None
-    if h >= _NEARLY * state.control.outlook.longest:
+    if h >= _NEARLY * seen.longest:
         return "source"
     return "longest" if settings.max_step is None else "max_step"
 

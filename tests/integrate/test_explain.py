@@ -41,6 +41,12 @@ def test_steps_and_stiffness(f, options, expected):
     assert re.search(expected, words(pb.solve(f, (0, 0.1), START, rtol=1e-4, **options).explain()))
 
 
+def test_switches_are_not_taken_for_outputs():
+    solution = pb.solve(lambda t, Y: np.sign(np.sin(20 * t + 1)) + 0 * Y, (0, 1), [[1.0]])
+    text = words(solution.explain())
+    assert int(re.search(r"set by switches in f \((\d+)%", text)[1]) > 40
+
+
 GRID = np.linspace(0, 1, 1100)
 
 
