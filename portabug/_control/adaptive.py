@@ -135,7 +135,7 @@ class AdaptiveSteps:
         tried = method.with_course if with_course else method
         proposal, retried = state.control.h, False
         while True:
-            remaining = abs(state.time.since(reach.t) - reach.lag)
+            remaining = abs(reach.until(state.time))
             # Two even steps are better than a full one and a sliver.
             full = min(proposal, longest := limits.longest(self._settings, state))
             arrives = remaining <= min(1.01 * proposal, (1 + 1e-12) * longest)

@@ -15,7 +15,6 @@ import numpy as np
 
 from portabug._control.settings import FEW_OUTPUTS
 from portabug._driver.stepper import Stepper, Taken
-from portabug._foundations.account import timed
 from portabug._foundations.types import Small
 from portabug._methods.fit import Fit
 from portabug._state.curve import Piece
@@ -92,7 +91,6 @@ class Passage:
                 count = sum(first.part(Instant(t)) <= 1 for t in times.tolist())
                 waiting += [(second, times[count:]), (first, times[:count])]
 
-    @timed("between")
     def _value(self, time: Instant) -> Members:
         if time not in self._values:
             self.taken, self._values[time], noise = self._stepper.partway(self.taken, time.t)
@@ -106,7 +104,6 @@ class Passage:
             self._fits[interval] = self._stepper.worked(partial(self._fitted, interval))
         return self._fits[interval]
 
-    @timed("between")
     def _fitted(self, interval: _Interval) -> Piece | None:
         stepper, ends = self._stepper, list(map(self._value, interval))
         h, rules = interval.start.until(interval.end), stepper.output_rules(self.taken)

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from portabug._driver.changes import with_f_read_anew, with_members
+from portabug._driver.history import stats_of
 from portabug._driver.run import Run
 from portabug._driver.solution import Stats, Step
 from portabug._foundations import checks
+from portabug._integrate.solve import ByMember
 from portabug._methods.method import Method
 from portabug._methods.tableau import Tableau
 from portabug._state.time import time_slack
 from portabug._state.truncation import AdaptiveRank
 from portabug.backend import Backend
 from portabug.backend._devices import on_own_device
-
-_ByMember: TypeAlias = Sequence[Any] | Mapping[Any, Any]
 
 
 class Integrator:
@@ -53,14 +53,14 @@ class Integrator:
         args: Sequence[Any] | None = None,
         method: str | Tableau | Method | None = None,
         dt: float | None = None,
-        rank: int | AdaptiveRank | _ByMember | None = None,
+        rank: int | AdaptiveRank | ByMember | None = None,
         rtol: float | None = None,
-        atol: float | _ByMember | None = None,
+        atol: float | ByMember | None = None,
         first_step: float | None = None,
         max_step: float | None = None,
         jumps: Any = None,
         conserve: Any = None,
-        structure: str | _ByMember | None = None,
+        structure: str | ByMember | None = None,
         backend: str | Backend | None = None,
         seed: int = 0,
         sample: bool = True,
@@ -85,8 +85,9 @@ class Integrator:
     def y(self) -> Any:
         """The state, in the form of `y0`.
 
-        A new one is truncated as `y0` is. It must have the same members, shapes and `structure`,
-        or the assignment raises and changes nothing. Writing into an array of it has no effect.
+        A new one is truncated as a step's result is. It must have the same members, shapes and
+        `structure`, or the assignment raises and changes nothing. Writing into an array of it has
+        no effect.
         """
         return self._run.latest().y
 
@@ -113,10 +114,9 @@ class Integrator:
             raise
 
     @property
-    @on_own_device
     def stats(self) -> Stats:
         """The work so far."""
-        return self._run.solution().stats
+        return stats_of(self._run.state, self._run.results.history, self._run.layout)
 
     @on_own_device
     def step(self) -> Step:

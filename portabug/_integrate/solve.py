@@ -17,7 +17,7 @@ from portabug._storage.checkpoint import Checkpoint
 from portabug.backend import Backend
 from portabug.backend._devices import on_own_device
 
-_ByMember: TypeAlias = Sequence[Any] | Mapping[Any, Any]
+ByMember: TypeAlias = Sequence[Any] | Mapping[Any, Any]
 
 
 @on_own_device
@@ -28,14 +28,14 @@ def solve(
     *,
     method: str | Tableau | Method | None = None,
     dt: float | None = None,
-    rank: int | AdaptiveRank | _ByMember | None = None,
+    rank: int | AdaptiveRank | ByMember | None = None,
     rtol: float | None = None,
-    atol: float | _ByMember | None = None,
+    atol: float | ByMember | None = None,
     first_step: float | None = None,
     max_step: float | None = None,
     jumps: Any = None,
     conserve: Any = None,
-    structure: str | _ByMember | None = None,
+    structure: str | ByMember | None = None,
     t_eval: Any = None,
     save: Callable[[float, Any], Any] | None = None,
     backend: str | Backend | None = None,
@@ -195,14 +195,14 @@ def steps(
     *,
     method: str | Tableau | Method | None = None,
     dt: float | None = None,
-    rank: int | AdaptiveRank | _ByMember | None = None,
+    rank: int | AdaptiveRank | ByMember | None = None,
     rtol: float | None = None,
-    atol: float | _ByMember | None = None,
+    atol: float | ByMember | None = None,
     first_step: float | None = None,
     max_step: float | None = None,
     jumps: Any = None,
     conserve: Any = None,
-    structure: str | _ByMember | None = None,
+    structure: str | ByMember | None = None,
     t_eval: Any = None,
     backend: str | Backend | None = None,
     progress: bool = False,

@@ -179,6 +179,8 @@ def _member_change(then: list[_Term], now: list[_Term], dtype: DType, harmless: 
 
 def changed_events(run: Run, then: list[float]) -> list[str]:
     """The names of the event functions that no longer give these values at the run's state."""
+    if not then:
+        return []
     state, eps = run.state, max(epsilon(X.dtype) for X in run.state.y)
     moved = run.watch.values(state._replace(y=run.layout.jittered(state.y)))
     return [

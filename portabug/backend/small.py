@@ -176,9 +176,9 @@ def solver(A: Small) -> Callable[[Small], Small]:
 
 
 def tail_norms(sigma: Small) -> Small:
-    """The error of keeping 0, 1, …, all of the singular values."""
-    tails = np.zeros(len(sigma) + 1)
-    np.hypot.accumulate(sigma[::-1], out=tails[-2::-1])
+    """The error of keeping 0, 1, …, all of the singular values, which lie along the last axis."""
+    tails = np.zeros((*sigma.shape[:-1], sigma.shape[-1] + 1))
+    np.hypot.accumulate(sigma[..., ::-1], axis=-1, out=tails[..., -2::-1])
     return tails
 
 

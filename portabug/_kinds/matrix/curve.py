@@ -49,8 +49,7 @@ class MatrixCurve:
         """All at once, since the calls for a single one would cost more than its algebra."""
         rule, count = self.rule, self.rule.conserved
         left, sigma, right = small.svds(stack[:, :, count:])
-        tails = np.zeros((len(stack), sigma.shape[1] + 1))
-        np.hypot.accumulate(sigma[:, ::-1], axis=1, out=tails[:, -2::-1])
+        tails = tail_norms(sigma)
         norms = map(small.norm, stack) if count else tails[:, 0].tolist()
         ranks = list(map(rule.rank, tails, map(rule.tolerance, norms)))
         sigma = sigma * (np.arange(sigma.shape[1]) < np.array(ranks)[:, None])
