@@ -10,6 +10,7 @@ import array_api_compat
 import numpy as np
 
 from portabug._algebra import ranges
+from portabug._algebra.exposure import note_function
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.ranges import Bound, Range
 from portabug._algebra.terms import UnfactoredTerm, once_each
@@ -229,4 +230,6 @@ def compiled(root: Entrywise | LazySum) -> tuple[Program, list[LazySum]]:
             total = partial(_weighted_sum, weights, node.dtype)
             bound = partial(ranges.weighted_sum, weights)
             instructions[id(node)] = _Instruction(id(node), total, slots, node.dtype, bound)
-    return Program(list(leaves), list(instructions.values())), list(leaves.values())
+    program = Program(list(leaves), list(instructions.values()))
+    note_function(lambda: program.degree)
+    return program, list(leaves.values())

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from portabug._algebra.compress import truncated_term
+from portabug._algebra.exposure import exposed
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import as_lazy_sum, checked_factor, checked_term
 from portabug._algebra.terms import FactoredTerm
@@ -24,6 +25,10 @@ from portabug.backend import Backend, _registry, small
 from portabug.backend._devices import methods_on_own_device
 from portabug.backend._memory import require_memory
 from portabug.backend._registry import offered
+
+
+def _given(value: Any) -> Any:
+    return offered(exposed(value))
 
 
 @methods_on_own_device("__init__", "_dressed", "shape", "size", "dtype", "T", "mT")
@@ -51,7 +56,7 @@ class Expression(ArrayProtocols):
 
     @staticmethod
     def _dressed(value: Any) -> Any:
-        return MutableExpression(value) if isinstance(value, Window) else offered(value)
+        return MutableExpression(value) if isinstance(value, Window) else _given(value)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -155,7 +160,7 @@ class Expression(ArrayProtocols):
         try:
             return MutableExpression(pointwise.astype(self._window, dtype, copy=copy))
         except NeedsDense as reason:
-            return offered(densely(".astype()", np.astype, (self._window, dtype), {}, str(reason)))
+            return _given(densely(".astype()", np.astype, (self._window, dtype), {}, str(reason)))
 
     def to_dense(self) -> Array:
         """The matrix as a new array of its backend, which combines with NumPy's arrays.
@@ -177,7 +182,7 @@ class Expression(ArrayProtocols):
         require_memory(self._window.backend, self.shape, self._window.dtype)
         if is_worth_sampling(self.shape):
             note("dense", ".to_dense()", only_within="f")
-        return offered(self._window.to_dense())
+        return _given(self._window.to_dense())
 
     def norm(self) -> float:
         """The Frobenius norm.
@@ -191,7 +196,7 @@ class Expression(ArrayProtocols):
         >>> round(pb.LowRank.from_factors([1.0], [3.0, 4.0]).norm(), 9)
         5.0
         """
-        return self._window.value().norm()
+        return exposed(self._window.value().norm())
 
     def truncate(
         self, rank: int | None = None, *, rtol: float | None = None, atol: float | None = None
@@ -219,7 +224,7 @@ class Expression(ArrayProtocols):
         >>> (Y + Y).truncate(rtol=1e-3).rank
         2
         """
-        return truncated(self._window.value(), rank, rtol, atol)
+        return exposed(truncated(self._window.value(), rank, rtol, atol))  # It can jump.
 
     def sum(self, *args: Any, **kwargs: Any) -> Any:
         """As `numpy.sum`.
@@ -457,7 +462,7 @@ class LowRank(Expression):
         1
         """
         try:
-            return truncated(as_matrix("X", X), rank, rtol, atol)
+            return exposed(truncated(as_matrix("X", X), rank, rtol, atol))
         except NonFiniteError:
             raise ValueError("X holds NaN or inf") from None
 
@@ -465,19 +470,19 @@ class LowRank(Expression):
     def U(self) -> Array:
         """The left factor."""
         backend = backend_of(self)
-        return offered(backend.read_only(backend.cast(term_of(self).left, self.dtype)))
+        return _given(backend.read_only(backend.cast(term_of(self).left, self.dtype)))
 
     @property
     def S(self) -> Array:
         """The middle factor, as a square matrix."""
-        return offered(backend_of(self).small(term_of(self).core.astype(self.dtype)))
+        return _given(backend_of(self).small(term_of(self).core.astype(self.dtype)))
 
     @property
     def V(self) -> Array:
         """The right factor."""
         backend = backend_of(self)
         V = backend.cast(backend.conj(term_of(self).right), self.dtype)
-        return offered(backend.read_only(V))
+        return _given(backend.read_only(V))
 
     @property
     def dtype(self) -> DType:
@@ -509,14 +514,14 @@ class LowRank(Expression):
         sigma = np.zeros(self.rank, np.finfo(self.dtype).dtype)
         found = small.svd(self._orthonormal_core)[1]
         sigma[: len(found)] = found
-        return sigma
+        return exposed(sigma)
 
     @cached_property
     def _norm(self) -> float:
         return small.norm(self._orthonormal_core)
 
     def norm(self) -> float:
-        return self._norm
+        return exposed(self._norm)
 
     def to(self, backend: str | Backend) -> LowRank:
         """The same matrix on another backend.

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from portabug._algebra.exposure import exposed
 from portabug._algebra.terms import is_small
 from portabug._array import foreign, indexing, ufuncs
 from portabug._array.dense import NeedsDense, densely
@@ -132,7 +133,8 @@ class ArrayProtocols(ABC):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Small:
         frame = inspect.currentframe()
         caller = frame and frame.f_back
-        return on_own_device(lambda _: foreign.converted(self._window, dtype, copy, caller))(self)
+        convert = on_own_device(lambda _: foreign.converted(self._window, dtype, copy, caller))
+        return exposed(convert(self))
 
     def __cupy_override_elementwise_kernel__(self, kernel: Any, *args: Any, **kwargs: Any) -> Any:
         """CuPy's ufuncs, and its in-place operators, ask here instead of `__array_ufunc__`."""
@@ -163,7 +165,9 @@ class ArrayProtocols(ABC):
             return bare(value)
 
         def dressed(value: Any) -> Any:
-            return given[id(value)] if id(value) in given else self._dressed(value)
+            if id(value) not in given:
+                return self._dressed(value)
+            return given[id(value)] if isinstance(value, Window) else exposed(value)
 
         return nested(dressed, call(*nested(undressed, (args, kwargs))))
 

@@ -100,7 +100,7 @@ class _Review(NamedTuple):
 
     def _samples(self, Y: Members, h: float) -> list[Small]:
         """Of all that the other members add to each slope, and perhaps more."""
-        slopes = self.method.watched(self.f, Y, h)(0.0)
+        slopes = self.method.watched(self.f, Y, h)(0.0, Y)
         return [gauge.samples(F) for gauge, F in zip(self.gauges, slopes, strict=True)]
 
     def _with_noise(self, state: State, h: float, clean: list[Small]) -> State:

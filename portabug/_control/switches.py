@@ -10,7 +10,6 @@ from __future__ import annotations
 import bisect
 import math
 from functools import partial
-from operator import is_
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from portabug._control.state import Outlook, State
 from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.types import Small
+from portabug._state.curve import Piece
 from portabug._state.kind import Slopes
 from portabug._state.time import Instant
 
@@ -61,8 +61,8 @@ def scanned(
     (window, end), sign = _window(settings, state, h, stop), settings.direction
     f.begin(state.time, state.y, sign * window, end)
     watched = settings.methods[control.method].watched(f, state.y, sign * h)
-    lookouts = _lookouts(f, settings, state)
-    scan = Scan(lambda t: watched(sign * t), lookouts, h, blur, partial(_spacing, settings, state))
+    lookouts, spacing = _lookouts(f, settings, state), partial(_spacing, settings, state)
+    scan = Scan(lambda t: watched(sign * t, state.y), lookouts, h, blur, spacing)
     clear, rough = scan.smooth_until(window, [sign * t for t in suspects])
     width = max(clear, seen.width) if clear == window else clear / 2
     seen = seen._replace(
@@ -72,22 +72,24 @@ def scanned(
 
 
 def clear_at(
-    f: RunningEquation, settings: Settings, start: State, end: State, times: Small
+    f: RunningEquation,
+    settings: Settings,
+    start: State,
+    end: State,
+    way: Piece | None,
+    times: Small,
 ) -> float:
     """How far a step has missed nothing that steps to each of these times within it would see.
 
-    A member that is cheap to move goes straight to its new value, since it may serve as a clock.
+    The looks follow the `way` that the state has taken. Without that, they hold it fixed.
     """
     h, sign = abs(start.time.until(end.time)), settings.direction
     f.begin(start.time, start.y, sign * h, end.time)
     f.sampling.plan(start.y, h, start.shares(start.budget.truncation_share))
-    watch = partial(settings.methods[start.control.method].watched, f)
-    at_rest = watch(start.y, sign * h)
+    watched = settings.methods[start.control.method].watched(f, start.y, sign * h)
 
     def look(t: float) -> Slopes:
-        members = zip(f.kinds, start.y, end.y, strict=True)
-        Y = tuple(kind.between(X, Z, t / h) for kind, X, Z in members)
-        return (at_rest if all(map(is_, Y, start.y)) else watch(Y, sign * h))(sign * t)
+        return watched(sign * t, start.y if way is None else way.untruncated(t / h))
 
     offsets = np.r_[0, sign * ((times - start.t) - start.lag), h]
     parts = np.arange(1, _LOOKS_FOR_AN_OUTPUT + 1) / _LOOKS_FOR_AN_OUTPUT

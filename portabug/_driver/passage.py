@@ -15,6 +15,7 @@ import numpy as np
 
 from portabug._control.settings import FEW_OUTPUTS
 from portabug._driver.stepper import Stepper, Taken
+from portabug._foundations.account import timed
 from portabug._foundations.types import Small
 from portabug._methods.fit import Fit
 from portabug._state.curve import Piece
@@ -66,6 +67,12 @@ class Passage:
                 waiting += interval.halves()[::-1]
             else:
                 yield piece
+
+    @timed("between")
+    def in_one_piece(self) -> Taken:
+        """The step with its `piece`, if a single polynomial follows it."""
+        piece = self._fit(self._whole)
+        return self.taken._replace(piece=piece)
 
     def at(self, t: float) -> Members:
         interval = self._whole

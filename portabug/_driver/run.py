@@ -15,12 +15,13 @@ from portabug._control.tuning import TUNING
 from portabug._driver.arguments import checked_settings, configured
 from portabug._driver.events import EventWatch, checked_events
 from portabug._driver.passage import Passage
+from portabug._driver.pulses import PulseWatch
 from portabug._driver.results import Results, Wanted
 from portabug._driver.solution import IntegrationError, Solution, Step
 from portabug._driver.stepper import Stepper, Taken
-from portabug._equation.arguments import Arguments, may_use_time
+from portabug._equation.arguments import Arguments
 from portabug._foundations import checks
-from portabug._foundations.account import Account, note, timed
+from portabug._foundations.account import Account, timed
 from portabug._foundations.errors import LostDataError, StepFailure
 from portabug._foundations.types import Small
 from portabug._state.kind import Members
@@ -81,7 +82,7 @@ class Run:
         self._needs_course = self.wanted.dense_output or (
             bool(watched) and settings.method.order == 1
         )
-        self._may_pulse = may_use_time(f) or not all(kind.has_rank for kind in layout.kinds)
+        self._pulses = PulseWatch(self.stepper, f)
 
     @property
     def state(self) -> State:
@@ -150,7 +151,7 @@ class Run:
         few = 2 if settings.methods[state.control.method].step_with_course else FEW_OUTPUTS
         if not settings.interpolates or len(pending) < few:
             return False
-        if self._may_pulse and state.budget.is_waived:
+        if state.budget.is_waived:
             return False  # Noise would look like a pulse in each step.
         if not state.steps and not all(Y.norm() for Y in state.y):
             return False  # The steps that leave zero are less accurate, up to the first stop.
@@ -159,20 +160,10 @@ class Run:
         return abs(state.time.since(pending[few - 1])) < h
 
     def _taken(self, limit: float) -> Taken:
-        stepper, before, pending = self.stepper, self.state, self._pending()
-        if not self._passes_outputs():
-            return stepper.taken(before, self._stop(limit, *pending[:1]), self._needs_course)
-        taken = stepper.taken(before, self._stop(limit), with_course=True)
-        if not (self._may_pulse and len(passed := self._passed(taken.state))):
-            return taken
-        taken, clear = stepper.clear_at(taken, passed)
-        if clear == abs(before.time.until(taken.state.time)):
-            return taken
-        note("rejections", "pulse")
-        safe = [t for t in passed[1:] if abs(before.time.since(t)) <= clear]
-        spent, stop = taken.state, float(safe[-1] if safe else passed[0])
-        before = before._replace(nfev=spent.nfev, rejected=spent.rejected + 1, warned=spent.warned)
-        return stepper.taken(before, stop, with_course=bool(safe) or self._needs_course)
+        if self._passes_outputs():
+            return self._pulses.taken(self._stop(limit), self._passed)
+        stop = self._stop(limit, *self._pending()[:1])
+        return self.stepper.taken(self.state, stop, self._needs_course)
 
     def _step(self, limit: float) -> None:
         taken = self._taken(limit)

@@ -149,7 +149,7 @@ class Stepper:
         """How much of a step is free of pulses that only steps to these times would have met."""
         origin, state = taken.origin, taken.state
         self.f.open(origin.memory._replace(slope=None), state.steps, state.nfev)
-        look = partial(switches.clear_at, self.f, self.settings, origin, state, times)
+        look = partial(switches.clear_at, self.f, self.settings, origin, state, taken.piece, times)
         clear = self.worked(partial(self.f.attempted, look))
         return self._counted(taken), clear
 

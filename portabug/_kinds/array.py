@@ -67,8 +67,11 @@ class ArrayCurve(NamedTuple):
     def nbytes(self) -> int:
         return int(self.values.nbytes)
 
+    def untruncated(self, weights: Small) -> Vector:
+        return Vector(weights.dot(self.values).astype(self.values.dtype))
+
     def combined(self, weights: Small) -> Iterable[Vector]:
-        return (Vector(row.dot(self.values).astype(self.values.dtype)) for row in weights)
+        return map(self.untruncated, weights)
 
     def fields(self) -> dict[str, Any]:
         return {"values": self.values}
@@ -144,9 +147,6 @@ class ArrayKind(Kind[Vector, Vector]):
     def jittered(self, Y: Vector, seed: int = 0) -> Vector:
         noise = np.random.default_rng((seed, Stream.JITTER)).uniform(-1, 1, len(Y.entries))
         return Vector(Y.entries * (1 + JITTER * epsilon(Y.dtype) * noise)).like(Y)
-
-    def between(self, Y: Vector, Z: Vector, part: float) -> Vector:
-        return Vector(Y.entries + part * (Z.entries - Y.entries))
 
     def presented(self, Y: Vector, dtype: DType | None = None) -> Vector:
         return Y if dtype is None else Vector(Y.entries.astype(dtype, copy=False))

@@ -10,7 +10,7 @@ from functools import partial
 from typing import cast
 
 from portabug._array.matrices import LowRank
-from portabug._equation.equation import Equation
+from portabug._equation.equation import Equation, SystemCall
 from portabug._foundations import checks
 from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._kinds.array import Vector
@@ -19,7 +19,7 @@ from portabug._methods.built_in import BuiltIn
 from portabug._methods.imex_step import ImexStep
 from portabug._methods.imex_tableau import imex_tableau
 from portabug._methods.scheme import Advice, FastestMode, Scheme
-from portabug._state.kind import Members, Slopes
+from portabug._state.kind import Members
 from portabug._state.outcome import Outcomes
 from portabug._state.truncation import Rules
 from portabug._stiff.disturbances import fastest_mode
@@ -102,7 +102,7 @@ def _prepare(f: Equation, t: float, Y: Members) -> None:
         require_adjoint_pair(f.linear, cast(LowRank, Y[0]))
 
 
-def _watched(f: Equation, Y: Members, h: float) -> Callable[[float], Slopes]:
+def _watched(f: Equation, Y: Members, h: float) -> SystemCall:
     return partition_of(f, Y, h).watched
 
 

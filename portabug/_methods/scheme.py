@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from portabug._equation.equation import Equation
+from portabug._equation.equation import Equation, SystemCall
 from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small
-from portabug._state.kind import AnyKind, Members, Slope, Slopes
+from portabug._state.kind import AnyKind, Members, Slope
 from portabug._state.outcome import Outcomes
 from portabug._state.truncation import Rules
 from portabug.backend import small
@@ -100,10 +100,8 @@ class Scheme:
     advice: Advice = Advice()  # noqa: RUF009
     #: `prepare(f, t, Y)` checks f before the first step, and may have it leave out a part.
     prepare: Callable[[Equation, float, Members], None] = lambda f, t, Y: None
-    #: `watched(f, Y, h)` maps a time to the slopes at Y in which control looks for changes.
-    watched: Callable[[Equation, Members, float], Callable[[float], Slopes]] = lambda f, Y, h: (
-        lambda t: f(t, Y)
-    )
+    #: `watched(f, Y, h)` is the function in which control looks for changes, near a state Y.
+    watched: Callable[[Equation, Members, float], SystemCall] = lambda f, Y, h: f
     #: `decay_rates(f, Y, h)` is how fast its solves make each member forget what it is given.
     decay_rates: Callable[[Equation, Members, float], list[float]] = lambda f, Y, h: [0.0] * len(Y)
     #: `fastest(f, Y, direction)` finds that mode, if the method can take it implicitly.

@@ -21,8 +21,11 @@ class Curve(Protocol):
     @property
     def nbytes(self) -> int: ...
 
+    def untruncated(self, weights: Small) -> Member:
+        """Σ weight · value, which is smooth in the weights."""
+
     def combined(self, weights: Small) -> Iterable[Member]:
-        """Σ weight · value for each row of weights. Work that few would need may be put off."""
+        """The same as an output, for each row of weights. Work that few need may be put off."""
 
     def fields(self) -> dict[str, Any]:
         """Values that can be stored, from which `Kind.curve` makes it again."""
@@ -55,3 +58,7 @@ class Piece(NamedTuple):
         for first in range(0, len(parts), _AT_ONCE):
             weights = lagrange_weights(self.nodes, parts[first : first + _AT_ONCE])
             yield from zip(*(curve.combined(weights) for curve in self.curves), strict=True)
+
+    def untruncated(self, part: float) -> tuple[Member, ...]:
+        (weights,) = lagrange_weights(self.nodes, np.array([part]))
+        return tuple(curve.untruncated(weights) for curve in self.curves)

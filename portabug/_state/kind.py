@@ -174,10 +174,6 @@ class Kind(ABC, Generic[M, F]):
         """Y, moved where its rank may make it err."""
         return ()
 
-    def between(self, Y: M, Z: M, part: float) -> M:
-        """On the straight way from Y to Z if that costs next to nothing, and else Y."""
-        return Y
-
     # Accepting and storing a result
 
     def settled(self, Y: M, steps: int) -> M:

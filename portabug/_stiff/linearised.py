@@ -126,19 +126,19 @@ class Linearised:
         if self.may_change:
             self._f(self.Y)
 
-    def watched(self, f: AtOneTime | None) -> Slopes:
-        """The remainder at Y, in which a change of the terms counts more than once.
+    def watched(self, Z: Members, f: AtOneTime | None) -> Slopes:
+        """The `remainder`, in which a change of the terms counts more than once.
 
         Else it would not show if the terms switch together with a source that balances them.
         """
-        if f is None or self.may_change:
-            return self.remainder(self.Y, f)
-        slopes, readings = [], self._read(f, self.Y, None)
+        if (Z is self.Y and f is None) or self.may_change:
+            return self.remainder(Z, f)
+        slopes, readings = [], self._read(f or self._f, Z, None)
         for now, then, terms in zip(readings, self._readings, self.terms, strict=True):
             again = (
                 w._replace(weight=_AGAIN * w.weight) for w in difference(now.exact, then.exact)
             )
-            slopes.append(with_terms(now.rest, [*difference(now.exact, terms), *again], self.Y))
+            slopes.append(with_terms(now.rest, [*difference(now.exact, terms), *again], Z))
         return tuple(slopes)
 
     def remainder(self, Z: Members, f: AtOneTime | None = None) -> Slopes:

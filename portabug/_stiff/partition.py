@@ -79,9 +79,9 @@ class LinearPartition(Partition, ABC):
     def explicit(self, t: float, Z: Members) -> Slopes:
         return self.beside(t, t, Z)
 
-    def watched(self, t: float) -> Slopes:
-        """F(t, Y), up to a constant. Large terms that do not change would hide those that do."""
-        return self.beside(0.0, t, self.Y)
+    def watched(self, t: float, Z: Members) -> Slopes:
+        """f(t, Z), less what is implicit at the start. That is large, and would hide changes."""
+        return self.beside(0.0, t, Z)
 
 
 class _OfSemilinear(LinearPartition):
@@ -123,9 +123,9 @@ class _Traced(LinearPartition):
     def could_be_iterated(self, t: float) -> bool:
         return True
 
-    def watched(self, t: float) -> Slopes:
-        F = self._of_matrices.watched(partial(self.function, t) if t else None)
-        return self._with_rest(F, t, self.Y)
+    def watched(self, t: float, Z: Members) -> Slopes:
+        F = self._of_matrices.watched(Z, partial(self.function, t) if t else None)
+        return self._with_rest(F, t, Z)
 
     @cached_property
     def _of_matrices(self) -> Linearised:
@@ -201,9 +201,9 @@ class SolvedPartition(Partition):
         Z = self._f.part("solve", lambda t, R: self._solve(t, gamma, R))(t, R)
         return tuple(kind.change(*pair) for kind, *pair in zip(self.kinds, R, Z, strict=True))
 
-    def watched(self, t: float) -> Slopes:
-        F = tuple(X.scaled(1 / self.h) for X in self.change(t, self.h, self.Y))
-        return self._with_rest(F, t, self.Y)
+    def watched(self, t: float, Z: Members) -> Slopes:
+        F = tuple(X.scaled(1 / self.h) for X in self.change(t, self.h, Z))
+        return self._with_rest(F, t, Z)
 
 
 def partition_of(f: Equation, Y: Members, h: float) -> LinearPartition | SolvedPartition:

@@ -9,9 +9,7 @@ import scipy.linalg
 
 import portabug as pb
 import systems
-from marks import seeds
 from oracles import H, distance, normal, orthogonality, random_lowrank
-from portabug._equation.arguments import may_use_time
 
 x, v = np.linspace(0, 1, 14), np.linspace(0, 1, 11)
 START = np.outer(1 + x, 2 - v)
@@ -228,41 +226,7 @@ def test_what_save_is_given_is_the_output(tmp_path):
         assert Z.norm() == pytest.approx(Y.norm(), 1e-14)
 
 
-@pytest.mark.parametrize("method", [None, long(pb.ImplicitBUG()), long("rk4")], ids=str)
-@pytest.mark.parametrize("has_clock", [False, True])
-@pytest.mark.parametrize("seed", seeds(1, slow=5))
-def test_a_pulse_that_only_the_outputs_resolve(method, has_clock, seed):
-    """It lasts 0.4 of the time between two, and has no tails."""
-    start, width = np.random.default_rng(seed).uniform(0.2, 0.8), 0.002
-
-    def pulse(t):
-        return np.full((1, 1), (start < t < start + width) / width)
-
-    f, y0 = lambda t, Y: pulse(t), pb.LowRank.from_dense([[1.0]])
-    if has_clock:
-        f, y0 = lambda t, y: (pulse(y[1]), 1.0), (y0, 0.0)
-    solution = pb.solve(f, (0, 1), y0, rtol=1e-4, method=method, t_eval=np.linspace(0, 1, 201))
-    found = np.array([(y[0] if has_clock else y)[0, 0] for y in solution.y])
-    assert np.allclose(found, 1 + np.clip((solution.t - start) / width, 0, 1), 1e-3)
-
-
 def test_the_first_outputs_of_a_start_at_zero():
     times = np.linspace(0, 1, 60)[1:]
     solution = pb.solve(lambda t, Y: [[t**7]], (0, 1), [[0.0]], rtol=1e-3, t_eval=times)
     assert worst(solution.y, times, lambda t: [[t**8 / 8]]) < 3e-3
-
-
-def test_which_functions_use_the_time():
-    class Model:
-        def __call__(self, t, Y):
-            return Y
-
-        def forced(self, t, Y):
-            return [t for _ in Y]
-
-    unused = [decay, Model(), Model().__call__, functools.partial(lambda t, s, Y: t, 1)]
-    used = [Model().forced, lambda *a: 0, lambda t, Y: decay(t, Y), lambda t, Y: locals(), np.add]
-    unused += [pb.Semilinear(None, None, START), pb.Split(decay, decay)]
-    used += [pb.Split(decay, used[0]), pb.Split(decay, solve=lambda t, gamma, R: t * R)]
-    assert not any(map(may_use_time, unused))
-    assert all(map(may_use_time, used))

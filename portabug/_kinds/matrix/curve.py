@@ -41,6 +41,10 @@ class MatrixCurve:
         entries = math.prod(Q.shape) + math.prod(P.shape) * (P is not Q)
         return entries * backend_of(self.first).dtype(Q).itemsize + self.values.nbytes
 
+    def untruncated(self, weights: Small) -> LowRank:
+        core = np.tensordot(weights, self.values, 1)
+        return from_term(backend_of(self.first), term_of(self.first)._replace(core=core))
+
     def combined(self, weights: Small) -> Iterator[LowRank]:
         stack = np.tensordot(weights, self.values, 1)
         return map(self._hermitian, stack) if self.structure else self._truncated(stack)

@@ -1,0 +1,149 @@
+"""A run that steps to each output would get right stays right when those are interpolated."""
+
+import functools
+
+import numpy as np
+import pytest
+import scipy.special
+
+import portabug as pb
+from marks import seeds
+from portabug._equation.arguments import may_use_time
+
+long = functools.partial(pytest.param, marks=pytest.mark.long)
+TIMES = np.linspace(0, 1, 201)
+WIDTH = 0.002  # That is 0.4 of the time between two outputs.
+METHODS = [None, long(pb.ImplicitBUG()), long("rk4")]
+
+
+def box(start, clock):
+    """It has an area of 1, and no tails."""
+    return ((start < clock) & (clock < start + WIDTH)) / WIDTH
+
+
+def area(start):
+    return np.clip((TIMES - start) / WIDTH, 0, 1)
+
+
+def outputs(f, y0, read, **options):
+    return np.array(pb.solve(f, (0, 1), y0, t_eval=TIMES, save=lambda t, y: read(y), **options).y)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.parametrize("clock", ["t", "number", "matrix"])
+@pytest.mark.parametrize("seed", seeds(1, slow=5))
+def test_a_source(method, clock, seed):
+    start, one = np.random.default_rng(seed).uniform(0.2, 0.8), pb.LowRank.from_dense([[1.0]])
+    f, y0 = {
+        "t": (lambda t, y: (box(start, t) * one,), (one,)),
+        "number": (lambda t, y: (box(start, y[1]) * one, 1.0), (one, 0.0)),
+        "matrix": (lambda t, y: (box(start + 1, y[1]), one), (one, one)),
+    }[clock]
+    found = outputs(f, y0, lambda y: y[0][0, 0], rtol=1e-4, method=method)
+    assert np.allclose(found, 1 + area(start), 1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_a_rate_that_the_state_switches(method):
+    """An implicit method subtracts such a term before it looks."""
+    y0, tick = np.diag([1.0, 1]), np.diag([0, 1.0])
+
+    def f(t, Y):
+        return tick - box(1.437, Y[1, 1]) * Y * [1, 0]
+
+    found = outputs(f, y0, lambda Y: Y[0, 0], rtol=1e-4, method=method)
+    assert np.allclose(found, np.exp(-area(0.437)), 0, 1e-3)
+
+
+def test_a_zone_that_the_state_enters_and_leaves_on_one_side():
+    """The ends of the step, and the straight way between them, are all outside."""
+    turn, peak = np.array([[0, -1.0, 0], [1, 0, 0], [0, 0, 0]]), 0.437
+
+    def f(t, Y):
+        return turn @ Y + np.eye(3, 1, -2) * 1e2 * max(0, Y[0, 0] - np.cos(0.02)) ** 0.5
+
+    y0 = np.array([[np.cos(peak)], [-np.sin(peak)], [1]])
+    found = outputs(f, y0, lambda Y: Y[2, 0], rtol=1e-5, max_step=np.inf)
+    assert found[-1] == pytest.approx(1 + 1e2 * np.pi * 0.02**2 / 8**0.5, abs=1e-3)
+
+
+def bell(start, clock):
+    return np.exp(-(((clock - start) / WIDTH) ** 2)) / (WIDTH * np.pi**0.5)
+
+
+def first(Y):
+    return float(np.asarray(Y).flat[0])
+
+
+def copied(Y):
+    np.add(Y, 0, out=(out := np.empty(Y.shape)))
+    return out[0, 0]
+
+
+def assigned(Y):
+    (out := np.empty(Y.shape))[...] = Y
+    return out[0, 0]
+
+
+READERS = {
+    "norm": lambda Y: Y.norm() / Y.size**0.5,
+    "mean": lambda Y: Y.mean(),
+    "vector": lambda Y: (Y @ np.eye(Y.shape[1])[0])[0],
+    "dense": lambda Y: Y.to_dense()[0, 0],
+    "factors": lambda Y: first(Y.U[0] @ Y.S @ Y.V[0]),
+    "singular values": lambda Y: Y.singular_values()[0] / Y.size**0.5,
+    "norm of a product": lambda Y: (Y * Y).norm() ** 0.5 / Y.size**0.25,
+    "conversion": first,
+    "out": copied,
+    "assignment": assigned,
+    "entrywise": lambda Y: Y,
+}
+
+
+@pytest.mark.parametrize(
+    ("reader", "n"),
+    [*((name, 2) for name in READERS), long("norm", 400), long("entrywise", 400)],
+)
+def test_each_way_to_learn_the_values(reader, n):
+    one = pb.LowRank.from_factors(np.ones(n), np.ones(n))
+
+    def f(t, y):
+        return bell(1.437, READERS[reader](y[1])) * one, one
+
+    found = outputs(f, (one, one), lambda y: y[0][0, 0], rtol=1e-3)
+    assert np.allclose(found, 1.5 + scipy.special.erf((TIMES - 0.437) / WIDTH) / 2, 1e-2)
+
+
+@pytest.mark.parametrize("n", [3, long(400)])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_polynomial_is_not_looked_at(n, dtype):
+    x = np.linspace(0.1, 0.5, n)
+    L = pb.operators.Stencil([1, -2, 1], [-1, 0, 1], n)
+
+    def f(t, Y):
+        F = L @ Y + Y.H - abs(Y) ** 2 * Y - Y @ Y / n + np.roll(Y, 1, 0) * x + Y.real**3
+        F[:1] = 0
+        return F
+
+    y0, times = pb.LowRank.from_factors(x, x.astype(dtype)), np.linspace(0, 0.1, 200)
+    with_outputs, without = (pb.solve(f, (0, 0.1), y0, rtol=1e-3, t_eval=t) for t in (times, None))
+    assert with_outputs.stats.nfev < without.stats.nfev + 50
+
+
+def test_which_functions_use_the_time():
+    def decay(t, Y):
+        return -Y
+
+    class Model:
+        def __call__(self, t, Y):
+            return Y
+
+        def forced(self, t, Y):
+            return [t for _ in Y]
+
+    unused = [decay, Model(), Model().__call__, functools.partial(lambda t, s, Y: t, 1)]
+    used = [Model().forced, lambda *a: 0, lambda t, Y: decay(t, Y), lambda t, Y: locals(), np.add]
+    unused += [pb.Semilinear(None, None, np.eye(2)), pb.Split(decay, decay)]
+    used += [pb.Split(decay, used[0]), pb.Split(decay, solve=lambda t, gamma, R: t * R)]
+    assert not any(map(may_use_time, unused))
+    assert all(map(may_use_time, used))
