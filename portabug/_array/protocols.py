@@ -133,8 +133,8 @@ class ArrayProtocols(ABC):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Small:
         frame = inspect.currentframe()
         caller = frame and frame.f_back
-        convert = on_own_device(lambda _: foreign.converted(self._window, dtype, copy, caller))
-        return exposed(convert(self))
+        convert = partial(foreign.converted, self._window, dtype, copy, caller)
+        return on_own_device(lambda _: exposed(convert()))(self)
 
     def __cupy_override_elementwise_kernel__(self, kernel: Any, *args: Any, **kwargs: Any) -> Any:
         """CuPy's ufuncs, and its in-place operators, ask here instead of `__array_ufunc__`."""

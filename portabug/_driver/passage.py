@@ -18,13 +18,12 @@ from portabug._driver.stepper import Stepper, Taken
 from portabug._foundations.account import timed
 from portabug._foundations.types import Small
 from portabug._methods.fit import Fit
-from portabug._state.curve import Piece
+from portabug._state.curve import LEAST_NODES, Piece
 from portabug._state.kind import Members
 from portabug._state.time import Instant
 
 # As parts of an interval, each far from those before it. It is divided at the first.
 _NODES = 0.32, 0.71, 0.12, 0.9
-_LEAST_NODES = 4  # With the ends. One value alone may be foretold by chance.
 _NOISE = 3.0  # The noise of the values makes a prediction miss by up to so many times as much.
 _MOST_FITS = 1000  # Noise in f fits no polynomial, however short the interval.
 _SUBJECT = "dense output"
@@ -115,7 +114,7 @@ class Passage:
         stepper, ends = self._stepper, list(map(self._value, interval))
         h, rules = interval.start.until(interval.end), stepper.output_rules(self.taken)
         fit = Fit(ends[0], ends[1], h, rules, len(_NODES) + 1)
-        least = max(_LEAST_NODES, min(stepper.settings.method.order, len(_NODES) + 2))
+        least = max(LEAST_NODES, min(stepper.settings.method.order, len(_NODES) + 2))
         for time in map(interval.inside, _NODES):
             if not 0 < (part := interval.part(time)) < 1 or part in fit.nodes:
                 break  # Hardly a float lies within.

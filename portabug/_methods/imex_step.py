@@ -15,9 +15,10 @@ from portabug._foundations.errors import NonFiniteError, NotConverged
 from portabug._foundations.types import Small
 from portabug._kinds.frame import AnyFrame
 from portabug._kinds.matrix.frame import MatrixFrame
-from portabug._methods.imex_tableau import ImexTableau
+from portabug._methods.imex_tableau import ImexTableau, Stage
+from portabug._state.curve import LEAST_NODES, lagrange_weights
 from portabug._state.kind import Slopes
-from portabug._state.outcome import Estimate, Feedback, Outcomes
+from portabug._state.outcome import Course, Estimate, Feedback, Outcomes
 from portabug._stiff.disturbances import Roughness, roughness
 from portabug._stiff.feedback import (
     Parts,
@@ -56,20 +57,19 @@ class ImexStep:
         self._slopes: list[list[Any]] = []
         self._is_explicit = self._is_unstable = False
 
-    def _sum(self, i: int, member: int) -> Small:
-        """The right-hand side of stage i, but for its source."""
-        frame, tableau = self._frames[member], self._tableau
-        slopes = [each[member] for each in self._slopes]
-        R: Small = frame.origin + frame.increment(tableau.explicit[i, 1:], slopes)
-        for weight, changes in zip(tableau.implicit[i, 1:], self._changes, strict=False):
+    def _sum(self, stage: Stage, member: int) -> Small:
+        """The right-hand side of a stage, but for its source."""
+        frame, slopes = self._frames[member], [each[member] for each in self._slopes]
+        R: Small = frame.origin + frame.increment(stage.explicit, slopes)
+        for weight, changes in zip(stage.implicit, self._changes, strict=True):
             R = R + weight * frame.widened(changes[member])
         return R
 
     @timed("solves")
-    def _solved(self, i: int, t: float, source: Slopes) -> Parts:
+    def _solved(self, stage: Stage, t: float, source: Slopes) -> Parts:
         frames, gamma = self._frames, self._tableau.gamma
         held = self._stages.sources(source)
-        R = [self._sum(i, member) for member in range(len(frames))]
+        R = [self._sum(stage, member) for member in range(len(frames))]
         loads = [X + x.increment([gamma], [F]) for x, X, F in zip(frames, R, held, strict=True)]
         self._solutions.append(S := self._stages.solved(t, gamma * self._h, loads))
         # Evaluating the stiff part instead would multiply the error of S by its stiffness.
@@ -80,20 +80,21 @@ class ImexStep:
 
     def taken(self, is_checked: bool) -> Outcomes:
         """If it `is_checked`, it measures its explicit part, and under control its error too."""
-        nodes, frames, partition = self._tableau.nodes, self._frames, self._partition
-        for i, c in enumerate(nodes[1:], 1):
-            t = self._t + c * self._h
+        stages, frames, partition = self._tableau.stages, self._frames, self._partition
+        for stage in stages:
+            t = self._t + stage.node * self._h
             source = partition.explicit(t, partition.Y)
-            is_rough = i == 1 and self._roughness(t, source).stiffness > 1
-            S = self._solved(i, t, source)
+            is_rough = stage is stages[0] and self._roughness(t, source).stiffness > 1
+            S = self._solved(stage, t, source)
             if is_rough:
                 self._keep_what_drives(t, S)
-            if i < len(nodes) - 1:
+            if stage is not stages[-1]:
                 points = [x.truncate(X, share=STAGE_SHARE) for x, X in zip(frames, S, strict=True)]
-                _, change = self._explicit(t, c, points, source)
+                _, change = self._explicit(t, stage.node, points, source)
                 self._slopes.append(list(map(absorbed, frames, change, points)))
 
-        points, feedback = [x.result(X) for x, X in zip(frames, S, strict=True)], Feedback()
+        self._results = points = [x.result(X) for x, X in zip(frames, S, strict=True)]
+        feedback = Feedback()
         Z = self._stages.members(points)
         has_grown = [
             after.norm() > 2 * Y.norm() > 0 for Y, after in zip(partition.Y, Z, strict=True)
@@ -118,6 +119,37 @@ class ImexStep:
             )
             for k, frame in enumerate(frames)
         )
+
+    @timed("between")
+    def with_courses(self, outcomes: Outcomes) -> Outcomes:
+        """Solve inner stages until one is foretold. If none is, the outcomes stay as they are.
+
+        The step's own stages would not do: they can be exact at its end and say nothing of the way.
+        """
+        frames, partition = self._frames, self._partition
+        nodes: tuple[float, ...] = (0.0, 1.0)
+        values = [[x.origin, X] for x, X in zip(frames, self._solutions[-1], strict=True)]
+        for stage in self._tableau.inner:
+            t = self._t + stage.node * self._h
+            try:
+                S = self._solved(stage, t, partition.explicit(t, partition.Y))
+            except (NonFiniteError, NotConverged, NeedsNewton):
+                break
+            (weights,) = lagrange_weights(nodes, np.array([stage.node]))
+            nodes += (stage.node,)
+            values = [[*known, X] for known, X in zip(values, S, strict=True)]
+            if len(nodes) >= LEAST_NODES and all(
+                small.norm(_weighted(frame, [*weights, -1.0], known))
+                <= kind.tolerance(max(map(small.norm, known[1:])))
+                for kind, frame, known in zip(partition.kinds, frames, values, strict=True)
+            ):
+                for frame, known, result in zip(frames, values, self._results, strict=True):
+                    known[1] = frame.coordinates(result)
+                return tuple(
+                    x._replace(course=Course(nodes, partial(frame.curve, known), 0.0))
+                    for x, frame, known in zip(outcomes, frames, values, strict=True)
+                )
+        return outcomes
 
     def _is_watched(self, t: float) -> bool:
         """Whether terms are explicit that the user has not asked to be."""

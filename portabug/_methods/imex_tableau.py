@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,11 +45,36 @@ def _is_l_stable(implicit: Small, stage: int) -> bool:
     return bool(a[0, 0] > 0 and np.abs(growth).max() <= 1 + _SLACK)
 
 
+class Stage(NamedTuple):
+    node: float
+    #: The weights of the earlier stages from the first on. That of its own is γ.
+    implicit: Small
+    explicit: Small
+
+
+def _inner_stages(implicit: Small, explicit: Small, nodes: Sequence[float]) -> Iterator[Stage]:
+    """Further stages of order 3. They use no explicit slopes but those that the step has needed."""
+    gamma, known = implicit[1, 1], len(explicit) - 1
+    for node in nodes:
+        c = implicit.sum(axis=1)
+        trees = np.array([c**0, c, c**2, implicit @ c, explicit @ c])
+        exact = node ** np.array([1, 2, 3, 3, 3]) / [1, 2, 3, 6, 6]
+        own = gamma * node ** np.array([0, 1, 2, 2, 2]) / [1, 1, 1, 2, 2]
+        a = np.linalg.lstsq(trees[:, 1:], exact - own, _SLACK)[0]
+        b = np.linalg.lstsq(trees[:, :known], exact, _SLACK)[0]
+        if np.abs([trees[:, 1:] @ a + own - exact, trees[:, :known] @ b - exact]).max() > _SLACK:
+            raise ValueError(f"no stage at {node} has order 3")
+        implicit, explicit = np.pad(implicit, (0, 1)), np.pad(explicit, (0, 1))
+        implicit[-1, 1:], explicit[-1, :known] = [*a, gamma], b
+        yield Stage(node, a, b[1:])
+
+
 class ImexTableau:
     """Stage 0 is the start of the step. The last stage is its result, so it is stiffly accurate.
 
     Row i of `implicit` weighs stages 1 to i + 1, and row i of `explicit` stages 0 to i. `embedded`
-    is a stage at the end of the step that has one order less.
+    is a stage at the end of the step that has one order less. At the `inner` nodes, further stages
+    can give the values within the step.
     """
 
     def __init__(
@@ -57,6 +83,7 @@ class ImexTableau:
         implicit: Sequence[Sequence[float]],
         explicit: Sequence[Sequence[float]],
         embedded: int | None = None,
+        inner: Sequence[float] = (),
     ) -> None:
         self.order, self.embedded, count = order, embedded, len(implicit) + 1
         self.implicit, self.explicit = parts = np.zeros((2, count, count))
@@ -76,6 +103,11 @@ class ImexTableau:
                 raise ValueError(f"stage {stage} has order {found}, not {wanted}")
             if not _is_l_stable(self.implicit, stage):
                 raise ValueError(f"stage {stage} is not L-stable")
+        self.stages = [
+            Stage(self.nodes[i], self.implicit[i, 1:i], self.explicit[i, 1:i])
+            for i in range(1, count)
+        ]
+        self.inner = list(_inner_stages(self.implicit, self.explicit, inner))
 
     @cached_property
     def backward(self) -> Small:
@@ -100,4 +132,5 @@ def imex_tableau(order: int) -> ImexTableau:
         return ImexTableau(2, implicit, explicit)
     implicit += [[1 / 2, -gamma, gamma], [(2 + s) / 6, (2 * s - 3) / 3, (2 - s) / 3, gamma]]
     explicit += [[(4 + s) / 8, -(1 + s) / 4, (2 + s) / 8], [0, (2 + s) / 6, s / 6, (2 - s) / 3]]
-    return ImexTableau(3, implicit, explicit, embedded=2)
+    # The first inner stage has too few weights for any other node.
+    return ImexTableau(3, implicit, explicit, embedded=2, inner=[2 * gamma**2, 0.7, 0.45])

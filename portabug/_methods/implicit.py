@@ -82,8 +82,10 @@ class ImplicitBUG(BuiltIn):
     def _scheme(self, is_controlled: bool) -> Scheme:
         method = copy.copy(self)
         method.order = 3 if is_controlled else self.order
+        step = _Step(method.order, is_controlled)
         return Scheme(
-            method, method.order, _Step(method.order, is_controlled),
+            method, method.order, step,
+            step_with_course=partial(step, with_course=True) if is_controlled else None,
             error_order=2 if is_controlled else None,
             conserves=True, keeps_structure=True, takes_systems=True,
             distortion_limit=1.0,  # Errors in the weak directions are damped, and do not feed them.
@@ -127,7 +129,14 @@ class _Step:
         self._maps = defaultdict[int, LinearMaps](LinearMaps)
 
     def __call__(
-        self, f: Equation, t: float, Y: Members, h: float, rules: Rules, estimate: bool
+        self,
+        f: Equation,
+        t: float,
+        Y: Members,
+        h: float,
+        rules: Rules,
+        estimate: bool,
+        with_course: bool = False,
     ) -> Outcomes:
         partition, count = partition_of(f, Y, h), 2 * len(self._tableau.nodes)
         rules = tuple(replace(rule, reserve=_RESERVE, is_damped=True) for rule in rules)
@@ -135,7 +144,8 @@ class _Step:
         def taken(stages: Callable[[list[AnyFrame]], Stages], may_yield: bool = False) -> Outcomes:
             frames = [frame_for(X, h, rule, count) for X, rule in zip(Y, rules, strict=True)]
             step = ImexStep(self._tableau, stages(frames), t, may_yield, self._is_pair)
-            return step.taken(estimate)
+            outcomes = step.taken(estimate)
+            return step.with_courses(outcomes) if with_course else outcomes
 
         if isinstance(partition, SolvedPartition):
             return taken(partial(UsersStages, partition))

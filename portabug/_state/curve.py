@@ -12,6 +12,7 @@ from portabug._foundations.types import Small
 from portabug._state.outcome import Member
 from portabug._state.time import Instant
 
+LEAST_NODES = 4  # Of a fit, with the ends. One value alone may be foretold by chance.
 _AT_ONCE = 32  # Enough to share the cost of a call, and few enough to take little memory.
 
 
