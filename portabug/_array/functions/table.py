@@ -36,12 +36,12 @@ _ADVICE: dict[Any, str] = {
     np.ravel: "reduce it along its axes",
     np.sort: "sort single rows or columns",
 }
-_signature = cache(inspect.signature)
 
 
-def _fits(form: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+@cache
+def _fits(form: Callable[..., Any], count: int, names: tuple[str, ...]) -> bool:
     try:
-        _signature(form).bind(*args, **kwargs)
+        inspect.signature(form).bind(*range(count), **dict.fromkeys(names))
     except TypeError:
         return False
     return True
@@ -82,7 +82,7 @@ def attempt(
         for key, value in kwargs.items()
         if key != "out" and not _is_default(function, key, value)
     }
-    if form is not None and _fits(form, args, options) and windows_in((args, options)):
+    if form is not None and _fits(form, len(args), tuple(options)) and windows_in((args, options)):
         try:
             result = form(*args, **options)
         except NeedsDense as reason:
