@@ -11,6 +11,7 @@ from portabug._state.outcome import Member
 # moves so many times less is held back by a part of it that is fast and faint.
 _HELD_BACK = 30
 _NEARLY = 0.98
+_EASY = 0.05  # A step with this part of the error that it aims at could have been far longer.
 
 
 def of_limit(settings: Settings, state: State, h: float, is_at_a_switch: bool) -> str | None:
@@ -38,7 +39,13 @@ def of_error(kinds: tuple[AnyKind, ...], state: State, attempt: Attempt) -> str:
     ]
     if held_back and all(held_back):
         return "fast mode"
-    return "weak directions" if attempt.distortion > attempt.size else "accuracy"
+    if attempt.error < _EASY:
+        return "recovery"
+    if attempt.distortion > attempt.size:
+        return "weak directions"
+    members = zip(kinds, (Y.norm() for Y in state.y), outcomes, strict=True)
+    keeps_norms = all(abs(x.y.norm() - norm) <= kind.tolerance(norm) for kind, norm, x in members)
+    return "wave" if keeps_norms else "accuracy"
 
 
 def of_rejection(attempt: Attempt) -> str:

@@ -19,7 +19,7 @@ class _Cause(NamedTuple):
 
 
 _SHOWN, _LARGE, _MOST = 0.05, 0.3, 0.5  # Shares of a topic.
-_FEW_STEPS = 50  # What has set so few steps is not worth a change.
+_FEW_STEPS, _FEW_SECONDS = 50, 1.0  # What has set the steps of such a run is not worth a change.
 # Dense code wins below about so many entries, and at a rank above this part of the shorter side.
 _FEW_ENTRIES, _HIGH_RANK = 2**17, 1 / 8
 _WIDTH = 100
@@ -35,12 +35,16 @@ _TIME = {
         "f itself is slow. Build its operators and constants once, outside of it, and keep Y out "
         "of loops and of .to_dense().",
     ),
-    "sampling": _Cause("sampling nonlinear terms"),
+    "sampling": _Cause(
+        "sampling nonlinear terms",
+        "Sampling takes most of the time. It grows with the rank of the terms, which a looser "
+        "tolerance lowers.",
+    ),
     "entries": _Cause("reading terms whole"),
     "solves": _Cause(
         "implicit and exponential solves",
-        "The solves take most of the time. A looser tolerance lowers the rank, and with it their "
-        "cost. If you have a fast solver, pass it as Split(stiff, rest, solve).",
+        "The solves take most of the time. They grow with the rank and the number of stiff terms. "
+        "If you have a fast solver, pass it in wrap(A, shifted_solve) or in a Split.",
     ),
     "looks": _Cause("looking for switches in f"),
     "checks": _CHECKS._replace(advice=""),
@@ -69,6 +73,15 @@ _STEPS = {
         "the tolerance",
         "The solution changes fast for its size. Loosen rtol, or give an atol if it nears zero.",
     ),
+    "wave": _Cause(
+        "the tolerance, for a wave",
+        "The solution turns or travels, and any method must follow that unless it is linear. If it "
+        "is, write f as a Semilinear for ExponentialBUG(). Or choose a frame that moves with it.",
+    ),
+    "recovery": _Cause(
+        "growth after a short step",
+        "Steps are cut back again and again. If the state triggers switches or kinks, smooth them.",
+    ),
     "fast mode": _Cause(
         "a mode that is far faster than the solution",
         "The problem is stiff, or has a fast wave. If the mode decays, leave method out or pass "
@@ -90,9 +103,11 @@ _STEPS = {
     ),
     "source": _Cause("how fast f changes in time", "The steps must follow what f does in time."),
     "max_step": _Cause("max_step", "Raise max_step."),
-    "longest": _Cause("the default of max_step"),
+    "longest": _Cause(
+        "the default of max_step", "If f has no short pulse, max_step=np.inf allows longer steps."
+    ),
     "stop": _Cause(
-        "outputs and jumps",
+        "outputs, jumps and the end",
         "Steps end on outputs and jumps. Ask for fewer, or read them from dense_output=True.",
     ),
     "dt": _Cause("dt", "Leave dt out, to have the steps chosen from a tolerance."),
@@ -212,7 +227,7 @@ class Facts(NamedTuple):
 
     def advice(self) -> Iterator[str]:
         seconds = self.of("seconds")
-        if self.steps > _FEW_STEPS:
+        if self.steps > _FEW_STEPS or sum(seconds.values()) > _FEW_SECONDS:
             yield from _advice(self.of("steps"), _STEPS, _LARGE)
         if self.rejected > max(_FEW_STEPS, self.steps) * _LARGE:
             yield from _advice(self.of("rejections"), _REJECTIONS, _LARGE)

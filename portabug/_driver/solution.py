@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from portabug._driver.dense_output import DenseOutput
 from portabug._driver.explanation import Facts, Topics, explained
@@ -109,9 +112,12 @@ class Solution:
         >>> print(solution.explain().splitlines()[-2])
         Try: Raise max_step.
         """
-        stats, kinds = self.stats, Layout.of("y0", self.final)[0].kinds
-        ranks = stats.ranks.reshape(-1, len(kinds))[:, [kind.has_rank for kind in kinds]]
-        shapes = [kind.shape for kind in kinds if kind.has_rank]
+        stats, (layout, final) = self.stats, Layout.of("y0", self.final)
+        has_rank = [kind.has_rank for kind in layout.kinds]
+        matrices = list(itertools.compress(final, has_rank))
+        ranks = stats.ranks.reshape(-1, len(has_rank))[:, has_rank]
+        ranks = ranks if stats.steps else np.array([[Y.rank for Y in matrices]])
+        shapes = [Y.shape for Y in matrices]
         work = stats.steps, stats.rejected, stats.nfev
         return explained(Facts(self._account or {}, *work, shapes, ranks))
 

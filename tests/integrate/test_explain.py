@@ -29,7 +29,10 @@ def relax(t, Y):
         (relax, {}, r"Implicit, in \d+ steps: the terms that are linear in Y\."),
         (lambda t, Y: 1e4 * (1 - Y**3), {"method": pb.ImplicitBUG(), "dt": 0.1}, "by Newton's"),
         (pb.Semilinear(-np.eye(8), None), {"method": pb.ExponentialBUG()}, "by its exponential"),
-        (lambda t, Y: 400j * Y, {}, "set by the tolerance.*Try: The solution changes fast"),
+        (lambda t, Y: -400 * Y, {}, "set by the tolerance.*Try: The solution changes fast"),
+        (lambda t, Y: 400j * Y, {}, "for a wave.*Try: The solution turns"),
+        (lambda t, Y: 100j * Y, {"method": pb.ImplicitBUG()}, "Try: The solution turns"),
+        (lambda t, Y: (500 + 400 * np.sign(np.sin(Y[0, 0]))) * Y**0, {}, "Try: Steps are cut back"),
         (lambda t, Y: -Y, {"max_step": 1e-3}, "set by max_step.*Try: Raise max_step"),
         (lambda t, Y: -Y, {"dt": 1e-3, "rank": 2}, "set by dt.*Rank: 2 to 2 of 8×8, set by rank"),
         (lambda t, Y: -Y, {"dt": 1, "t_eval": np.linspace(0, 0.1, 60)}, "Steps end on outputs"),
@@ -79,6 +82,25 @@ def test_advice_is_for_what_takes_the_time(seconds, rank, advice):
     topics = {"seconds": seconds, "unknown": {"g": 1}, "steps": {"of a later release": 1}}
     text = words(explained(Facts(topics, 10, 0, 50, [(2000, 1000)], np.array([[rank]]))))
     assert text.count("Try:") == text.count(f"Try: {advice}") == 1
+
+
+def test_few_steps_get_advice_if_they_are_slow():
+    def text(seconds):
+        topics = {"seconds": {"stages": seconds}, "steps": {"longest": 11}}
+        return explained(Facts(topics, 11, 0, 80, [(9000, 9000)], np.array([[9]])))
+
+    assert "max_step=np.inf" in text(5)
+    assert "Try" not in text(0.1)
+
+
+def test_a_high_rank_in_an_unfinished_first_step(rng):
+    def f(t, Y):
+        raise KeyboardInterrupt
+
+    y0 = pb.LowRank.from_factors(*rng.standard_normal((2, 400, 60)))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        pb.solve(f, (0, 1), y0)
+    assert re.search("Rank: 60 to 60.*The rank is high", words(caught.value.solution.explain()))
 
 
 def test_it_is_stored_and_old_results_say_what_they_can(tmp_path):
