@@ -18,6 +18,8 @@ def problems():
     yield "the linear problem", linear.f, linear.y0, {}
     yield "Y − Y³", lambda t, Y: Y - Y**3, y0 / 4, {}
     yield "decay at the rate cos t", lambda t, Y: -np.cos(t) * x[:, None] * Y * x, y0, {}
+    yield "decay at the rate ‖Y‖/n", lambda t, Y: -Y.norm() / N * x[:, None] * Y * x, y0, {}
+    yield "tanh Y", lambda t, Y: np.tanh(Y), y0 / 4, {}
     stiff = {"rtol": 1e-4, "method": pb.ImplicitBUG()}
     yield "heat, ImplicitBUG", lambda t, Y: 1e6 * (L @ Y + Y @ L.T), bump, stiff
 

@@ -80,7 +80,8 @@ _STEPS = {
     ),
     "recovery": _Cause(
         "growth after a short step",
-        "Steps are cut back again and again. If the state triggers switches or kinks, smooth them.",
+        "Steps are cut back again and again. If the state triggers switches or kinks, smooth them. "
+        "Otherwise set max_step just below the longest steps.",
     ),
     "fast mode": _Cause(
         "a mode that is far faster than the solution",

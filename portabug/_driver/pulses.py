@@ -22,12 +22,12 @@ class PulseWatch:
 
     def taken(self, stop: float, outputs_before: Callable[[State], Small]) -> Taken:
         """Toward `stop`, or else to the last output up to which all is clear, or to the first."""
-        stepper, before, exposure = self._stepper, self._stepper.state, Exposure()
-        taken = exposure.during(partial(stepper.taken, before, stop, with_course=True))
+        stepper, exposure = self._stepper, Exposure()
+        taken = exposure.during(partial(stepper.taken, stepper.state, stop, with_course=True))
         is_exposed, passed = exposure.is_found or self._has_arrays, outputs_before(taken.state)
         if not (len(passed) and (is_exposed or self._uses_time)):
             return taken
-        clear = 0.0
+        before, clear = taken.origin, 0.0  # It has learnt how long a step may be.
         if is_exposed:  # The state may be the trigger, so the looks must follow it.
             taken = Passage(stepper, taken).in_one_piece()
         if taken.piece is not None or not is_exposed:

@@ -95,6 +95,34 @@ def test_a_stiff_solution_that_its_steps_get_exactly():
     assert worst(pb.solve(f, (0, 1), exact(0), **options).sol(x), x, exact) < 1e-5
 
 
+@pytest.mark.parametrize("rate", [1, long(1e2), 1e9])
+@pytest.mark.parametrize("form", ["linear", long("cubic"), long("solve"), long("explicit")])
+def test_inner_stages_of_an_implicit_step(rate, form):
+    def exact(t):
+        return (2 + np.sin(5 * t)) * START
+
+    def drive(t, Y):
+        return 5 * np.cos(5 * t) * START
+
+    def pull(t, Y):
+        return rate * (exact(t) - Y)
+
+    def solve(t, gamma, R):
+        return (R + gamma * rate * exact(t)) / (1 + gamma * rate)
+
+    f = {
+        "linear": lambda t, Y: pull(t, Y) + drive(t, Y),
+        "cubic": lambda t, Y: rate * (exact(t) ** 3 - Y**3) / 30 + drive(t, Y),
+        "solve": pb.Split(pull, drive, solve),
+        "explicit": pb.Split(pull, lambda t, Y: drive(t, Y) + Y - exact(t)),
+    }[form]
+    options, times = {"method": pb.ImplicitBUG(), "rtol": 1e-3}, np.linspace(0, 1, 101)
+    dense, plain = (pb.solve(f, (0, 1), exact(0), dense_output=x, **options) for x in (True, False))
+    assert worst(dense.sol(times), times, exact) < 2e-3
+    assert distance(dense.final, plain.final) < 1e-6
+    assert dense.stats.nfev < 1.7 * plain.stats.nfev
+
+
 @pytest.mark.long
 def test_noise_that_no_polynomial_follows_is_told(rng):
     class Maruyama(pb.Method):
@@ -192,7 +220,7 @@ def test_its_span_and_its_memory():
 # Outputs
 
 
-@pytest.mark.parametrize(("method", "most"), [(None, 1.3), (pb.ImplicitBUG(), 4)], ids=str)
+@pytest.mark.parametrize(("method", "most"), [(None, 1.3), (pb.ImplicitBUG(), 1.3)], ids=str)
 def test_many_outputs_take_few_calls(method, most):
     times, options = np.linspace(0, 2, 301), {"rtol": 1e-3, "method": method}
     solution = pb.solve(decay, (0, 2), START, t_eval=times, **options)

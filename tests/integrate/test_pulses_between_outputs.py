@@ -130,6 +130,30 @@ def test_a_polynomial_is_not_looked_at(n, dtype):
     assert with_outputs.stats.nfev < without.stats.nfev + 50
 
 
+@pytest.mark.many_trips
+def test_on_each_backend(lib):
+    one, times = lib.lowrank(pb.LowRank.from_dense(np.ones((4, 3)))), np.linspace(0, 1, 6)
+    seen = []
+
+    def f(t, Y):
+        seen.append(float(Y[0, 0]))
+        return one
+
+    solution = pb.solve(f, (0, 1), one, rtol=1e-2, first_step=1, max_step=1, t_eval=times)
+    assert solution.stats.steps < 3
+    assert np.diff(sorted(seen)).max() < 0.07
+
+
+@pytest.mark.long
+def test_a_step_that_was_too_long_is_not_tried_at_each_output():
+    """No polynomial follows the wave, and the first step that is planned is rejected."""
+    x = np.linspace(0, 1, 40)
+    f = pb.Semilinear(3e3j * np.diag(x), None, lambda t, Y: 1e-4 * Y.norm() * Y)
+    options = {"method": pb.ExponentialBUG(), "rtol": 1e-3, "first_step": 0.03, "max_step": 1}
+    y0, times = np.outer(np.sin(3 * x), np.cos(2 * x)), np.linspace(0, 0.1, 16)
+    assert pb.solve(f, (0, 0.1), y0, t_eval=times, **options).stats.rejected < 5
+
+
 def test_which_functions_use_the_time():
     def decay(t, Y):
         return -Y
