@@ -10,11 +10,11 @@ import array_api_compat
 import numpy as np
 
 from portabug._algebra import ranges
-from portabug._algebra.exposure import note_function
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.ranges import Bound, Range
 from portabug._algebra.terms import UnfactoredTerm, once_each
 from portabug._foundations.account import timed
+from portabug._foundations.exposure import note_other_function
 from portabug._foundations.types import Array, DType, Rows, absorbing
 from portabug.backend import Backend, Tiled, _registry
 
@@ -231,5 +231,6 @@ def compiled(root: Entrywise | LazySum) -> tuple[Program, list[LazySum]]:
             bound = partial(ranges.weighted_sum, weights)
             instructions[id(node)] = _Instruction(id(node), total, slots, node.dtype, bound)
     program = Program(list(leaves), list(instructions.values()))
-    note_function(lambda: program.degree)
+    if program.degree > ranges.SMOOTH_DEGREE:
+        note_other_function()
     return program, list(leaves.values())

@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from portabug._algebra.compress import truncated_term
-from portabug._algebra.exposure import exposed
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.operands import as_lazy_sum, checked_factor, checked_term
 from portabug._algebra.terms import FactoredTerm
@@ -19,6 +18,7 @@ from portabug._array.window import NUMBERS, Kind, Window
 from portabug._foundations import notebook
 from portabug._foundations.account import note
 from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.exposure import exposed
 from portabug._foundations.types import Array, DType, Small, double
 from portabug._sampling.forms import is_worth_sampling
 from portabug.backend import Backend, _registry, small

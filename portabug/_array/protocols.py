@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from portabug._algebra.exposure import exposed
 from portabug._algebra.terms import is_small
 from portabug._array import foreign, indexing, ufuncs
 from portabug._array.dense import NeedsDense, densely
 from portabug._array.functions.table import call_function, call_ufunc
 from portabug._array.window import Window, nested
+from portabug._foundations.exposure import exposed
 from portabug._foundations.types import Small
 from portabug.backend import Backend, _registry
 from portabug.backend._devices import methods_on_own_device, on_own_device

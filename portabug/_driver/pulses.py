@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from portabug._algebra.exposure import Exposure
 from portabug._control.state import State
 from portabug._driver.passage import Passage
 from portabug._driver.stepper import Stepper, Taken
 from portabug._equation.arguments import may_use_time
 from portabug._equation.equation import UsersFunction
 from portabug._foundations.account import note
+from portabug._foundations.exposure import Exposure
 from portabug._foundations.types import Small
 
 

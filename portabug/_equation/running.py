@@ -17,6 +17,7 @@ from portabug._equation.repeats import RepeatWatch
 from portabug._equation.sampling import Faults, Learnt, RunSampling
 from portabug._foundations.account import note_activity, timed
 from portabug._foundations.errors import NonFiniteError
+from portabug._foundations.exposure import watched_call
 from portabug._state.kind import Call, Members, Slope, Slopes
 from portabug._state.layout import Layout
 from portabug._state.outcome import Outcomes
@@ -188,7 +189,7 @@ class RunningEquation(Equation):
         given = self.layout.given(Y)
         try:
             with self._backend.calling_user():
-                return function(t, given)
+                return watched_call(function, t, given)
         except OverflowError:
             if not self.layout.is_system:
                 raise

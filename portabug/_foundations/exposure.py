@@ -8,17 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import TypeVar
-
-from portabug._algebra.reading import PLAIN, current_reading
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_HIGHEST_DEGREE = 8  # The stages of the ten steps that a run has at least would show its shape.
-
 
 class Exposure:
-    is_found = False
+    is_found = is_in_f = False
 
     def during(self, work: Callable[[], T]) -> T:
         token = _OPEN.set(self)
@@ -31,14 +27,24 @@ class Exposure:
 _OPEN: ContextVar[Exposure | None] = ContextVar("exposure", default=None)
 
 
+def watched_call(f: Callable[..., T], *arguments: Any) -> T:
+    if (exposure := _OPEN.get()) is None:
+        return f(*arguments)
+    exposure.is_in_f = True
+    try:
+        return f(*arguments)
+    finally:
+        exposure.is_in_f = False
+
+
 def exposed(numbers: T) -> T:
     """What a matrix gives its caller. It counts if that is f, and not the run itself."""
-    if (exposure := _OPEN.get()) is not None and current_reading() is not PLAIN:
+    if (exposure := _OPEN.get()) is not None and exposure.is_in_f:
         exposure.is_found = True
     return numbers
 
 
-def note_function(degree: Callable[[], float]) -> None:
-    """An entrywise function is about to be evaluated, which may be after f has returned."""
-    if (exposure := _OPEN.get()) is not None and not exposure.is_found:
-        exposure.is_found = degree() > _HIGHEST_DEGREE
+def note_other_function() -> None:
+    """One is about to be applied to entries, which may be after f has returned."""
+    if (exposure := _OPEN.get()) is not None:
+        exposure.is_found = True
