@@ -11,6 +11,7 @@ from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.terms import is_small
 from portabug._array import loans
 from portabug._array.window import Window, nested, windows_in
+from portabug._foundations.exposure import exposed
 from portabug.backend import _registry
 
 _ADVICE = "write it with @, slices and entrywise functions"
@@ -67,7 +68,7 @@ def densely(
         # A write to this copy would be lost.
         return backends[0].read_only(backends[-1].to_numpy(value))
 
-    result = function(*nested(to_host, args), **nested(to_host, kwargs))
+    result = exposed(function(*nested(to_host, args), **nested(to_host, kwargs)))
     backend = _registry.common(*backends)
     for window, loan in lent:
         loan.collect(window.cell)

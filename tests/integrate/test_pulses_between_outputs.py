@@ -9,6 +9,7 @@ import scipy.special
 import portabug as pb
 from marks import seeds
 from portabug._equation.arguments import may_use_time
+from portabug._foundations.exposure import Exposure, watched_call
 
 long = functools.partial(pytest.param, marks=pytest.mark.long)
 TIMES = np.linspace(0, 1, 201)
@@ -128,6 +129,40 @@ def test_a_polynomial_is_not_looked_at(n, dtype):
     y0, times = pb.LowRank.from_factors(x, x.astype(dtype)), np.linspace(0, 0.1, 200)
     with_outputs, without = (pb.solve(f, (0, 0.1), y0, rtol=1e-3, t_eval=t) for t in (times, None))
     assert with_outputs.stats.nfev < without.stats.nfev + 50
+
+
+def single_calls():
+    """Each attribute of a matrix, and each function of NumPy that needs no other argument."""
+    for name in dir(pb.LowRank):
+        if name[0] != "_":
+            yield name, lambda Y, name=name: x() if callable(x := getattr(Y, name)) else x
+    for module in np, np.linalg, np.fft:
+        for name, g in vars(module).items():
+            if isinstance(g, np.ufunc | type(np.sum)) and "save" not in name:
+                yield name, g
+                yield f"{name} into itself", lambda Y, g=g: g(F := Y.copy(), out=F)
+    yield "a reduction", lambda Y: np.max(Y, axis=0, keepdims=True, out=Y.copy()[:1])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_what_is_not_noticed_is_a_polynomial(rng):
+    A, B, unnoticed = *rng.standard_normal((2, 3, 3)), set()
+
+    def dense(g, X, exposure):
+        result = watched_call(g, pb.LowRank.from_dense(X))
+        return None if exposure.is_found else result.to_dense()
+
+    for name, g in single_calls():
+        exposure = Exposure()
+        try:
+            exposure.during(functools.partial(dense, g, A, exposure))
+        except Exception:
+            continue
+        if not exposure.is_found:
+            unnoticed.add(name)
+            values = [dense(g, A + s * B, exposure) * 1.0 for s in np.linspace(-3, 3, 7)]
+            assert abs(np.diff(values, 4, axis=0)).max() < 1e-10, name
+    assert {"T", "square", "negative into itself"} < unnoticed
 
 
 @pytest.mark.many_trips

@@ -23,6 +23,7 @@ from portabug._array.functions import (
     views,
 )
 from portabug._array.window import Window, nested, windows_in
+from portabug._foundations.exposure import exposed
 
 _MODULES = calculus, contraction, fourier, pointwise, rearranging, scipy_fft, statistics, views
 _AT_ANY_SIZE = {key: form for module in _MODULES for key, form in module.AT_ANY_SIZE.items()}
@@ -89,7 +90,7 @@ def attempt(
             advice = str(reason) or advice
         else:
             if out is not None:
-                indexing.store(out, result)
+                indexing.store(out, result if isinstance(result, Window) else exposed(result))
                 return out
             if any(map(is_numpy_matrix, [*args, *windows_in(args)])):
                 return nested(partial(_as_numpy_matrix, name), result)
