@@ -73,7 +73,10 @@ class Entrywise(UnfactoredTerm):
 
     @cached_property
     def _compiled(self) -> tuple[Program, list[LazySum]]:
-        return compiled(self)
+        program, leaves = compiled(self)
+        if program.degree > ranges.SMOOTH_DEGREE:
+            note_other_function()
+        return program, leaves
 
     @property
     def leaves(self) -> list[LazySum]:
@@ -230,7 +233,4 @@ def compiled(root: Entrywise | LazySum) -> tuple[Program, list[LazySum]]:
             total = partial(_weighted_sum, weights, node.dtype)
             bound = partial(ranges.weighted_sum, weights)
             instructions[id(node)] = _Instruction(id(node), total, slots, node.dtype, bound)
-    program = Program(list(leaves), list(instructions.values()))
-    if program.degree > ranges.SMOOTH_DEGREE:
-        note_other_function()
-    return program, list(leaves.values())
+    return Program(list(leaves), list(instructions.values())), list(leaves.values())

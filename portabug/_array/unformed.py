@@ -79,6 +79,6 @@ def formed(Y: LowRank) -> LowRank:
 
 
 def with_square_core(Y: LowRank) -> LowRank:
-    """Conserved moments can leave V wider than a very short U."""
+    """Users expect one. Conserved moments, or the bases of a step, can make one side wider."""
     rows, columns = term_of(Y).core.shape
     return Y if rows == columns else Y.truncate(Y.rank)

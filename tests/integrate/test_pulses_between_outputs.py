@@ -131,6 +131,18 @@ def test_a_polynomial_is_not_looked_at(n, dtype):
     assert with_outputs.stats.nfev < without.stats.nfev + 50
 
 
+def test_the_looks_give_f_a_square_core():
+    """Only the columns move, so the two bases of a step differ in width."""
+    shapes = set()
+
+    def f(t, Y):
+        shapes.add(Y.S.shape)
+        return -np.linspace(0, 1, 9)[:, None] * Y
+
+    outputs(f, np.ones((9, 8)), lambda Y: 0)
+    assert shapes == {(1, 1)}
+
+
 def single_calls():
     """Each attribute of a matrix, and each function of NumPy that needs no other argument."""
     for name in dir(pb.LowRank):

@@ -12,7 +12,7 @@ import numpy as np
 
 from portabug._algebra.terms import FactoredTerm
 from portabug._array.matrices import LowRank, backend_of, from_term, term_of
-from portabug._array.unformed import Unformed
+from portabug._array.unformed import Unformed, with_square_core
 from portabug._bases.basis import Basis
 from portabug._foundations.schema import typed
 from portabug._foundations.types import Small
@@ -42,8 +42,8 @@ class MatrixCurve:
         return entries * backend_of(self.first).dtype(Q).itemsize + self.values.nbytes
 
     def untruncated(self, weights: Small) -> LowRank:
-        core = np.tensordot(weights, self.values, 1)
-        return from_term(backend_of(self.first), term_of(self.first)._replace(core=core))
+        term = term_of(self.first)._replace(core=np.tensordot(weights, self.values, 1))
+        return with_square_core(from_term(backend_of(self.first), term))
 
     def combined(self, weights: Small) -> Iterator[LowRank]:
         stack = np.tensordot(weights, self.values, 1)
