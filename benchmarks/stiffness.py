@@ -26,12 +26,19 @@ def heat(n, conductivity=lambda t: 0.01, reaction=lambda Y: 0):
     return lambda t, Y: conductivity(t) * (L @ Y + Y @ L.T) + np.sin(5 * t) * Q + reaction(Y), y0
 
 
+def plasma(n, start, end):
+    problem = pb.problems.vlasov_poisson(n, n, start)
+    return lambda t, Y: end * problem.f(t, Y), problem.y0
+
+
 PROBLEMS = {
     **{f"heat, n = {n}": heat(n) for n in (30, 100, 200, 1000)},
     "Allen–Cahn": heat(150, reaction=lambda Y: Y - Y**3),
     "a cubic sink": heat(60, reaction=lambda Y: -1e6 * Y**3),
     "stiff in mid-run": heat(100, lambda t: 1e-4 + np.exp(-100 * (t - 0.5) ** 2)),
     "stiff, then a wave": heat(100, lambda t: 1e-4 + np.exp(-1e3 * t * t), lambda Y: -60j * Y),
+    "two streams": plasma(128, "two_stream", 25),
+    "Landau damping": plasma(256, "landau", 10),
 }
 
 

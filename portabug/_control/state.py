@@ -133,6 +133,8 @@ class State(NamedTuple):
     control: Control = Control()
     #: The step at which a run with no `method` next asks whether it is stiff.
     review: int = 0
+    #: h times the fastest rate, as its explicit steps have last kept it up.
+    stable: float = 0.0
     pace: Pace = Pace()
     noise: Noise = Noise()
     scale: Scale = Scale()

@@ -23,10 +23,12 @@ from portabug._methods.scheme import FastestMode
 from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
 
-#: The least number of steps between two reviews.
+#: The least number of steps between two reviews, unless they cost more than the least.
 _INTERVAL = 8
-_LEAST_WORK = 4.0  # Of an implicit step, in explicit ones.
+# Work counts in explicit steps: that of a call of f, and the least of an implicit step.
+_WORK_OF_CALL, _LEAST_WORK = 0.3, 5.0
 _MARGIN = 1.3  # A change must promise so much.
+_HOPE = 1.6  # Later steps outgrow a trial, whose estimate has no trend to go by.
 # h times the fastest rate: from which on it may limit an explicit step, and at which it does.
 _FELT, _STABLE = 0.3, 2.5
 _DAMPED = 0.2  # The part of that rate that must be decay.
@@ -42,6 +44,14 @@ def _afforded(state: State) -> float:
     return state.steps / _INTERVAL * has_doubled
 
 
+def _next_review(state: State, work: float) -> int:
+    return state.steps + math.ceil(_INTERVAL * min(1.0, 2 * _LEAST_WORK / work))
+
+
+def _next_trial(state: State, work: float) -> int:
+    return int(_MARGIN * state.steps + _PATIENCE * work)
+
+
 class StiffnessWatch(NamedTuple):
     judge: Judge
 
@@ -54,8 +64,10 @@ class StiffnessWatch(NamedTuple):
             return state
         after = state._replace(y=tuple(x.y for x in outcomes), t=end.t, lag=end.lag)
         if state.control.method == IMPLICIT:
-            control = self._unless_needless(after, max(x.work for x in outcomes))
-            return state._replace(control=control, review=state.steps + _INTERVAL)
+            work = self._work(outcomes, state.nfev)
+            control = self._unless_needless(after, work)
+            review = _next_review if control.method == IMPLICIT else _next_trial
+            return state._replace(control=control, review=review(state, work))
         state = state._replace(review=state.steps + max(_INTERVAL, state.steps // _INTERVAL))
         # A trial must also leave enough of the run to pay for itself.
         gain = min(self._room(after), abs(end.since(self.judge.settings.end)) / _PATIENCE) / h
@@ -66,7 +78,10 @@ class StiffnessWatch(NamedTuple):
         mode = self._fastest(after)
         if not (mode.rate * h > _FELT and mode.damping > _DAMPED):
             return state
-        lasting = min(h, _STABLE / mode.rate)  # Single steps can be longer.
+        # Single steps can be longer than is stable, and all can be if truncation removes the mode.
+        mean = self.judge.settings.elapsed(end) / (state.steps + 1)
+        lasting = min(h, max(_STABLE / mode.rate, mean))
+        state = state._replace(stable=lasting * mode.rate)
         return self._tried(state, after, lasting, gain * h / lasting)
 
     def longest_stable(self, state: State) -> float:
@@ -75,6 +90,9 @@ class StiffnessWatch(NamedTuple):
             return math.inf
         mode = self._fastest(state)
         return _STABLE / mode.rate if mode.damping > _DAMPED else math.inf
+
+    def _work(self, outcomes: Outcomes, earlier_calls: int) -> float:
+        return max(x.work for x in outcomes) + _WORK_OF_CALL * (self.judge.f.calls - earlier_calls)
 
     def _fastest(self, state: State) -> FastestMode:
         f, settings = self.judge
@@ -110,7 +128,8 @@ class StiffnessWatch(NamedTuple):
         control = state.control
         h, mode = min(control.h, max(control.last_h, self._room(state))), self._fastest(state)
         is_rising = control.h > _MARGIN * control.last_h and control.h <= self._room(state)
-        if is_rising or not mode.rate or h * mode.rate * _MARGIN > _STABLE * work:
+        stable = max(_STABLE, state.stable)
+        if is_rising or not mode.rate or h * mode.rate * _MARGIN > stable * work:
             return control
         return Control(min(h, _STABLE / mode.rate / 2), horizon=control.horizon)
 
@@ -124,19 +143,20 @@ class StiffnessWatch(NamedTuple):
             f.sampling.plan(after.y, trial, after.shares(after.budget.truncation_share))
             method.prepare(f, 0.0, after.y)
             after = Coupling(f, settings).examined(method, after, step)
+            calls = f.calls
             attempt = self.judge.attempt(method, after, step)
         except Exception as error:  # The run itself has not asked for this.
             cause = f"fail with {error!r:.200}"
         else:
-            work = max((x.work for x in attempt.outcomes or ()), default=_PATIENCE * work)
+            work = self._work(attempt.outcomes, calls) if attempt.outcomes else _PATIENCE * work
             longest = trial * min(max(attempt.error, 1e-30) ** (-1 / 3), 2 * gain * h / trial)
-            if attempt.outcomes and min(longest, self._room(state)) > _MARGIN * work * h:
+            if attempt.outcomes and min(_HOPE * longest, self._room(state) / _MARGIN) > work * h:
                 control = Control(longest, last_h=h, horizon=state.control.horizon, method=IMPLICIT)
-                review = state.steps + _INTERVAL
+                review = _next_review(state, work)
                 return state._replace(control=control, ledgers=after.ledgers, review=review)
             if attempt.outcomes and not any(x.feedback.is_limiting for x in attempt.outcomes):
                 cause = ""  # Accuracy has held them back, as it may not for long.
-        state = state._replace(review=int(_MARGIN * state.steps + _PATIENCE * work))
+        state = state._replace(review=_next_trial(state, work))
         if not cause or gain < _FAR_TOO_SHORT or abs(after.time.since(settings.end)) < _FAR * h:
             return state
         return state.warning(

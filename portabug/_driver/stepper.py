@@ -186,7 +186,7 @@ class Stepper:
         state = losses.charged(self.f, self.settings, state, outcomes, h, share)
         state = watched_for_cancellation(self.f, self.settings, before.y, state, h)
         state = state._replace(steps=before.steps + 1, nfev=self.f.calls)
-        note("method", "implicit" if outcomes[0].work > 1 else "explicit")
+        note("method", "implicit" if outcomes[0].work else "explicit")
         for kind, Y, ledger in zip(self.kinds, state.y, state.ledgers, strict=True):
             if kind.has_rank:
                 note("rank", causes.of_rank(kind, Y, ledger))

@@ -37,7 +37,6 @@ from portabug.backend import small
 # to stay so, the second part makes the result unreliable.
 _TOO_STIFF, _UNSTABLE = 0.5, 2.0
 _FAR_FASTER = 20.0
-_WORK_OF_STEP, _WORK_OF_ROUND = 1.5, 0.5  # In explicit steps.
 _MOST_RESERVE = 32
 _FORESIGHT = 16.0  # An error is followed for so many steps.
 
@@ -115,7 +114,7 @@ class ImexStep:
                 unresolved=self._stages.unresolved(k),
                 overshot=has_grown[k] and feedback.amplification > 1,
                 feedback=feedback,
-                work=_WORK_OF_STEP + _WORK_OF_ROUND * self._stages.rounds,
+                work=max(1.0, self._stages.work),
             )
             for k, frame in enumerate(frames)
         )

@@ -107,8 +107,8 @@ class Outcome(NamedTuple):
     sampling: float = 0.0
     #: How many times its share of the tolerance the step could truncate.
     shares: float = 1.0
-    #: What an implicit step has cost, in explicit ones.
-    work: float = 1.0
+    #: What its solves have cost, in explicit steps. It is 0 only if the step is explicit.
+    work: float = 0.0
     #: For an explicit method: how far the first slope would move the state in the step.
     motion: float = 0.0
     #: Under step control: the error that no step is held to, since the state has it anyway.

@@ -66,7 +66,7 @@ class Galerkin:
         self._scales = np.maximum(sizes, 1) ** -0.5
         self._pivots = np.where(sizes < 1e-3, 1, self._diagonal) * self._scales**2
         self._dtype = np.result_type(left.matrices, right.matrices)
-        self._transposed = right.matrices.swapaxes(1, 2)
+        self._transposed, self.products = right.matrices.swapaxes(1, 2), 0
 
     def least_damping(self, S: Small) -> float:
         """About the largest part of a load that a solve leaves, up to 1.
@@ -119,6 +119,7 @@ class Galerkin:
         return result
 
     def product(self, S: Small) -> Small:
+        self.products += 1
         result: Small = S - self.gamma * (self.left.matrices @ S @ self._transposed).sum(axis=0)
         return result
 

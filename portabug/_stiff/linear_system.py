@@ -38,7 +38,7 @@ class Solved(NamedTuple):
     #: Some of the derivative's, from its projection on the bases of the solve. On request, these
     #: are probed for further modes.
     eigenvalues: Callable[[bool], Small]
-    rounds: int = 1
+    work: float = 1.0
 
 
 def solved_matrix(
@@ -57,7 +57,7 @@ def solved_matrix(
         change,
         error,
         partial(solver.eigenvalues, equation),
-        solver.rounds,
+        solver.work,
     )
 
 
@@ -104,6 +104,6 @@ def solved_system(
             for k in group:
                 Z, error = stack.member(k, whole.y, whole.error, rules[k])
                 found[k] = Solved(
-                    Z, kinds[k].distance(guess[k], Z), error, whole.eigenvalues, whole.rounds
+                    Z, kinds[k].distance(guess[k], Z), error, whole.eigenvalues, whole.work
                 )
     return [found[i] for i in range(len(guess))]

@@ -68,7 +68,7 @@ class Newton:
     ) -> None:
         """`tolerances` are the shares of their own that the members may err by."""
         self._kinds, self.rules, self._maps, self._shares = kinds, rules, maps, tolerances
-        self._accuracies, self.rounds = list(_ACCURACIES), 0
+        self._accuracies, self.work = list(_ACCURACIES), 0.0
         #: The errors that the last solution may have.
         self.errors = [0.0] * len(kinds)
 
@@ -80,7 +80,7 @@ class Newton:
     ) -> list[Solved]:
         """With the latest derivative."""
         found = solved_system(self.J, self._kinds, gamma, R, guess, rules or self.rules, self._maps)
-        self.rounds += max(x.rounds for x in found)
+        self.work += max(x.work for x in found)
         return found
 
     def _allowed(self, i: int, found: Solved) -> float:
@@ -269,8 +269,8 @@ class NewtonStages(Stages):
         return [frame.included(Z) for frame, Z in zip(self.frames, self._Z, strict=True)]
 
     @property
-    def rounds(self) -> int:
-        return self._newton.rounds
+    def work(self) -> float:
+        return self._newton.work
 
     def _seen(self, found: list[Solved]) -> Parts:
         return list(map(seen, self.frames, self._newton.slopes(tuple(x.y for x in found))))

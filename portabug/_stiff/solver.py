@@ -41,6 +41,7 @@ _MOST_ROUNDS, _MOST_ADDED_COLUMNS = 40, 256
 _TESTED, _MISLED = 0.05, 10.0
 # A spectrum is probed with so many shifts, so many times over.
 _PROBING_SHIFTS, _PROBING_ROUNDS = 10, 3
+_WORK_OF_ROUND, _WORK_OF_PRODUCT = 0.6, 0.1
 
 
 class StageEquation(NamedTuple):
@@ -86,7 +87,8 @@ class Solver:
         self._in_double = is_single(frame.left.dtype) and frame.backend.is_host
         #: The largest error that roundoff has kept above a solve's tolerance.
         self.unresolved = 0.0
-        self.rounds = 0
+        #: In explicit steps.
+        self.work = 0.0
         # How many times too low the estimates are, if a round has tested that.
         self._optimism: float | None = None
 
@@ -242,7 +244,8 @@ class Solver:
         S, last, thrift, stuck, tested = None, math.inf, _NEGLIGIBLE_SHARE, 0, 0.0
         for _ in range(_MOST_ROUNDS):
             before, found = S, self._round(equation, S, is_real)
-            S, self.rounds = found.system.leaving(found.S), self.rounds + 1
+            S = found.system.leaving(found.S)
+            self.work += _WORK_OF_ROUND + _WORK_OF_PRODUCT * found.system.products
             S, change = S.real if is_real else S, math.inf
             if before is not None and before.shape != S.shape:
                 change = small.norm(S - frame.widened(before))

@@ -103,9 +103,9 @@ class Stages(ABC):
         """
 
     @property
-    def rounds(self) -> int:
-        """Those that the solves have taken, for the member with most."""
-        return 0
+    def work(self) -> float:
+        """That of the solves so far, in explicit steps, for the member with most."""
+        return 0.0
 
     def unresolved(self, index: int) -> float:
         """The largest error that roundoff has kept above a solve's tolerance."""
@@ -174,8 +174,8 @@ class LinearStages(Stages):
         return Lead([X - x.origin for x, X in zip(frames, S, strict=True)], self._noises(gamma, F))
 
     @property
-    def rounds(self) -> int:
-        return max((solver.rounds for _, solver in self._matrices.values()), default=0)
+    def work(self) -> float:
+        return max((solver.work for _, solver in self._matrices.values()), default=0.0)
 
     def unresolved(self, index: int) -> float:
         return self._matrices[index][1].unresolved if index in self._matrices else 0.0

@@ -40,13 +40,14 @@ _LEDGER = {
     "forced": 0.0, "by_structure": 0.0, "removed": 0.0, "excused": 0.0, "strictness": 1.0,
     "noise": 0.0, "swamped": 0, "zero_until": 0.0, "onset": 0.0, "roundoff": 0.0,
 }  # fmt: skip
-# The entries of a state that came with formats 6 to 12.
+# The entries of a state that came with formats 6 to 13.
 _LATER_ENTRIES = {
     "sampling": {"records": {}, "absolute": [], "relative": [], "losses": []},
     "pace": {"steps": 0, "length": 0.0, "last_length": 0.0},
     "noise": {"step": 0, "found": 0},
     "scale": {"unit": 0.0, "examined": 0.0, "damping": 0.0},
     "review": 0,
+    "stable": 0.0,
     "events": 0,
     "is_ended": False,
     "pieces": 0,

@@ -20,7 +20,7 @@ from portabug.backend import Backend
 T = TypeVar("T")
 
 # By the kind of store.
-FORMAT_VERSIONS = {"value": 2, "checkpoint": 12}
+FORMAT_VERSIONS = {"value": 2, "checkpoint": 13}
 #: It marks a folder as ours until its first header is there.
 UNFINISHED = "portabug-unfinished"
 # What file systems and file managers leave in a folder.

@@ -7,6 +7,7 @@ import scipy.special
 import portabug as pb
 from oracles import distance
 from portabug._methods import imex_step
+from portabug._stiff import solver
 from stiff_families import error_of, exchange, factors, grid, laplacian, wall
 
 
@@ -78,6 +79,26 @@ def test_no_trial_for_a_ripple_of_fast_waves(implicit_times):
     omega = np.array([[0.0], [200.0]])
     pb.solve(lambda t, Y: 1j * omega * Y, (0, 1), np.array([[1.0], [1e-3]]), rtol=1e-4)
     assert not implicit_times
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("end", "rtol"), [(10, 1e-4), (25, 1e-2)])
+def test_upwind_transport_stays_explicit(implicit_times, end, rtol):
+    """Its steps are thrice the limit of stability, and an implicit one costs dozens of them."""
+    plasma = pb.problems.vlasov_poisson()
+    pb.solve(plasma.f, (0, end), plasma.y0, rtol=rtol)
+    assert len(implicit_times) < 10
+
+
+def test_costly_implicit_steps_are_given_up_at_once(implicit_times, monkeypatch):
+    y0, L, exact = rod(100)
+    run = pb.Integrator(lambda t, Y: L @ Y, (0, 0.1), y0, rtol=1e-3)
+    while len(implicit_times) < 2:
+        run.step()
+    monkeypatch.setattr(solver, "_WORK_OF_PRODUCT", 1e6)
+    assert distance(run.advance(0.1), exact(0.1)) < 5e-3
+    assert len(implicit_times) < 12
+    assert run.stats.steps > 100
 
 
 def hidden(t, Y):

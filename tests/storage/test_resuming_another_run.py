@@ -151,4 +151,4 @@ def test_stored_names_are_those_of_the_fixture(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         stored_runs.solve_system(tmp_path, stop)
-    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v12")
+    assert of_state(tmp_path) == of_state(Path(__file__).parents[1] / "stores" / "system-v13")

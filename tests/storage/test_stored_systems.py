@@ -46,7 +46,7 @@ def test_resumed_system_is_the_uninterrupted_one(tmp_path, options):
     assert resumed.final["P"].trace() == pytest.approx(Y0["P"].trace(), rel=1e-14)
 
 
-@pytest.mark.parametrize("store", [f"system-v{version}" for version in range(4, 13)])
+@pytest.mark.parametrize("store", [f"system-v{version}" for version in range(4, 14)])
 def test_stored_checkpoint_of_a_system_resumes(tmp_path, store):
     path = shutil.copytree(Path(__file__).parents[1] / "stores" / store, tmp_path / "run")
     times = []
