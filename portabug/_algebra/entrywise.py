@@ -12,6 +12,7 @@ import numpy as np
 from portabug._algebra import ranges
 from portabug._algebra.lazy_sum import LazySum
 from portabug._algebra.ranges import Bound, Range
+from portabug._algebra.tameness import is_tame
 from portabug._algebra.terms import UnfactoredTerm, once_each
 from portabug._foundations.account import timed
 from portabug._foundations.exposure import note_other_function
@@ -75,7 +76,7 @@ class Entrywise(UnfactoredTerm):
     def _compiled(self) -> tuple[Program, list[LazySum]]:
         program, leaves = compiled(self)
         if program.degree > ranges.SMOOTH_DEGREE:
-            note_other_function()
+            note_other_function(partial(is_tame, program.name, program.bound, leaves))
         return program, leaves
 
     @property

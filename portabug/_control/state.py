@@ -135,6 +135,8 @@ class State(NamedTuple):
     review: int = 0
     #: h times the fastest rate, as its explicit steps have last kept it up.
     stable: float = 0.0
+    #: The step until which none passes an output.
+    landing: int = 0
     pace: Pace = Pace()
     noise: Noise = Noise()
     scale: Scale = Scale()

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,7 @@ from portabug._control.tuning import TUNING
 from portabug._equation.running import RunningEquation
 from portabug._foundations.types import Small
 from portabug._state.curve import Piece
-from portabug._state.kind import Slopes
+from portabug._state.kind import Members, Slopes
 from portabug._state.time import Instant
 
 _FEW_STEPS = 4
@@ -71,25 +72,39 @@ def scanned(
     return state._replace(control=control._replace(outlook=seen))
 
 
+def _watched_between(
+    f: RunningEquation, settings: Settings, start: State, end: State
+) -> Callable[[float, Members], Slopes]:
+    f.begin(start.time, start.y, h := start.time.until(end.time), end.time)
+    f.sampling.plan(start.y, abs(h), start.shares(start.budget.truncation_share))
+    return settings.methods[start.control.method].watched(f, start.y, h)
+
+
+def look_at_ends(f: RunningEquation, settings: Settings, start: State, end: State) -> None:
+    """The stages of a step need not lie there. If it hands on a slope, it has seen its end."""
+    watched = _watched_between(f, settings, start, end)
+    for each in (start,) if end.memory.slope else (start, end):
+        for kind, F in zip(f.kinds, watched(start.time.until(each.time), each.y), strict=True):
+            kind.sketch(F)
+
+
 def clear_at(
     f: RunningEquation,
     settings: Settings,
     start: State,
     end: State,
-    way: Piece | None,
+    way: Piece,
     times: Small,
 ) -> float:
     """How far a step has missed nothing that steps to each of these times within it would see.
 
-    The looks follow the `way` that the state has taken. Without that, they hold it fixed.
+    The looks follow the `way` that the state has taken.
     """
     h, sign = abs(start.time.until(end.time)), settings.direction
-    f.begin(start.time, start.y, sign * h, end.time)
-    f.sampling.plan(start.y, h, start.shares(start.budget.truncation_share))
-    watched = settings.methods[start.control.method].watched(f, start.y, sign * h)
+    watched = _watched_between(f, settings, start, end)
 
     def look(t: float) -> Slopes:
-        return watched(sign * t, start.y if way is None else way.untruncated(t / h))
+        return watched(sign * t, way.untruncated(t / h))
 
     offsets = np.r_[0, sign * ((times - start.t) - start.lag), h]
     parts = np.arange(1, _LOOKS_FOR_AN_OUTPUT + 1) / _LOOKS_FOR_AN_OUTPUT

@@ -14,23 +14,32 @@ from portabug._foundations.account import note
 from portabug._foundations.exposure import Exposure
 from portabug._foundations.types import Small
 
+_PATIENCE = 24  # After a step that no polynomial follows, so many end on outputs.
+
 
 class PulseWatch:
     def __init__(self, stepper: Stepper, f: UsersFunction) -> None:
-        self._stepper, self._uses_time = stepper, may_use_time(f)
-        self._has_arrays = not all(kind.has_rank for kind in stepper.kinds)
+        self._stepper = stepper
+        self._always_looks = may_use_time(f) or not all(kind.has_rank for kind in stepper.kinds)
 
     def taken(self, stop: float, outputs_before: Callable[[State], Small]) -> Taken:
         """Toward `stop`, or else to the last output up to which all is clear, or to the first."""
-        stepper, exposure = self._stepper, Exposure()
+        stepper, exposure = self._stepper, Exposure(self._always_looks)
         taken = exposure.during(partial(stepper.taken, stepper.state, stop, with_course=True))
-        is_exposed, passed = exposure.is_found or self._has_arrays, outputs_before(taken.state)
-        if not (len(passed) and (is_exposed or self._uses_time)):
+        if not len(passed := outputs_before(taken.state)):
+            return taken
+        if exposure.ranges and not exposure.is_found:
+            try:
+                taken = exposure.during(partial(stepper.called_at_ends, taken))
+            except Exception:  # If the run goes on from there, a step reports it.
+                exposure.is_found = True
+        if not exposure.is_found:
             return taken
         before, clear = taken.origin, 0.0  # It has learnt how long a step may be.
-        if is_exposed:  # The state may be the trigger, so the looks must follow it.
-            taken = Passage(stepper, taken).in_one_piece()
-        if taken.piece is not None or not is_exposed:
+        taken = Passage(stepper, taken).in_one_piece()
+        if taken.piece is None:  # The state may be the trigger, so the looks must follow it.
+            before = before._replace(landing=before.steps + _PATIENCE)
+        else:
             taken, clear = stepper.clear_at(taken, passed)
         if clear == abs(before.time.until(taken.state.time)):
             return taken

@@ -149,7 +149,7 @@ class Run:
         """Whether so many lie within the next step that it pays to interpolate them."""
         state, settings, pending = self.state, self.settings, self._pending()
         few = 2 if settings.methods[state.control.method].step_with_course else FEW_OUTPUTS
-        if not settings.interpolates or len(pending) < few:
+        if not settings.interpolates or len(pending) < few or state.steps < state.landing:
             return False
         if state.budget.is_waived:
             return False  # Noise would look like a pulse in each step.

@@ -149,9 +149,18 @@ class Stepper:
         """How much of a step is free of pulses that only steps to these times would have met."""
         origin, state = taken.origin, taken.state
         self.f.open(origin.memory._replace(slope=None), state.steps, state.nfev)
+        assert taken.piece is not None
         look = partial(switches.clear_at, self.f, self.settings, origin, state, taken.piece, times)
         clear = self.worked(partial(self.f.attempted, look))
         return self._counted(taken), clear
+
+    @timed("pulses")
+    def called_at_ends(self, taken: Taken) -> Taken:
+        origin, state = taken.origin, taken.state
+        self.f.open(origin.memory._replace(slope=None), state.steps, state.nfev)
+        look = partial(switches.look_at_ends, self.f, self.settings, origin, state)
+        self.worked(partial(self.f.attempted, look))
+        return self._counted(taken)
 
     def _counted(self, taken: Taken) -> Taken:
         return taken._replace(state=taken.state._replace(nfev=self.f.calls))

@@ -1,7 +1,7 @@
 """Noticing that f is more than a polynomial of low degree in its matrices.
 
 Such a polynomial has no narrow pulse. To make one, f must get numbers out of a matrix, or apply
-another function to its entries.
+a function with narrow features to its entries.
 """
 
 from __future__ import annotations
@@ -14,7 +14,10 @@ T = TypeVar("T")
 
 
 class Exposure:
-    is_found = is_in_f = False
+    def __init__(self, is_found: bool = False) -> None:
+        self.is_found, self.is_in_f = is_found, False
+        #: The ranges in which other functions have proved tame.
+        self.ranges: dict[Any, Any] = {}
 
     def during(self, work: Callable[[], T]) -> T:
         token = _OPEN.set(self)
@@ -44,7 +47,7 @@ def exposed(numbers: T) -> T:
     return numbers
 
 
-def note_other_function() -> None:
+def note_other_function(is_tame: Callable[[dict[Any, Any]], bool]) -> None:
     """One is about to be applied to entries, which may be after f has returned."""
-    if (exposure := _OPEN.get()) is not None:
-        exposure.is_found = True
+    if (exposure := _OPEN.get()) is not None and not exposure.is_found:
+        exposure.is_found = not is_tame(exposure.ranges)

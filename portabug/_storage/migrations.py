@@ -48,6 +48,7 @@ _LATER_ENTRIES = {
     "scale": {"unit": 0.0, "examined": 0.0, "damping": 0.0},
     "review": 0,
     "stable": 0.0,
+    "landing": 0,
     "events": 0,
     "is_ended": False,
     "pieces": 0,

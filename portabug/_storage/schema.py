@@ -48,7 +48,7 @@ _STATE = record(
     State, y=plain(object), t=REAL, lag=REAL, steps=COUNT, rejected=COUNT, nfev=COUNT,
     grid_index=COUNT, overshoots=COUNT, overshoot_growth=REAL, budget=_BUDGET,
     ledgers=each(_LEDGER), control=_CONTROL, review=COUNT, pace=_PACE, noise=_NOISE, scale=_SCALE,
-    stable=REAL, sampling=_SAMPLING, events=COUNT, is_ended=FLAG, pieces=COUNT,
+    stable=REAL, landing=COUNT, sampling=_SAMPLING, events=COUNT, is_ended=FLAG, pieces=COUNT,
 )  # fmt: skip
 
 

@@ -56,6 +56,17 @@ def test_a_rate_that_the_state_switches(method):
     assert np.allclose(found, np.exp(-area(0.437)), 0, 1e-3)
 
 
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_a_pulse_that_needs_both_the_time_and_the_state(method):
+    one = pb.LowRank.from_dense([[1.0]])
+
+    def f(t, y):
+        return (box(0.437, t) and box(0.437, t) * (y[1][0, 0] > 1.436)) * one, one
+
+    found = outputs(f, (one, one), lambda y: y[0][0, 0], rtol=1e-4, method=method)
+    assert np.allclose(found, 1 + area(0.437), 1e-3)
+
+
 def test_a_zone_that_the_state_enters_and_leaves_on_one_side():
     """The ends of the step, and the straight way between them, are all outside."""
     turn, peak = np.array([[0, -1.0, 0], [1, 0, 0], [0, 0, 0]]), 0.437
@@ -131,6 +142,50 @@ def test_a_polynomial_is_not_looked_at(n, dtype):
     assert with_outputs.stats.nfev < without.stats.nfev + 50
 
 
+@pytest.mark.parametrize("n", [3, long(400)])
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_a_function_that_is_smooth_in_its_range_is_not_looked_at(n, method):
+    x, times = np.linspace(0.5, 1, n), np.linspace(0, 1, 201)
+    options = {"rtol": 1e-4, "method": method, "t_eval": times, "save": lambda t, Y: Y[-1, 0]}
+    solution = pb.solve(lambda t, Y: np.tanh(Y), (0, 1), pb.LowRank.from_factors(x, x), **options)
+    assert np.allclose(solution.y, np.arcsinh(np.sinh(0.5) * np.exp(times)), 1e-3)
+    assert solution.stats.nfev < 3 * len(times)
+
+
+SHAPES = {
+    "two tanh": (lambda z: np.tanh(z + 1) - np.tanh(z - 1), 4.0),
+    "reciprocal": (lambda z: 1 / (1 + z**6), 2 * np.pi / 3),
+    "kinks": (lambda z: np.maximum(0, 1 - abs(z)), 1.0),
+    "masks": (lambda z: 1.0 * (z > -1) * (z < 1), 2.0),
+}
+
+
+@pytest.mark.parametrize(
+    ("shape", "method", "part"),
+    [
+        ("masks", "bs3", 0.15),
+        *(long(shape, "bs3", 0.2) for shape in SHAPES),
+        long("masks", "euler", 0.85),
+    ],
+)
+def test_a_narrow_function_beyond_the_stages(shape, method, part):
+    """bs3 has its first stage from the step before, and Euler's method has none near the end."""
+    (g, size), one = SHAPES[shape], pb.LowRank.from_dense(np.ones((2, 2)))
+    options = {"rtol": 1e-2, "method": method, "t_eval": TIMES}
+
+    def solved(start):
+        def f(t, y):  # The last member sets the steps, so that no scan of f comes with each.
+            return g((y[1] - 1 - start) / (WIDTH / 2)) / (size * WIDTH / 2), one, rate * y[2]
+
+        return pb.solve(f, (0, 1), (one, one, one), **options)
+
+    rate = 4 if method == "bs3" else 1
+    times = solved(2).stats.times
+    for k in -4, -3:
+        start = times[k] + part * (times[k + 1] - times[k])
+        assert solved(start).final[0][0, 0] == pytest.approx(2, 0.1)
+
+
 def test_the_looks_give_f_a_square_core():
     """Only the columns move, so the two bases of a step differ in width."""
     shapes = set()
@@ -162,7 +217,7 @@ def test_what_is_not_noticed_is_a_polynomial(rng):
 
     def dense(g, X, exposure):
         result = watched_call(g, pb.LowRank.from_dense(X))
-        return None if exposure.is_found else result.to_dense()
+        return None if exposure.is_found or exposure.ranges else result.to_dense()
 
     for name, g in single_calls():
         exposure = Exposure()
@@ -170,7 +225,7 @@ def test_what_is_not_noticed_is_a_polynomial(rng):
             exposure.during(functools.partial(dense, g, A, exposure))
         except Exception:
             continue
-        if not exposure.is_found:
+        if not (exposure.is_found or exposure.ranges):
             unnoticed.add(name)
             values = [dense(g, A + s * B, exposure) * 1.0 for s in np.linspace(-3, 3, 7)]
             assert abs(np.diff(values, 4, axis=0)).max() < 1e-10, name
@@ -191,13 +246,24 @@ def test_on_each_backend(lib):
     assert np.diff(sorted(np.clip(seen, 1.2, 2))).max() < 0.07
 
 
+@pytest.mark.many_trips
+def test_a_tame_function_on_each_backend(lib):
+    X, times = np.outer([0.5, 1, 0.7, 0.9], [1, 0.4, 0.8]), np.linspace(0, 0.2, 30)
+    options = {"rtol": 1e-2, "first_step": 1, "max_step": 1, "t_eval": times}
+    y0 = lib.lowrank(pb.LowRank.from_dense(X))
+    solution = pb.solve(lambda t, Y: np.exp(-Y), (0, 0.2), y0, **options)
+    assert np.allclose(lib.get(solution.y[11]), np.log(np.exp(X) + times[11]), 0.05)
+    assert solution.stats.nfev < len(times)
+
+
 @pytest.mark.long
-def test_a_step_that_was_too_long_is_not_tried_at_each_output():
-    """No polynomial follows the wave, and the first step that is planned is rejected."""
+@pytest.mark.parametrize("rate", [3e3j, 3e2j])
+def test_a_step_that_was_too_long_is_not_tried_at_each_output(rate):
+    """No polynomial follows the wave. The faster one also fails the first step that is planned."""
     x = np.linspace(0, 1, 40)
-    f = pb.Semilinear(3e3j * np.diag(x), None, lambda t, Y: 1e-4 * Y.norm() * Y)
+    f = pb.Semilinear(rate * np.diag(x), None, lambda t, Y: 1e-4 * Y.norm() * Y)
     options = {"method": pb.ExponentialBUG(), "rtol": 1e-3, "first_step": 0.03, "max_step": 1}
-    y0, times = np.outer(np.sin(3 * x), np.cos(2 * x)), np.linspace(0, 0.1, 16)
+    y0, times = np.outer(np.sin(3 * x), np.cos(2 * x)), np.linspace(0, 0.1, 25)
     assert pb.solve(f, (0, 0.1), y0, t_eval=times, **options).stats.rejected < 5
 
 
