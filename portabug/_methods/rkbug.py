@@ -3,8 +3,11 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from portabug._equation.equation import Equation
 from portabug._equation.lockstep import OwnCall, Shared, Stages, in_lockstep, with_others
+from portabug._foundations.errors import NonFiniteError
 from portabug._foundations.types import Small
 from portabug._kinds.frame import AnyFrame, Spaces, frame_for
 from portabug._methods.built_in import BuiltIn
@@ -143,6 +146,8 @@ def _course(
         F = f(t + c * frame.h, (yield from with_others(frame.member(point))))
         # The bases hold F well enough already, but conserved moments must be exact.
         slopes.append((frame.absorb if frame.rule.conserved else frame.slope)(F, point))
+        if not np.isfinite(frame.projected(slopes[-1])).all():  # No estimate has seen this stage.
+            raise NonFiniteError
 
     def curve(rule: Truncation) -> Curve:
         inner = (frame.origin + frame.increment(weights, slopes) for weights in between.weights)

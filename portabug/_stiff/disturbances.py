@@ -158,4 +158,4 @@ def fastest_mode(f: AtOneTime, kinds: tuple[AnyKind, ...], Y: Members) -> tuple[
         if rate := size(v) / _NEARBY:  # The cosine of the angle between the two.
             total = size(x.plus(z.scaled(1 / rate)) for x, z in zip(before, v, strict=True))
             growth = (total / _NEARBY) ** 2 / 2 - 1
-    return rate, growth
+    return rate, growth if rate else 0.0  # A chain of members may swallow the disturbance.

@@ -101,6 +101,17 @@ def test_costly_implicit_steps_are_given_up_at_once(implicit_times, monkeypatch)
     assert run.stats.steps > 100
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_rejected_step_of_a_chain_that_has_no_fast_mode(sign):
+    """The derivative of f is nilpotent, so power iteration ends at zero."""
+
+    def f(t, y):
+        return -sign * np.exp(-((100 * (y[1] - 1)) ** 2)) * (y[1] - 1.01) * 1e6, 1.0
+
+    run = pb.solve(f, (0, 1), (sign * 1.0, 1.0), rtol=1e-4, first_step=0.1)
+    assert sign * run.final[0] == pytest.approx(1 + 50 * (np.pi**0.5 - 1), 1e-3)
+
+
 def hidden(t, Y):
     return laplacian(200).to_dense() @ Y.to_dense()
 

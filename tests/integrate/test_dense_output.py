@@ -258,3 +258,18 @@ def test_the_first_outputs_of_a_start_at_zero():
     times = np.linspace(0, 1, 60)[1:]
     solution = pb.solve(lambda t, Y: [[t**7]], (0, 1), [[0.0]], rtol=1e-3, t_eval=times)
     assert worst(solution.y, times, lambda t: [[t**8 / 8]]) < 3e-3
+
+
+@pytest.mark.parametrize("member", [0, 1])
+def test_nan_in_a_stage_that_only_dense_output_needs(member):
+    """The stages of RK4 lie at the ends and the middle of its step."""
+
+    def f(t, y):
+        slopes = [-y[0], -y[1]]
+        slopes[member] *= 1.0 if t in (0, 0.5, 1) else np.nan
+        return slopes
+
+    y0, options = (pb.LowRank.from_dense(START), 1.0), {"method": "rk4", "dt": 1, "rank": 1}
+    assert pb.solve(f, (0, 1), y0, **options).final[1] == pytest.approx(0.375)
+    with pytest.raises(pb.IntegrationError, match="NaN"):
+        pb.solve(f, (0, 1), y0, dense_output=True, **options)

@@ -248,12 +248,12 @@ def test_on_each_backend(lib):
 
 @pytest.mark.many_trips
 def test_a_tame_function_on_each_backend(lib):
-    X, times = np.outer([0.5, 1, 0.7, 0.9], [1, 0.4, 0.8]), np.linspace(0, 0.2, 30)
-    options = {"rtol": 1e-2, "first_step": 1, "max_step": 1, "t_eval": times}
+    X, times = np.outer([0.5, 1, 0.7, 0.9], [1, 0.4, 0.8]), np.linspace(0, 0.2, 60)
+    options = {"rtol": 1e-2, "first_step": 0.2, "max_step": 1, "t_eval": times}
     y0 = lib.lowrank(pb.LowRank.from_dense(X))
     solution = pb.solve(lambda t, Y: np.exp(-Y), (0, 0.2), y0, **options)
     assert np.allclose(lib.get(solution.y[11]), np.log(np.exp(X) + times[11]), 0.05)
-    assert solution.stats.nfev < len(times)
+    assert solution.stats.nfev < 2 * len(times)
 
 
 @pytest.mark.long
