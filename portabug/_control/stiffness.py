@@ -23,7 +23,7 @@ from portabug._methods.scheme import FastestMode
 from portabug._state.outcome import Outcomes
 from portabug._state.time import Instant
 
-#: The least number of steps between two reviews, unless they cost more than the least.
+#: The least number of steps between two reviews. Costly implicit ones are reviewed sooner.
 _INTERVAL = 8
 # Work counts in explicit steps: that of a call of f, and the least of an implicit step.
 _WORK_OF_CALL, _LEAST_WORK = 0.3, 5.0
