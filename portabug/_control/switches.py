@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -21,10 +20,11 @@ from portabug._control.scan import GROWTH, Lookout, Scan
 from portabug._control.settings import Settings
 from portabug._control.state import Outlook, State
 from portabug._control.tuning import TUNING
+from portabug._equation.equation import SystemCall
 from portabug._equation.running import RunningEquation
 from portabug._foundations.types import Small
 from portabug._state.curve import Piece
-from portabug._state.kind import Members, Slopes
+from portabug._state.kind import Slopes
 from portabug._state.time import Instant
 
 _FEW_STEPS = 4
@@ -74,7 +74,7 @@ def scanned(
 
 def _watched_between(
     f: RunningEquation, settings: Settings, start: State, end: State
-) -> Callable[[float, Members], Slopes]:
+) -> SystemCall:
     f.begin(start.time, start.y, h := start.time.until(end.time), end.time)
     f.sampling.plan(start.y, abs(h), start.shares(start.budget.truncation_share))
     return settings.methods[start.control.method].watched(f, start.y, h)

@@ -144,23 +144,23 @@ class Stepper:
             state, outcomes = self._closed(self._control.partway(state, t))
         return self._counted(taken), self._settled(state.y, 1), _noise(outcomes)
 
-    @timed("pulses")
     def clear_at(self, taken: Taken, times: Small) -> tuple[Taken, float]:
         """How much of a step is free of pulses that only steps to these times would have met."""
-        origin, state = taken.origin, taken.state
-        self.f.open(origin.memory._replace(slope=None), state.steps, state.nfev)
         assert taken.piece is not None
-        look = partial(switches.clear_at, self.f, self.settings, origin, state, taken.piece, times)
-        clear = self.worked(partial(self.f.attempted, look))
-        return self._counted(taken), clear
+        return self._looked(taken, partial(switches.clear_at, way=taken.piece, times=times))
+
+    def called_at_ends(self, taken: Taken) -> Taken:
+        return self._looked(taken, switches.look_at_ends)[0]
 
     @timed("pulses")
-    def called_at_ends(self, taken: Taken) -> Taken:
+    def _looked(
+        self, taken: Taken, look: Callable[[RunningEquation, Settings, State, State], T]
+    ) -> tuple[Taken, T]:
         origin, state = taken.origin, taken.state
         self.f.open(origin.memory._replace(slope=None), state.steps, state.nfev)
-        look = partial(switches.look_at_ends, self.f, self.settings, origin, state)
-        self.worked(partial(self.f.attempted, look))
-        return self._counted(taken)
+        work = partial(look, self.f, self.settings, origin, state)
+        found = self.worked(partial(self.f.attempted, work))
+        return self._counted(taken), found
 
     def _counted(self, taken: Taken) -> Taken:
         return taken._replace(state=taken.state._replace(nfev=self.f.calls))

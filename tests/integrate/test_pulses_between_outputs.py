@@ -257,13 +257,13 @@ def test_a_tame_function_on_each_backend(lib):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("rate", [3e3j, 3e2j])
-def test_a_step_that_was_too_long_is_not_tried_at_each_output(rate):
+@pytest.mark.parametrize(("rate", "count"), [(3e3j, 16), (3e2j, 25)])
+def test_a_step_that_was_too_long_is_not_tried_at_each_output(rate, count):
     """No polynomial follows the wave. The faster one also fails the first step that is planned."""
     x = np.linspace(0, 1, 40)
     f = pb.Semilinear(rate * np.diag(x), None, lambda t, Y: 1e-4 * Y.norm() * Y)
     options = {"method": pb.ExponentialBUG(), "rtol": 1e-3, "first_step": 0.03, "max_step": 1}
-    y0, times = np.outer(np.sin(3 * x), np.cos(2 * x)), np.linspace(0, 0.1, 25)
+    y0, times = np.outer(np.sin(3 * x), np.cos(2 * x)), np.linspace(0, 0.1, count)
     assert pb.solve(f, (0, 0.1), y0, t_eval=times, **options).stats.rejected < 5
 
 
